@@ -1,0 +1,90 @@
+"""How much a pull rots its arm, as a share of the environment's rho."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrot import checks
+from jaxrot.part import Part, store
+
+__all__ = ["Abrupt", "Adversary", "Constant", "Harmonic", "Plateau", "Pull", "Random", "Rotting"]
+
+
+class Pull(NamedTuple):
+    """What a rotting rule may depend on."""
+
+    t: Array  # the step, from 1
+    n: Array  # the arm's pulls, this one included
+    mean: Array  # the arm's mean at this pull
+    chance: Array  # uniform on (0, 1), independent of all else
+
+
+class Rotting(Part):
+    """Subclass this and write `share`."""
+
+    def share(self, pull: Pull) -> ArrayLike:
+        """The mean lost after this pull, over rho. The environment clips it to [0, 1]."""
+        raise NotImplementedError(f"{type(self).__name__} must define share(pull)")
+
+
+class Constant(Rotting):
+    """Every pull costs rho: the case of the 2022 paper's experiments."""
+
+    def share(self, pull: Pull) -> ArrayLike:
+        return 1.0
+
+
+class Random(Rotting):
+    """Every pull costs an independent amount, uniform between 0 and rho."""
+
+    def share(self, pull: Pull) -> ArrayLike:
+        return pull.chance
+
+
+class Harmonic(Rotting):
+    """The pull at step t costs rho / t: the case of the 2024 paper's experiments."""
+
+    def share(self, pull: Pull) -> ArrayLike:
+        return 1 / pull.t.astype(float)
+
+
+class Abrupt(Rotting):
+    """The pulls at the given `steps` cost rho, and the others nothing."""
+
+    steps: Any
+
+    def __post_init__(self) -> None:
+        if not checks.is_traced(self.steps):
+            listed = checks.vector("steps", np.atleast_1d(self.steps)).tolist()
+            store(self, "steps", np.unique([checks.whole("each of steps", s) for s in listed]))
+
+    def share(self, pull: Pull) -> ArrayLike:
+        return jnp.any(pull.t == self.steps)
+
+
+class Plateau(Rotting):
+    """An arm's first `pulls` pulls cost nothing, and each later one costs rho."""
+
+    pulls: int = 100
+
+    def __post_init__(self) -> None:
+        if not checks.is_traced(self.pulls):
+            store(self, "pulls", checks.whole("pulls", self.pulls, low=0))
+
+    def share(self, pull: Pull) -> ArrayLike:
+        return pull.n > self.pulls
+
+
+class Adversary(Rotting):
+    """A pull costs rho if the arm's mean is above `level`, and otherwise nothing."""
+
+    level: float = 0.5
+
+    def __post_init__(self) -> None:
+        checks.number("level", self.level)
+
+    def share(self, pull: Pull) -> ArrayLike:
+        return pull.mean > self.level
