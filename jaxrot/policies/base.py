@@ -1,0 +1,49 @@
+"""The contract between a policy and the engine."""
+
+import math
+from typing import Any, NamedTuple
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrot.env import Action, Env
+from jaxrot.part import Part
+
+
+class Problem(NamedTuple):
+    """What a learner may be told before it starts."""
+
+    horizon: int  # a Python int, so it can set shapes
+    rho: ArrayLike = 0.0
+    best: ArrayLike = 1.0  # the reservoir's best possible mean
+
+
+class Policy(Part):
+    """Subclass this, list parameters as annotated attributes, and write three pure methods.
+
+    The state is any pytree of arrays whose shapes and dtypes never change. Steps count from 1.
+    """
+
+    def slots(self, horizon: int) -> int:
+        """How many arms the policy holds at once. All slots start empty."""
+        return 1
+
+    def check(self, env: Env) -> None:
+        """Raise ValueError if the policy is not meant for this environment."""
+
+    def init(self, key: Array, problem: Problem) -> Any:
+        """The state before the first step."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(key, problem)")
+
+    def select(self, state: Any, t: Array) -> Action:
+        """The action at step `t`."""
+        raise NotImplementedError(f"{type(self).__name__} must define select(state, t)")
+
+    def update(self, state: Any, t: Array, action: Action, reward: Array) -> Any:
+        """The state once `action` has paid `reward` at step `t`."""
+        raise NotImplementedError(f"{type(self).__name__} must define update(...)")
+
+
+def ceil_sqrt(horizon: int) -> int:
+    """⌈√T⌉, in exact arithmetic."""
+    return math.isqrt(horizon - 1) + 1

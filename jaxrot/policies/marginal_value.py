@@ -1,0 +1,65 @@
+"""A heuristic for unknown ϱ and T, after the marginal value theorem of foraging."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrot import checks
+from jaxrot.env import Action
+from jaxrot.floats import Sum, rounded
+from jaxrot.policies.base import Policy, Problem
+
+
+class MarginalState(NamedTuple):
+    best: Array
+    lost: Sum  # Σ (1 - reward) over all steps
+    n: Array
+    credit: Array
+    leave: Array
+
+
+class MarginalValue(Policy):
+    """Leave an arm once it looks worse than the policy's own average. It needs neither ϱ nor T.
+
+    Let λ be the mean of 1 - reward over all steps so far, but at least t^-½. A fresh arm has no
+    credit. Its n-th reward r changes that by
+
+        credit ← min(credit + allowance·λ + patience/√n - (1 - r), memory/λ²),
+
+    and the arm is left when its credit is negative. This is a heuristic, with no proof. Its
+    constants suit noise of unit variance.
+
+    Attributes:
+        allowance: the share of the average loss that an arm may lose in each pull.
+        patience: the benefit of the doubt that a young arm gets.
+        memory: how much credit an arm can save. Less makes rotting show sooner.
+    """
+
+    allowance: float = 0.65
+    patience: float = 0.4
+    memory: float = 0.5
+
+    def __post_init__(self) -> None:
+        for name in ("allowance", "patience", "memory"):
+            checks.number(name, getattr(self, name), 0)
+
+    def init(self, key: Array, problem: Problem) -> MarginalState:
+        best = jnp.asarray(problem.best, float)
+        return MarginalState(best, Sum.zero(), jnp.int32(0), jnp.zeros(()), jnp.bool_(True))
+
+    def select(self, state: MarginalState, t: Array) -> Action:
+        return Action(fresh=state.leave)
+
+    def update(
+        self, state: MarginalState, t: Array, action: Action, reward: Array
+    ) -> MarginalState:
+        shortfall, per_step = state.best - reward, 1 / jnp.asarray(t, float)
+        lost = state.lost.add(shortfall)
+        average = jnp.maximum(lost.value * per_step, jnp.sqrt(per_step))
+        n = jnp.where(action.fresh, 0, state.n) + 1
+        earned = rounded(self.allowance * average) + jnp.sqrt(self.patience**2 / n) - shortfall
+        credit = jnp.minimum(
+            jnp.where(action.fresh, 0, state.credit) + earned, self.memory / average**2
+        )
+        return MarginalState(state.best, lost, n, credit, credit < 0)

@@ -1,0 +1,79 @@
+"""UCB-TP: Algorithm 1 of Kim, Vojnović and Yun (ICML 2022)."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrot import checks
+from jaxrot.floats import rounded
+from jaxrot.part import static
+from jaxrot.policies.base import Problem
+from jaxrot.policies.threshold import Rule, ThresholdPolicy, ThresholdState
+
+
+class RottingTest(NamedTuple):
+    """Drop the arm once its upper confidence bound, less its rotting, is below the threshold.
+
+    After n rewards with sum S, the paper's test is
+
+        S/n - ϱ(n + 1)/2 + sqrt(width/n) < threshold.
+
+    Times n, it reads `deficit > sqrt(width·n)`, where the k-th reward r adds
+    `threshold - r + ϱk` to the deficit. That sum stays small, which float32 needs.
+    """
+
+    n: Array
+    deficit: Array
+    failed: Array
+
+    @classmethod
+    def start(cls) -> Self:
+        """A test that holds no arm yet, and so asks for one."""
+        return cls(jnp.int32(0), jnp.zeros(()), jnp.bool_(True))
+
+    def observe(self, rule: Rule, t: Array, reward: Array, restart: Array | bool) -> Self:
+        n = jnp.where(restart, 0, self.n) + 1
+        shortfall = rule.threshold - reward + rounded(rule.rho * n)
+        deficit = jnp.where(restart, 0, self.deficit) + shortfall
+        failed = deficit * jnp.abs(deficit) > rule.width * n  # squares spare a square root
+        return type(self)(n, deficit, failed)
+
+
+class UCBTP(ThresholdPolicy):
+    """Pull one arm until its upper confidence bound, less its rotting, is below 1 - δ.
+
+    Attributes:
+        delta: the threshold's margin δ. By default max(ϱ^⅓, T^-½).
+        rho: the rotting that the policy assumes. By default the environment's.
+        confidence: the bound's radius is sqrt(confidence · log T / n).
+        floor_delta: whether the default δ is at least T^-½.
+    """
+
+    name = "ucb_tp"
+
+    delta: float | None = None
+    rho: float | None = None
+    confidence: float = 10.0
+    floor_delta: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        if self.delta is not None:
+            checks.number("delta", self.delta, 0)
+        if self.rho is not None:
+            checks.number("rho", self.rho, 0, 1)
+        checks.number("confidence", self.confidence, 0)
+        checks.flag("floor_delta", self.floor_delta)
+
+    @classmethod
+    def released(cls) -> Self:
+        """As in the authors' script: a width of 8 log T, and δ = ϱ^⅓."""
+        return cls(confidence=8.0, floor_delta=False)
+
+    def init(self, key: Array, problem: Problem) -> ThresholdState:
+        rho = problem.rho if self.rho is None else self.rho
+        floor = problem.horizon**-0.5 if self.floor_delta else 0.0
+        delta = jnp.maximum(jnp.cbrt(rho), floor) if self.delta is None else self.delta
+        width = self.confidence * math.log(problem.horizon)
+        return ThresholdState(Rule.of(problem.best - delta, width, rho), RottingTest.start())
