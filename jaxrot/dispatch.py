@@ -1,0 +1,65 @@
+"""Hand tiles to an executor, show progress, and stop promptly when interrupted."""
+
+import contextlib
+import dataclasses
+import itertools
+import queue
+import threading
+import uuid
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+
+from tqdm import tqdm
+
+from jaxrot import machine
+from jaxrot.planning import cost
+from jaxrot.tiles import Finished, Tile, run_tile, watchers
+
+_IN_FLIGHT = 4096
+_POLL_SECONDS = 0.2
+_BAR = "{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+
+
+def run_tiles(
+    tiles: list[Tile],
+    receive: Callable[[Finished], None],
+    executor: Executor | None,
+    progress: bool | None,
+) -> None:
+    """Run every tile, and pass each result to `receive` in this thread as it comes."""
+    name, stop = uuid.uuid4().hex, threading.Event()
+    tiles = [dataclasses.replace(tile, sweep=name) for tile in tiles]
+    running: dict[Future[Finished], Tile] = {}
+    ended: queue.SimpleQueue[Future[Finished]] = queue.SimpleQueue()
+    partly_done: dict[Tile, float] = {}
+
+    def watch(tile: Tile, share: float) -> None:
+        if stop.is_set():
+            raise CancelledError
+        partly_done[tile] = partly_done.get(tile, 0) + share * cost(tile)
+
+    with contextlib.ExitStack() as stack:
+        watchers[name] = watch
+        stack.callback(watchers.pop, name)
+        pool = executor or stack.enter_context(ThreadPoolExecutor(machine.workers(), "jaxrot"))
+        hidden = None if progress is None else not progress
+        total, done = sum(map(cost, tiles)), 0
+        bar = stack.enter_context(tqdm(total=total, bar_format=_BAR, smoothing=0, disable=hidden))
+        waiting = iter(tiles)
+        try:
+            while done < total:
+                for tile in itertools.islice(waiting, _IN_FLIGHT - len(running)):
+                    future = pool.submit(run_tile, tile)
+                    running[future] = tile
+                    future.add_done_callback(ended.put)
+                with contextlib.suppress(queue.Empty):
+                    future = ended.get(timeout=_POLL_SECONDS)
+                    tile = running.pop(future)
+                    receive(future.result())
+                    partly_done.pop(tile, None)
+                    done += cost(tile)
+                bar.update(min(total, done + int(sum(partly_done.copy().values()))) - bar.n)
+        finally:
+            stop.set()
+            for future in running:
+                future.cancel()

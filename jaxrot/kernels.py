@@ -1,0 +1,106 @@
+"""Compile the engine for a batch of runs, once for each shape, with the best settings at hand."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jaxlib
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxrot import engine
+from jaxrot.env import Env
+from jaxrot.part import replace
+from jaxrot.policies.base import Policy
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of the state in each step
+    "xla_cpu_experimental_ynn_fusion_type": "",  # a call to that library would split the loop
+}
+_JOINS_LOOPS = jaxlib.version.__version_info__ >= (0, 12)
+_MAX_PROGRAMS = 256
+
+
+def _over_batch(
+    run: Callable[..., Any], env: Env, rho: Array, keys: Array, state: Any, serial: bool
+) -> Any:
+    """Apply `run(env, key, state)` to a batch: `rho` is [groups, lanes], and `keys` is [lanes]."""
+
+    def one(rho: Array, key: Array, state: Any) -> Any:
+        return run(replace(env, rho=rho), key, state)
+
+    if serial:  # gathers and scatters are slow on CPUs, so runs with many slots take turns
+        return lax.map(lambda row: lax.map(lambda x: one(*x), (row[0], keys, row[1])), (rho, state))
+    # The keys are the same in every group, so their noise is drawn only once.
+    return jax.vmap(jax.vmap(one), in_axes=(0, None, 0))(rho, keys, state)
+
+
+@jax.jit
+def seed_keys(key_data: Array, seeds: Array) -> Array:
+    """Seed i is `fold_in(key, i)`."""
+    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    return jax.vmap(functools.partial(jax.random.fold_in, key))(seeds)
+
+
+@functools.partial(jax.jit, static_argnames="horizon")
+def start_batch(policy: Policy, env: Env, rho: Array, keys: Array, horizon: int) -> engine.State:
+    """`engine.start` for a batch."""
+    return _over_batch(
+        lambda env, key, _: engine.start(policy, env, key, horizon), env, rho, keys, None, False
+    )
+
+
+@functools.partial(jax.jit, static_argnames="serial")
+def advance_batch(
+    policy: Policy,
+    env: Env,
+    rho: Array,
+    keys: Array,
+    state: engine.State,
+    *when: Array,
+    serial: bool,
+) -> tuple[engine.State, Array]:
+    """`engine.advance` for a batch."""
+
+    def run(env: Env, key: Array, state: engine.State) -> tuple[engine.State, Array]:
+        return engine.advance(policy, env, key, state, *when)
+
+    return _over_batch(run, env, rho, keys, state, serial)
+
+
+def _compile(args: tuple[Any, ...], serial: bool, on_cpu: bool) -> Callable[..., Any]:
+    def plain(*args: Any) -> Any:
+        return advance_batch(*args, serial=serial)
+
+    def one_kernel(*args: Any) -> Any:
+        # Older jaxlib dispatches each operation of a large loop on its own, unless told this.
+        return set_xla_metadata(plain(*args), xla_cpu_small_call="true", inlineable="false")
+
+    if on_cpu:
+        try:
+            return jax.jit(plain if _JOINS_LOOPS else one_kernel).lower(*args).compile(_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError:
+            pass  # a sort or a scatter cannot be part of one kernel, and options come and go
+    return jax.jit(plain).lower(*args).compile()
+
+
+_lock = threading.Lock()
+
+
+@functools.lru_cache(_MAX_PROGRAMS)
+def _entry(signature: Any) -> tuple[Any, list[Callable[..., Any]]]:
+    return threading.Lock(), []
+
+
+def compiled_advance(args: tuple[Any, ...], serial: bool, device: Any) -> Callable[..., Any]:
+    """`advance_batch` for arguments like these. Threads that need the same one compile it once."""
+    leaves, structure = jax.tree.flatten(args)
+    with _lock:
+        lock, found = _entry((structure, tuple((x.shape, x.dtype) for x in leaves), serial, device))
+    with lock:
+        if not found:
+            found.append(_compile(args, serial, device.platform == "cpu"))
+    return found[0]

@@ -1,0 +1,79 @@
+"""Numbers as people type them: `1e6`, `1,000,000`, `10^6`, `T^-0.5`, `1/sqrt(T)`. No `eval`."""
+
+import ast
+import decimal
+import operator
+import re
+import unicodedata
+from decimal import Decimal
+from typing import Any
+
+_SYMBOLS = str.maketrans("\u2212\u2013\u2014\u00d7\u00b7", "---**")
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+_GROUPED = re.compile(r"(?<![\w.,])[1-9]\d{0,2}(?P<mark>[, '])\d{3}(?:(?P=mark)\d{3})*(?![\d,])")
+_OPERATORS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+}
+_FUNCTIONS = {"sqrt": Decimal.sqrt, "log": Decimal.ln, "ln": Decimal.ln, "exp": Decimal.exp}
+_MAX_LENGTH = 200
+
+
+def _plain(text: str) -> str:
+    """The same expression in Python's syntax."""
+    text = re.sub(f"[{_SUPERSCRIPTS}]+", lambda m: f"^({m[0]})", text)
+    text = re.sub("[¼½¾⅐-⅞]", lambda m: f"({m[0]})", text)
+    text = unicodedata.normalize("NFKC", text).replace("\u2044", "/").translate(_SYMBOLS).strip()
+    text = _GROUPED.sub(lambda m: m[0].replace(m["mark"], ""), text)
+    text = re.sub(r"√\s*(\w+)", r"sqrt(\1)", text).replace("√", "sqrt")
+    text = re.sub(r"\b(log|ln)\s+(\w+)", r"\1(\2)", text)
+    return text.replace("^", "**").replace("{", "(").replace("}", ")")
+
+
+def _evaluate(node: ast.expr, source: str, horizon: int | None) -> Decimal:
+    match node:
+        case ast.Constant(value=int() | float()):
+            return Decimal(ast.get_source_segment(source, node) or "")
+        case ast.Name(id="T" | "t") if horizon is not None:
+            return Decimal(horizon)
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)](_evaluate(operand, source, horizon))
+        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            sides = _evaluate(left, source, horizon), _evaluate(right, source, horizon)
+            return _OPERATORS[type(op)](*sides)
+        case ast.Call(ast.Name(id=name), [argument], []) if name in _FUNCTIONS:
+            return _FUNCTIONS[name](_evaluate(argument, source, horizon))
+    raise SyntaxError
+
+
+def number(name: str, text: str, horizon: int | None = None) -> Any:
+    """The value of `text`, in which T is `horizon`: an int if it is whole, and else a float.
+
+    It is worked out to 50 digits, so that all ways to write one number give the same float.
+    """
+    source = _plain(text)
+    if "," in source:
+        raise ValueError(
+            f"{name} {text!r} has an ambiguous comma: write decimals with a point, as in 0.001, "
+            "and put spaces between values"
+        )
+    if re.search(r"\*\*\s*[-+]?\s*[\d.]+\s*/\s*[\d.]", source):
+        raise ValueError(f"{name} {text!r} is ambiguous: write T^(-3/2), or else (T^-3)/2")
+    try:
+        if len(source) > _MAX_LENGTH:
+            raise SyntaxError
+        with decimal.localcontext(decimal.Context(prec=50)):
+            value = _evaluate(ast.parse(source, mode="eval").body, source, horizon)
+            value = decimal.Context(prec=40).plus(value)
+    except (SyntaxError, ValueError):
+        examples = "0.001, 1e6 or 10^6" if horizon is None else "0.001, 1/T or T^-0.5"
+        raise ValueError(f"{name} must be a number such as {examples}, got {text!r}") from None
+    except ArithmeticError:
+        where = "" if horizon is None else f" at T = {horizon}"
+        raise ValueError(f"{name} {text!r} has no finite value{where}") from None
+    return int(value) if abs(value) < 2**64 and value == int(value) else float(value)
