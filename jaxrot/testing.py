@@ -1,0 +1,151 @@
+"""Find the usual mistakes in a policy, and explain them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrot import checks
+from jaxrot.env import Action, Env
+from jaxrot.part import alike, with_arrays
+from jaxrot.policies.base import Policy, Problem
+
+__all__ = ["PolicyError", "check_policy"]
+
+_RUNS = 3
+_TRACING_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class PolicyError(AssertionError):
+    """A policy breaks the contract."""
+
+
+def _kinds(state: Any) -> dict[str, str]:
+    leaves = jax.tree_util.tree_leaves_with_path(state)
+    return {f"state{jax.tree_util.keystr(path)}": f"{x.dtype}{list(x.shape)}" for path, x in leaves}
+
+
+def _traced(method: str, policy: Policy, *args: Any, **fixed: Any) -> Any:
+    """The shapes that a method returns when, as in a sweep, no value is known."""
+    try:
+        return jax.eval_shape(functools.partial(_METHODS[method], **fixed), policy, *args)
+    except _TRACING_ERRORS as error:
+        raise PolicyError(
+            f"{method} uses a traced value in Python, as in `if`, `and`, `int()` or `math.log()`. "
+            "Use jnp.where, &, | and jax.numpy, or declare a parameter with jaxrot.static"
+        ) from error
+
+
+_METHODS: dict[str, Any] = {
+    "init": lambda policy, key, rho, best, horizon: policy.init(key, Problem(horizon, rho, best)),
+    "select": lambda policy, *args: policy.select(*args),
+    "update": lambda policy, *args: policy.update(*args),
+}
+
+
+def _check_shapes(policy: Policy, key: Array, problem: Problem) -> None:
+    state = _traced("init", policy, key, *problem[1:], horizon=problem.horizon)
+    action = _traced("select", policy, state, jnp.int32(1))
+    if not isinstance(action, Action):
+        raise PolicyError(f"select must return a jaxrot.Action, got {action}")
+    slot, fresh = map(_kinds, action)
+    if not str(slot.get("state")).endswith(("int32[]", "int64[]")) or fresh != {"state": "bool[]"}:
+        raise PolicyError(f"an Action has one integer slot and one bool for fresh, got {action}")
+    after = _traced("update", policy, state, jnp.int32(1), action, jnp.zeros(()))
+    if not alike(state, after):
+        old, new = jax.tree.structure(state), jax.tree.structure(after)
+        raise PolicyError(f"update must return a state like init's, {old}, got {new}")
+    for (name, kind), new_kind in zip(_kinds(state).items(), _kinds(after).values(), strict=True):
+        if kind != new_kind:
+            raise PolicyError(
+                f"update changes {name} from {kind} to {new_kind}. "
+                "Give it its final shape and dtype in init"
+            )
+
+
+def _check_slots(actions: np.ndarray, slots: int) -> None:
+    filled = set()
+    for t, (slot, fresh) in enumerate(actions.tolist(), 1):
+        if not 0 <= slot < slots:
+            raise PolicyError(f"step {t} pulls slot {slot}, out of range: slots() is {slots}")
+        if fresh:
+            filled.add(slot)
+        if slot not in filled:
+            raise PolicyError(f"step {t} pulls slot {slot}, which was never filled: set fresh=True")
+
+
+def _play(policy: Policy, key: Array, rewards: Array, problem: Problem, loop: str) -> Array:
+    """The [step, (slot, fresh)] actions on these rewards, from a scan or from a Python loop."""
+
+    def step(state: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
+        action = Action(*map(jnp.asarray, policy.select(state, now[0])))
+        return policy.update(state, now[0], action, now[1]), jnp.array(action, jnp.int32)
+
+    state = jax.tree.map(jnp.asarray, policy.init(key, problem))
+    times = jnp.arange(1, len(rewards) + 1, dtype=jnp.int32)
+    if loop == "scan":
+        return jax.lax.scan(step, state, (times, rewards))[1]
+    actions = []
+    for now in zip(times, rewards, strict=True):
+        state, action = step(state, now)
+        actions.append(action)
+    return jnp.asarray(np.array(actions))
+
+
+def _check_same(expected: Array, found: Array, when: str, cause: str) -> None:
+    if (differing := np.argwhere(np.asarray(expected[: len(found)] != found))).size:
+        raise PolicyError(f"the action at step {differing[0, 0] + 1} changes under {when}: {cause}")
+
+
+def check_policy(
+    policy: Policy, env: Env | None = None, horizon: int = 1000, eager_steps: int = 40
+) -> None:
+    """Raise `PolicyError`, with the cause and its cure, if `policy` breaks the contract.
+
+    The policy is told the ϱ and the best mean of `env`, by default `Env(rho=0.01)`, and is fed
+    random rewards. The first `eager_steps` steps are also run without `jit`, which is slow.
+    """
+    env = Env(rho=0.01) if env is None else env
+    checks.instance("policy", policy, Policy)
+    checks.instance("env", env, Env)
+    horizon, eager_steps = (
+        checks.whole("horizon", horizon),
+        checks.whole("eager_steps", eager_steps),
+    )
+    policy.check(env)
+    slots = policy.slots(horizon)
+    if not isinstance(slots, int | np.integer) or slots < 1:
+        raise PolicyError(f"slots must return a Python int of at least 1, got {slots!r}")
+
+    policy = jax.tree.map(jnp.asarray, with_arrays(policy))
+    problem = Problem(
+        horizon, jnp.asarray(env.rho, float), jnp.asarray(env.reservoir.best(), float)
+    )
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _RUNS)
+    _check_shapes(policy, keys[0], problem)
+
+    # A good arm, a poor one and a dreadful one, so that most of a policy's branches are taken.
+    noise = np.random.default_rng(0).standard_normal((_RUNS, horizon))
+    rewards = jnp.asarray(noise + np.array([[0.9], [0.0], [-3.0]]), float)
+    scanned = functools.partial(_play, problem=problem, loop="scan")
+    alone = [jax.jit(scanned)(policy, *run) for run in zip(keys, rewards, strict=True)]
+    for actions in alone:
+        _check_slots(np.asarray(actions), slots)
+
+    impure = "keep all memory in the state, and draw random numbers only from init's key"
+    _check_same(
+        alone[-1],
+        _play(policy, keys[-1], rewards[-1, :eager_steps], problem, "python"),
+        "jit",
+        impure,
+    )
+    batched = jax.jit(jax.vmap(scanned, in_axes=(None, 0, 0)))(policy, keys, rewards)
+    for expected, found in zip(alone, batched, strict=True):
+        _check_same(expected, found, "vmap", f"{impure}; one run must not depend on another")
