@@ -1,0 +1,82 @@
+"""What several test files share."""
+
+import csv
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrot
+from jaxrot import specs
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+
+POLICIES = {name: cls() for name, cls in specs.built_in(jaxrot.Policy).items()} | {
+    f"{cls.name}.released": cls.released() for cls in (jaxrot.UCBTP, jaxrot.AUCBTP, jaxrot.SSUCB)
+}
+
+
+class Stay(jaxrot.Policy):
+    """Pull one arm for ever. With `fill=0` it never asks for that arm."""
+
+    fill: float = 1.0
+    slot: int = 0
+
+    def init(self, key, problem):
+        return jnp.zeros(())
+
+    def select(self, state, t):
+        return jaxrot.Action(self.slot, (t == 1) & (self.fill > 0))
+
+    def update(self, state, t, action, reward):
+        return state
+
+
+class Recording(ThreadPoolExecutor):
+    """An executor that remembers the tiles that it was given."""
+
+    def __init__(self, workers=2):
+        super().__init__(workers)
+        self.tiles = []
+
+    def submit(self, function, tile):
+        self.tiles.append(tile)
+        return super().submit(function, tile)
+
+    @property
+    def runs(self):
+        return sorted(
+            (t.label, t.horizon, rho, seed)
+            for t in self.tiles
+            for rho in t.rhos
+            for seed in t.seeds
+        )
+
+
+def rows(path):
+    with open(path, encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def assert_same_runs(first, second):
+    assert first.runs.keys() == second.runs.keys()
+    for name, column in first.runs.items():
+        np.testing.assert_array_equal(column, second.runs[name], err_msg=name)
+
+
+def python(*words, cwd=None, **variables):
+    """Run Python in a process of its own, and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, words)],
+        cwd=cwd,
+        env=os.environ | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

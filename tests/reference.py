@@ -1,0 +1,199 @@
+"""A slow reference: plain float64 loops, written from the papers' formulas.
+
+It shares no logic with the package. Arms live in a dictionary, means are lowered in place, and
+every index is worked out from all of an arm's rewards.
+"""
+
+import itertools
+import math
+
+
+class Over(Exception):
+    """The horizon is reached."""
+
+
+class Bandit:
+    """`draws` has the random numbers. The three functions default to the 2022 paper's model."""
+
+    def __init__(
+        self, draws, horizon, rho, share=None, initial=None, reward=None, best=1.0, floor=-math.inf
+    ):
+        self.draws, self.horizon, self.rho, self.best, self.floor = draws, horizon, rho, best, floor
+        self.share = share or (lambda t, count, mean, chance: 1.0)
+        self.initial = initial or (lambda u: u)
+        self.reward = reward or (lambda mean, normal, uniform: mean + normal)
+        self.means, self.counts = {}, {}
+        self.arms, self.paid_means, self.rewards = [], [], []
+
+    @property
+    def t(self):
+        """The step about to be played."""
+        return len(self.arms) + 1
+
+    def new_arm(self):
+        arm = len(self.means)
+        self.means[arm], self.counts[arm] = self.initial(self.draws.arms[arm]), 0
+        return arm
+
+    def pull(self, arm):
+        t, mean = self.t, self.means[arm]
+        reward = self.reward(mean, self.draws.normal[t - 1], self.draws.uniform[t - 1])
+        self.counts[arm] += 1
+        share = self.share(t, self.counts[arm], mean, self.draws.chance[t - 1])
+        self.means[arm] = max(self.floor, mean - self.rho * share)
+        self.arms.append(arm)
+        self.paid_means.append(mean)
+        self.rewards.append(reward)
+        if t == self.horizon:
+            raise Over
+        return reward
+
+    def play(self, policy, **parameters):
+        try:
+            policy(self, **parameters)
+        except Over:
+            return self
+        raise AssertionError("the policy stopped early")
+
+
+def rotting_bound(rewards, rho, width):
+    n = len(rewards)
+    initial_mean = sum(r + rho * earlier for earlier, r in enumerate(rewards)) / n
+    return initial_mean - rho * n + math.sqrt(width / n)
+
+
+def window_bound(rewards, width):
+    windows = [2**j for j in range(40) if 2**j <= len(rewards)]
+    return min(sum(rewards[-w:]) / w + math.sqrt(width / w) for w in windows)
+
+
+def hold_until(bandit, drop):
+    while True:
+        arm = bandit.new_arm()
+        rewards = [bandit.pull(arm)]
+        while not drop(rewards):
+            rewards.append(bandit.pull(arm))
+
+
+def ucb_tp(bandit, delta=None, rho=None, confidence=10, floor_delta=True):
+    rho = bandit.rho if rho is None else rho
+    if delta is None:
+        delta = max(rho ** (1 / 3), 1 / math.sqrt(bandit.horizon) if floor_delta else 0)
+    width = confidence * math.log(bandit.horizon)
+    hold_until(bandit, lambda rewards: rotting_bound(rewards, rho, width) < bandit.best - delta)
+
+
+def ucbt_asw(bandit, delta=None, total_rotting=None, beta=1, confidence=12):
+    T = bandit.horizon
+    V = bandit.rho * T if total_rotting is None else total_rotting
+    if delta is None:
+        delta = max(
+            (V / T) ** (1 / (beta + 2)), T ** (-1 / (beta + 1)), (V / T) ** (1 / 3), T**-0.5
+        )
+    width = confidence * math.log(T)
+    hold_until(bandit, lambda rewards: window_bound(rewards, width) < bandit.best - delta)
+
+
+def exp3_blocks(bandit, H, candidates, drop, C, alpha, fresh_blocks):
+    T, B = bandit.horizon, len(candidates)
+    if alpha is None:
+        alpha = min(1, math.sqrt(B * math.log(B) / ((math.e - 1) * math.ceil(T / H))))
+    weights, arm = [1.0] * B, None
+    while True:
+        p = [(1 - alpha) * w / sum(weights) + alpha / B for w in weights]
+        u = bandit.draws.master[bandit.t]
+        chosen = next(i for i, total in enumerate(itertools.accumulate(p)) if u <= total)
+        arm, rewards, earned = None if fresh_blocks else arm, [], 0
+        for _ in range(H):
+            if arm is None:
+                arm, rewards = bandit.new_arm(), []
+            rewards.append(bandit.pull(arm))
+            earned += rewards[-1]
+            if drop(rewards, candidates[chosen]):
+                arm = None
+        scale = 2 * C * H * math.log(T) + 4 * math.sqrt(H * math.log(T))
+        weights[chosen] *= math.exp(alpha / (B * p[chosen]) * (0.5 + earned / scale))
+        weights = [w / max(weights) for w in weights]
+
+
+def aucb_tp(
+    bandit,
+    confidence=10,
+    reward_bound=93,
+    exploration=None,
+    block_length=None,
+    fresh_blocks=True,
+    rates=None,
+    horizon_width=False,
+):
+    H = block_length or math.ceil(math.sqrt(bandit.horizon))
+    rates = rates or [2**-j for j in range(3, math.ceil(1.5 * math.log2(H)) + 1)] or [1 / 8]
+    width = confidence * math.log(bandit.horizon if horizon_width else H)
+
+    def drop(rewards, beta):
+        return rotting_bound(rewards, beta, width) < bandit.best - beta ** (1 / 3)
+
+    exp3_blocks(bandit, H, rates, drop, reward_bound, exploration, fresh_blocks)
+
+
+def aucbt_asw(
+    bandit, confidence=12, reward_bound=50, exploration=None, block_length=None, deltas=None
+):
+    H = block_length or math.ceil(math.sqrt(bandit.horizon))
+    deltas = deltas or [2**-j for j in range(math.ceil(math.log2(H)))] or [1]
+
+    def drop(rewards, delta):
+        return window_bound(rewards, confidence * math.log(H)) < bandit.best - delta
+
+    exp3_blocks(bandit, H, deltas, drop, reward_bound, exploration, True)
+
+
+def ssucb(bandit, arms=None, confidence=2, stale_index=False):
+    sums, counts, last = {}, {}, {}
+
+    def pull(arm):
+        last[arm] = bandit.t
+        sums[arm] = sums.get(arm, 0) + bandit.pull(arm)
+        counts[arm] = counts.get(arm, 0) + 1
+
+    def index(arm):
+        t = last[arm] if stale_index else bandit.t
+        return sums[arm] / counts[arm] + math.sqrt(
+            confidence * math.log(1 + t * math.log(t) ** 2) / counts[arm]
+        )
+
+    for _ in range(arms or math.ceil(math.sqrt(bandit.horizon))):
+        pull(bandit.new_arm())
+    while True:
+        pull(max(sums, key=index))
+
+
+def ss_greedy(bandit, arms=None):
+    ssucb(bandit, arms, confidence=0)
+
+
+def always_fresh(bandit):
+    hold_until(bandit, lambda rewards: True)
+
+
+def optimal_stopping(bandit, boundary):
+    """`boundary(n)` is the solver's. From 32 pulls on, it is read at 16 points in each doubling."""
+
+    def drop(rewards):
+        n = len(rewards)
+        step = max(1, 2 ** math.floor(math.log2(n)) // 16)
+        d = sum(1 - (r + bandit.rho * earlier) for earlier, r in enumerate(rewards))
+        return d > boundary(n - n % step + (step - 1) / 2)
+
+    hold_until(bandit, drop)
+
+
+def marginal_value(bandit, allowance=0.65, patience=0.4, memory=0.5):
+    while True:
+        arm, n, credit = bandit.new_arm(), 0, 0
+        while credit >= 0:
+            t, shortfall = bandit.t, bandit.best - bandit.pull(arm)
+            n += 1
+            average = max(bandit.best - sum(bandit.rewards) / t, t**-0.5)
+            credit += allowance * average + patience / math.sqrt(n) - shortfall
+            credit = min(credit, memory / average**2)
