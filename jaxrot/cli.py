@@ -5,15 +5,13 @@ import itertools
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrot import arguments, checks, grid, notation, specs, sweeps
+from jaxrot import arguments, checks, cluster, grid, notation, specs, sweeps
 from jaxrot.directory import load
 from jaxrot.env import Env
 from jaxrot.files import WriteError
@@ -21,35 +19,16 @@ from jaxrot.policies.base import Policy
 from jaxrot.results import Results
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
-_CONNECT_SECONDS = 10
 
 
 def _key(text: str) -> jax.Array:
     return jax.random.key(checks.whole("key", notation.number("key", text), 0, 2**32 - 1))
 
 
-@contextlib.contextmanager
-def _executor(address: str | None, experiment: grid.Experiment) -> Iterator[Executor | None]:
-    if address is None:
-        yield None
-        return
-    try:
-        import cloudpickle
-        from distributed import Client
-    except ImportError:
-        raise ValueError("--scheduler needs Dask: install jaxrot with its cluster extra") from None
-    # Workers share no disk with us, so the user's modules travel with the tiles.
-    env = experiment.env
-    for part in *experiment.policies.values(), env.rotting, env.reservoir, env.noise:
-        for cls in type(part).__mro__[:-1]:
-            if cls.__module__.partition(".")[0] != "jaxrot":
-                cloudpickle.register_pickle_by_value(sys.modules[cls.__module__])
-    with Client(address, timeout=_CONNECT_SECONDS) as client:
-        yield client.get_executor()
-
-
 def _run(experiment: grid.Experiment, options: Namespace) -> Results:
-    with _executor(options.scheduler, experiment) as executor:
+    env, address = experiment.env, options.scheduler
+    parts = *experiment.policies.values(), env.rotting, env.reservoir, env.noise
+    with cluster.connect(address, parts) if address else contextlib.nullcontext() as executor:
         return sweeps.run(experiment, options.out, executor, not options.quiet, options.tile_size)
 
 

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrot.floats import log, polynomial
+
 # The first word of the counter. `split` and `fold_in` count up from zero and never meet these.
 ARMS, NORMAL_NOISE, UNIFORM_NOISE, ROTTING, MASTER = range(0xF0000000, 0xF0000005)
 
@@ -64,21 +66,14 @@ def _midpoint(word: Array, bits: int) -> Array:
     return (cell + 0.5) * 2.0**-bits
 
 
-def _polynomial(coefficients: list[float], x: Array) -> Array:
-    value = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        value = value * x + coefficient
-    return value
-
-
 def box_muller(words: Words) -> tuple[Array, Array]:
     """Two independent standard normals, exact to float32 rounding and out to 6.66."""
-    radius = jnp.sqrt(-2 * jnp.log(_midpoint(words[0], 31)))
+    radius = jnp.sqrt(-2 * log(_midpoint(words[0], 31)))
     radius = jnp.where(words[1] & 1, radius, -radius)
     # Half a turn, so that a short Taylor series is exact. XLA's own sine does not vectorise.
     angle = (_midpoint(words[1], 23) - 0.5) * math.pi
     square = angle * angle
-    return radius * _polynomial(_COSINE, square), radius * angle * _polynomial(_SINE, square)
+    return radius * polynomial(_COSINE, square), radius * angle * polynomial(_SINE, square)
 
 
 def uniform(key: Words, stream: int, counter: ArrayLike) -> Array:

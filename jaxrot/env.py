@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrot import checks, draws
 from jaxrot.floats import Sum, rounded
-from jaxrot.lanes import any_lane, choose
+from jaxrot.lanes import choose, refresh
 from jaxrot.noise import Gaussian, Noise
 from jaxrot.part import Part
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform
@@ -93,16 +93,11 @@ def reset(env: Env, slots: int) -> EnvState:
 
 
 def _spare(env: Env, key: draws.Words, state: EnvState, needed: Array) -> Spare:
-    def draw() -> Spare:
+    def draw(used: Spare) -> Spare:
         mean = env.reservoir.quantile(draws.uniform(key, draws.ARMS, state.arms_drawn))
         return Spare(state.arms_drawn, jnp.asarray(mean, float))
 
-    def draw_if_used() -> Spare:
-        used = state.spare.number != state.arms_drawn
-        return lax.cond(any_lane(needed & used), draw, lambda: state.spare)
-
-    # On an accelerator, a branch at every step would stall more than the hash costs.
-    return lax.platform_dependent(cpu=draw_if_used, default=draw)
+    return refresh(needed & (state.spare.number != state.arms_drawn), draw, state.spare)
 
 
 def pull(

@@ -1,9 +1,11 @@
 """Float arithmetic that stays right in float32, and the same however runs are batched."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 
@@ -11,9 +13,30 @@ def rounded(product: ArrayLike) -> Array:
     """Round a product before it is added to anything.
 
     Whether the compiler fuses a multiply with an add depends on the shapes around them, and the
-    last bit depends on that. It cannot fuse through this selection.
+    last bit depends on that. It cannot fuse through this selection, unless it can prove that
+    the product is never NaN: one factor must be a float that is known only at run time.
     """
     return jnp.where(product == product, product, jnp.nan)
+
+
+def polynomial(coefficients: list[float], x: Array) -> Array:
+    """By Horner's rule. The constant term comes first."""
+    value = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def log(x: Array) -> Array:
+    """The logarithm of a positive, finite number. XLA's own changes its last bits between releases."""
+    digits, integer = jnp.finfo(x.dtype).nmant, np.dtype(f"int{8 * x.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> digits
+    mantissa = lax.bitcast_convert_type(bits - (exponent << digits), x.dtype)  # from √½ to √2
+    # log m = 2 artanh((m - 1)/(m + 1)), and each term of that series gains five bits.
+    s = (mantissa - 1) / (mantissa + 1)
+    series = polynomial([2 / (2 * k + 1) / math.log(2) for k in range(digits // 5 + 1)], s * s)
+    return (exponent.astype(x.dtype) + s * series) * math.log(2)
 
 
 class Sum(NamedTuple):

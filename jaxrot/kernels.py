@@ -72,19 +72,26 @@ def advance_batch(
 
 
 def _compile(args: tuple[Any, ...], serial: bool, on_cpu: bool) -> Callable[..., Any]:
-    def plain(*args: Any) -> Any:
-        return advance_batch(*args, serial=serial)
+    def advance(*args: Any) -> Any:
+        # XLA aborts on a kernel with an unused argument, so those that may be unused are results.
+        return advance_batch(*args, serial=serial), lax.optimization_barrier(args[:4])
 
-    def one_kernel(*args: Any) -> Any:
+    def advance_as_one_kernel(*args: Any) -> Any:
         # Older jaxlib dispatches each operation of a large loop on its own, unless told this.
-        return set_xla_metadata(plain(*args), xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(
+            jax.jit(advance)(*args), xla_cpu_small_call="true", inlineable="false"
+        )
 
-    if on_cpu:
-        try:
-            return jax.jit(plain if _JOINS_LOOPS else one_kernel).lower(*args).compile(_CPU_OPTIONS)
-        except jax.errors.JaxRuntimeError:
-            pass  # a sort or a scatter cannot be part of one kernel, and options come and go
-    return jax.jit(plain).lower(*args).compile()
+    def lower(function: Callable[..., Any]) -> Any:
+        return jax.jit(function, donate_argnums=4).lower(*args)  # the state changes in place
+
+    try:
+        fastest = advance_as_one_kernel if on_cpu and not _JOINS_LOOPS else advance
+        program = lower(fastest).compile(_CPU_OPTIONS if on_cpu else None)
+    except jax.errors.JaxRuntimeError:
+        # A sort or a scatter cannot be part of one kernel, and compiler options come and go.
+        program = lower(advance).compile()
+    return lambda *args: program(*args)[0]
 
 
 _lock = threading.Lock()

@@ -1,4 +1,7 @@
-"""Branches that stay cheap under `vmap`, where each run is one lane of a batch."""
+"""Branches that stay cheap under `vmap`, where each run is one lane of a batch.
+
+A `lax.cond` whose predicate is batched runs both sides at every step.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -30,9 +33,24 @@ def choose(flag: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
-def rarely(flag: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value) if flag else value`, skipping the work while no lane needs it.
+def refresh(stale: Array, renew: Callable[[T], T], value: T) -> T:
+    """`renew(value)`, for a `renew` that is harmless where the value is not stale.
 
-    A plain `lax.cond` under `vmap` runs both sides at every step.
+    A CPU skips it while no lane needs it. On an accelerator, a branch at every step would stall.
     """
-    return lax.cond(any_lane(flag), lambda old: choose(flag, change(old), old), lambda x: x, value)
+
+    def if_stale(value: T) -> T:
+        return lax.cond(any_lane(stale), renew, lambda same: same, value)
+
+    return lax.platform_dependent(value, cpu=if_stale, default=renew)
+
+
+@jax.custom_batching.custom_vmap
+def is_due(t: Array, due: Array) -> Array:
+    """`t == due`, for a schedule that all lanes share. It is batched only if `t` is."""
+    return t == due
+
+
+@is_due.def_vmap
+def _is_due_batched(size: int, batched: list[bool], t: Array, due: Array) -> tuple[Array, bool]:
+    return (t == due, True) if batched[0] else (is_due(t, due[0]), False)

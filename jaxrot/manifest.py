@@ -1,7 +1,6 @@
 """The manifest: what a results directory holds, as JSON."""
 
 import ast
-import contextlib
 import dataclasses
 import hashlib
 import inspect
@@ -17,7 +16,7 @@ import numpy as np
 
 from jaxrot.env import Env
 from jaxrot.grid import Cell, Entry, Experiment, Grid
-from jaxrot.part import Part, fields
+from jaxrot.part import Part, fields, users_classes
 from jaxrot.version import VERSION
 
 FORMAT = "jaxrot results"
@@ -29,22 +28,19 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _user_code(cls: type) -> list[str | None]:
-    """The source of the classes that are not ours, without comments or layout."""
-    sources: list[str | None] = []
-    for base in cls.__mro__[:-1]:
-        if base.__module__.partition(".")[0] != "jaxrot":
-            sources.append(None)  # a class typed at a prompt has no source
-            with contextlib.suppress(OSError, TypeError, SyntaxError):
-                sources[-1] = ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(base))))
-    return sources
+def _source(cls: type) -> str | None:
+    """A class's source, without comments or layout. One typed at a prompt has none."""
+    try:
+        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(cls))))
+    except (OSError, TypeError, SyntaxError):
+        return None
 
 
 def describe(value: Any) -> Any:
     """A part, or one of its parameters, in JSON's types."""
     if isinstance(value, Part):
         parameters = {f.name: describe(getattr(value, f.name)) for f in fields(value)}
-        code = _user_code(type(value))
+        code = [_source(cls) for cls in users_classes(value)]
         return {"name": value.name, "parameters": parameters} | (
             {"code": digest(code)} if code else {}
         )

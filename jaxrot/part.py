@@ -47,6 +47,11 @@ def fields(part: Any) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(part)
 
 
+def users_classes(part: Part) -> list[type]:
+    """The part's class and bases, but for those that jaxrot defines."""
+    return [cls for cls in type(part).__mro__[:-1] if cls.__module__.partition(".")[0] != "jaxrot"]
+
+
 def _flatten(part: Part) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
     leaves = [getattr(part, f.name) for f in fields(part) if "static" not in f.metadata]
     fixed = [(f.name, getattr(part, f.name)) for f in fields(part) if "static" in f.metadata]

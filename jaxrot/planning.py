@@ -17,7 +17,7 @@ _CPU_LANES = 64  # LLVM vectorises a loop this long, and unrolls a shorter one i
 _CPU_GROUPS = 8  # so that the batch's state stays in the fastest cache
 _CPU_BYTES = 2**28
 _WIDE_RUNS, _WIDE_BYTES = 2**17, 2**30
-_LONG_RUN = 2**14  # from this horizon on, one run that takes turns is worth a call of its own
+_TURNS, _LONG_RUN = 16, 2**19
 _TILE_COST = 2 * 10**8  # about a second of work, which a crash may lose
 _TILE_RUNS = 2**16
 _TURN_COST = 25  # a pull that takes turns costs about this many pulls side by side
@@ -56,8 +56,10 @@ def _even_share(total: int, most: int) -> int:
 def batch_shape(backend: str, run: Needs, rhos: int, seeds: int, tile_size: int | None) -> Shape:
     """The shape to compile. Few distinct ones arise, since each costs a compilation."""
     if takes_turns(backend, run.slots):
-        most = min(tile_size or _CPU_LANES, _CPU_BYTES // run.state_bytes)
-        return Shape(1, 1 if run.horizon >= _LONG_RUN or rhos * seeds < 1024 else max(1, most))
+        # A few runs in each call hide its cost, if there are enough to fill the calls.
+        many = run.horizon < _LONG_RUN and rhos * seeds >= 8 * _TURNS
+        most = min(_TURNS, tile_size or _TURNS, _CPU_BYTES // run.state_bytes)
+        return Shape(1, max(1, most) if many else 1)
     if tile_size is None and backend == "cpu":
         most = max(1, _CPU_BYTES // run.state_bytes)
         if most < _CPU_LANES * _CPU_GROUPS:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrot.lanes import refresh
+
 T = TypeVar("T")
 
 
@@ -53,5 +55,9 @@ class Shelf(NamedTuple):
         """Put the held record back, and hold that of `slot`."""
         if self.slot is None:
             return self
-        records = write(self.records, self.slot, self.held)
-        return type(self)(read(records, slot), _offset(slot), records)
+
+        def swap(shelf: Any) -> Any:
+            records = write(shelf.records, shelf.slot, shelf.held)
+            return Shelf(read(records, slot), _offset(slot), records)
+
+        return refresh(_offset(slot) != self.slot, swap, self)

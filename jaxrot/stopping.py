@@ -118,9 +118,15 @@ def _solve(rho: float, resolution: float) -> Solution:
 _lock = threading.Lock()
 
 
+def check_rho(name: str, rho: float) -> None:
+    """Require a ϱ in the solver's range. In float32, its lower end is a little below 1e-6."""
+    if not (np.ndim(rho) == 0 and rho == float(np.float32(MIN_RHO))):
+        checks.number(name, rho, MIN_RHO, 1)
+
+
 def solve(rho: float, resolution: float = 1.0) -> Solution:
     """The solution for this ϱ, cached."""
-    checks.number("rho", rho, MIN_RHO * (1 - 1e-6), 1)  # 1e-6 is a little less in float32
-    checks.number("resolution", resolution, 0.25, 4)
+    check_rho("rho", rho)
+    checks.number("resolution", resolution, 0.5, 2)
     with _lock:  # threads that want the same solution work it out once
         return _solve(float(np.float32(rho)), float(resolution))

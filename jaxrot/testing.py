@@ -16,6 +16,7 @@ from jaxrot.policies.base import Policy, Problem
 __all__ = ["PolicyError", "check_policy"]
 
 _RUNS = 3
+_EAGER_STEPS = 100
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -81,22 +82,15 @@ def _check_slots(actions: np.ndarray, slots: int) -> None:
             raise PolicyError(f"step {t} pulls slot {slot}, which was never filled: set fresh=True")
 
 
-def _play(policy: Policy, key: Array, rewards: Array, problem: Problem, loop: str) -> Array:
-    """The [step, (slot, fresh)] actions on these rewards, from a scan or from a Python loop."""
+def _play(policy: Policy, key: Array, rewards: Array, problem: Problem) -> Array:
+    """The [step, (slot, fresh)] actions on these rewards."""
 
     def step(state: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
         action = Action(*map(jnp.asarray, policy.select(state, now[0])))
         return policy.update(state, now[0], action, now[1]), jnp.array(action, jnp.int32)
 
     state = jax.tree.map(jnp.asarray, policy.init(key, problem))
-    times = jnp.arange(1, len(rewards) + 1, dtype=jnp.int32)
-    if loop == "scan":
-        return jax.lax.scan(step, state, (times, rewards))[1]
-    actions = []
-    for now in zip(times, rewards, strict=True):
-        state, action = step(state, now)
-        actions.append(action)
-    return jnp.asarray(np.array(actions))
+    return jax.lax.scan(step, state, (jnp.arange(1, len(rewards) + 1, dtype=jnp.int32), rewards))[1]
 
 
 def _check_same(expected: Array, found: Array, when: str, cause: str) -> None:
@@ -104,21 +98,16 @@ def _check_same(expected: Array, found: Array, when: str, cause: str) -> None:
         raise PolicyError(f"the action at step {differing[0, 0] + 1} changes under {when}: {cause}")
 
 
-def check_policy(
-    policy: Policy, env: Env | None = None, horizon: int = 1000, eager_steps: int = 40
-) -> None:
+def check_policy(policy: Policy, env: Env | None = None, horizon: int = 1000) -> None:
     """Raise `PolicyError`, with the cause and its cure, if `policy` breaks the contract.
 
     The policy is told the ϱ and the best mean of `env`, by default `Env(rho=0.01)`, and is fed
-    random rewards. The first `eager_steps` steps are also run without `jit`, which is slow.
+    random rewards. The first 100 steps are also run without `jit`.
     """
     env = Env(rho=0.01) if env is None else env
     checks.instance("policy", policy, Policy)
     checks.instance("env", env, Env)
-    horizon, eager_steps = (
-        checks.whole("horizon", horizon),
-        checks.whole("eager_steps", eager_steps),
-    )
+    horizon = checks.whole("horizon", horizon)
     policy.check(env)
     slots = policy.slots(horizon)
     if not isinstance(slots, int | np.integer) or slots < 1:
@@ -134,18 +123,15 @@ def check_policy(
     # A good arm, a poor one and a dreadful one, so that most of a policy's branches are taken.
     noise = np.random.default_rng(0).standard_normal((_RUNS, horizon))
     rewards = jnp.asarray(noise + np.array([[0.9], [0.0], [-3.0]]), float)
-    scanned = functools.partial(_play, problem=problem, loop="scan")
-    alone = [jax.jit(scanned)(policy, *run) for run in zip(keys, rewards, strict=True)]
+    play = functools.partial(_play, problem=problem)
+    alone = [jax.jit(play)(policy, *run) for run in zip(keys, rewards, strict=True)]
     for actions in alone:
         _check_slots(np.asarray(actions), slots)
 
     impure = "keep all memory in the state, and draw random numbers only from init's key"
-    _check_same(
-        alone[-1],
-        _play(policy, keys[-1], rewards[-1, :eager_steps], problem, "python"),
-        "jit",
-        impure,
-    )
-    batched = jax.jit(jax.vmap(scanned, in_axes=(None, 0, 0)))(policy, keys, rewards)
+    with jax.disable_jit():
+        eager = play(policy, keys[-1], rewards[-1, :_EAGER_STEPS])
+    _check_same(alone[-1], eager, "jit", impure)
+    batched = jax.jit(jax.vmap(play, in_axes=(None, 0, 0)))(policy, keys, rewards)
     for expected, found in zip(alone, batched, strict=True):
         _check_same(expected, found, "vmap", f"{impure}; one run must not depend on another")

@@ -57,7 +57,7 @@ def boundary(horizon: ArrayLike) -> Any:
 def optimal_rate(rho: float, resolution: float = 1.0) -> float:
     """λ*, the lowest long-run regret per pull in the paper's environment, for ϱ from 10⁻⁶ to 1.
 
-    A `resolution` of 2 halves the solver's grid spacing and its steps.
+    `resolution`, from 0.5 to 2, divides the solver's grid spacing and its strides.
     """
     return stopping.solve(rho, resolution).rate
 

@@ -101,7 +101,8 @@ def run_tile(tile: Tile) -> Finished:
     )
     starts = range(0, columns, lanes)
 
-    with jax.enable_x64(tile.dtype == "float64"), _idlest_device() as device:
+    x64 = jax.enable_x64(tile.dtype == "float64")
+    with x64, _idlest_device() as device, jax.default_device(device):
         runner = _Runner(tile, device, lambda share: watcher(tile, share / len(starts)))
         batches = [runner.run(rho[:, i : i + lanes], seed[0, i : i + lanes]) for i in starts]
 

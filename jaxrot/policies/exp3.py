@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxrot import checks, draws
 from jaxrot.env import Action
 from jaxrot.floats import rounded
-from jaxrot.lanes import rarely
+from jaxrot.lanes import is_due
 from jaxrot.part import static, store
 from jaxrot.policies.base import Policy, Problem, ceil_sqrt
 from jaxrot.policies.threshold import ArmTest, Rule
@@ -143,11 +143,13 @@ class Exp3Policy(Policy):
         return MasterState(setup, before_the_first, test)
 
     def select(self, state: MasterState, t: Array) -> Action:
-        return Action(fresh=state.test.failed | (self.fresh_blocks & (t == state.block.next_start)))
+        return Action(
+            fresh=state.test.failed | (self.fresh_blocks & is_due(t, state.block.next_start))
+        )
 
     def update(self, state: MasterState, t: Array, action: Action, reward: Array) -> MasterState:
         setup, block, test = state
-        starts = t == block.next_start
-        block = rarely(starts, lambda last: _next_block(setup, last, t), block)
+        starts = is_due(t, block.next_start)
+        block = lax.cond(starts, lambda last: _next_block(setup, last, t), lambda same: same, block)
         test = test.observe(block.rule, t, reward, restart=action.fresh | starts)
         return MasterState(setup, block._replace(reward=block.reward + reward), test)

@@ -51,7 +51,7 @@ class OptimalStopping(Policy):
 
     def check(self, env: Env) -> None:
         if not checks.is_traced(env.rho):
-            checks.number("for optimal_stopping, rho", env.rho, stopping.MIN_RHO * (1 - 1e-6), 1)
+            stopping.check_rho("for optimal_stopping, rho", env.rho)
         for part, assumed in (
             (env.rotting, Constant()),
             (env.reservoir, Uniform()),

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxrot import checks
 from jaxrot.env import Action
-from jaxrot.floats import Sum, rounded
+from jaxrot.floats import Sum, log, rounded
 from jaxrot.part import static, store
 from jaxrot.policies.base import Policy, Problem, ceil_sqrt
 from jaxrot.policies.tournament import KineticTournament, Line, Tournament, capacity
@@ -110,7 +110,7 @@ class SSUCB(Subsampled):
     def _radii(self, first: Array) -> Array:
         """The index's radius at n = 1, for many steps at once: logarithms are slow one by one."""
         t = (first + jnp.arange(_AHEAD, dtype=jnp.int32)).astype(float)
-        return jnp.sqrt(self.confidence * jnp.log(1 + rounded(t * jnp.log(t) ** 2)))
+        return jnp.sqrt(self.confidence * log(1 + rounded(t * log(t) ** 2)))
 
     def update(
         self, state: SubsampleState, t: Array, action: Action, reward: Array

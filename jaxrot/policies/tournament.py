@@ -8,9 +8,11 @@ import math
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrot.floats import rounded
+from jaxrot.lanes import refresh
 from jaxrot.rows import read, write
 
 _MIN_WIDTH = 64  # LLVM unrolls a shorter loop into scalar code instead of vectorising it
@@ -52,9 +54,11 @@ def _maxima(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def _without(ranks: Array, index: Array) -> Array:
-    return jnp.where(
-        jnp.arange(len(ranks), dtype=index.dtype) == index, jnp.iinfo(ranks.dtype).min, ranks
-    )
+    """The ranks with one made the lowest. Sliding a notch costs less than comparing positions."""
+    width, limits = len(ranks), np.iinfo(ranks.dtype)
+    notched = np.full(2 * width, limits.max, ranks.dtype)
+    notched[width] = limits.min
+    return jnp.minimum(ranks, lax.dynamic_slice_in_dim(notched, width - index, width))
 
 
 def _contenders(row: Array, ranks: Array, leaders: Entry) -> tuple[Entry, Entry]:
@@ -84,28 +88,39 @@ def _opening(entrants: int) -> tuple[Array, Array, Array]:
 
 
 class Tournament(NamedTuple):
-    """Slots with fixed scores. Those not yet scored win first."""
+    """Slots with fixed scores. Those not yet scored win first.
+
+    The slot that changed last is held apart. While it keeps winning, nothing else is touched.
+    """
 
     ranks: Array
     leaders: Entry
+    held: Entry
+    row_rival: Entry  # the best of the rest of its row
+    rival: Entry  # the best of all the rest
     winner: Array
 
     @classmethod
-    def start(cls, entrants: int) -> Self:
+    def start(cls, entrants: int) -> "Tournament":
         scores, leading, firsts = _opening(entrants)
-        return cls(rank(scores), Entry(rank(leading), firsts), jnp.uint32(0))
+        first, second = (Entry(rank(scores[i]), jnp.uint32(i)) for i in (0, 1))
+        return cls(rank(scores), Entry(rank(leading), firsts), first, second, second, first.slot)
 
-    def replace(self, slot: Array, score: Array) -> Self:
-        """Give one slot a new score."""
+    def _hold(self, slot: Array) -> "Tournament":
         width = len(self.leaders.slot)
+        ranks = write(self.ranks, self.held.slot, self.held.rank)
+        leaders = write(self.leaders, self.held.slot // width, self.held.versus(self.row_rival))
         row, column = slot // width, slot % width
-        # The search leaves the new score out, so the processor can work on both at once.
-        ranks = _without(_row(self.ranks, row, width), column)
-        inside, outside = _contenders(row, ranks, self.leaders)
-        entry = Entry(rank(score), slot)
-        leader = entry.versus(inside)
-        ranks, leaders = write(self.ranks, slot, entry.rank), write(self.leaders, row, leader)
-        return type(self)(ranks, leaders, leader.versus(outside).slot)
+        inside, outside = _contenders(row, _without(_row(ranks, row, width), column), leaders)
+        return self._replace(
+            ranks=ranks, leaders=leaders, row_rival=inside, rival=inside.versus(outside)
+        )
+
+    def replace(self, slot: Array, score: Array) -> "Tournament":
+        """Give one slot a new score."""
+        holding = refresh(slot != self.held.slot, lambda old: old._hold(slot), self)
+        held = Entry(rank(score), slot)
+        return holding._replace(held=held, winner=held.versus(holding.rival).slot)
 
 
 class Line(NamedTuple):

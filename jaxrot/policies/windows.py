@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot.floats import rounded
+from jaxrot.lanes import any_lane
 from jaxrot.policies.threshold import Rule
 from jaxrot.rows import read, write
 
@@ -53,18 +54,23 @@ class WindowTest(NamedTuple):
 
         # Long windows start in the past for a whole stretch, and one slice is cheaper than many
         # reads. If the arm changes meanwhile, the new one has too few pulls to need them.
-        def lower(doublings: Array, limits: Array) -> Array:
-            w = _LONG << doublings
+        def needed(window: tuple[Array, Array]) -> Array:
+            return any_lane(window[0] < n + _LONG) & (window[0] > 0)  # 2³¹ wraps around
+
+        def lower(window: tuple[Array, Array]) -> tuple[Array, Array]:
+            w, limits = window
             starts = lax.dynamic_slice_in_dim(history, place(w), _LONG)
-            return jnp.minimum(limits, limit(w, starts, n + jnp.arange(_LONG)))
+            return 2 * w, jnp.minimum(limits, limit(w, starts, n + jnp.arange(_LONG)))
 
         def look_ahead() -> Array:
-            count = (longest // _LONG).bit_length()
-            return lax.fori_loop(0, count, lower, jnp.full_like(self.long_limits, jnp.inf))
+            return lax.while_loop(
+                needed, lower, (jnp.int32(_LONG), jnp.full_like(self.long_limits, jnp.inf))
+            )[1]
 
         phase = (t - 1) & (_LONG - 1)
         long_limits = lax.cond(phase == 0, look_ahead, lambda: self.long_limits)
         failed = (n >= _LONG) & (deficit > read(long_limits, phase))
-        for w in (1, 2, 4, 8, 16, 32):
+        failed |= deficit > limit(1, before, n)
+        for w in (2, 4, 8, 16, 32):
             failed |= deficit > limit(w, read(history, place(w)), n)
         return type(self)(n, deficit, history, long_limits, failed)
