@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxrot
 from jaxrot import specs
@@ -19,6 +20,11 @@ DATA = ROOT / "tests" / "data"
 POLICIES = {name: cls() for name, cls in specs.built_in(jaxrot.Policy).items()} | {
     f"{cls.name}.released": cls.released() for cls in (jaxrot.UCBTP, jaxrot.AUCBTP, jaxrot.SSUCB)
 }
+
+
+def policy_names(*quick):
+    """Every policy. Each costs seconds to compile, so all but these are marked slow."""
+    return [pytest.param(n, marks=[] if n in quick else pytest.mark.slow) for n in POLICIES]
 
 
 class Stay(jaxrot.Policy):

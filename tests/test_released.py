@@ -60,7 +60,7 @@ def assert_agree(results, table):
 @pytest.mark.parametrize("name", ["ucb_tp", "aucb_tp", "ssucb"])
 @pytest.mark.parametrize(
     ("horizon", "seeds"),
-    [(10**4, 192), (10**5, 40), pytest.param(10**6, 40, marks=pytest.mark.slow)],
+    [(10**4, 192), *(pytest.param(t, 40, marks=pytest.mark.slow) for t in (10**5, 10**6))],
 )
 def test_mean_regret_2022(name, horizon, seeds):
     table = [

@@ -1,0 +1,214 @@
+import errno
+import json
+import os
+import shutil
+
+import jax
+import numpy as np
+import pytest
+from helpers import DATA, Recording, Stay, assert_same_runs, rows
+
+import jaxrot
+from jaxrot import cli
+
+
+def sweep(out, policies=None, **options):
+    """The results, and the runs that had to be done."""
+    options = {"rho": [0.01, 0.1], "horizon": 300, "seeds": 150} | options
+    with Recording() as executor:
+        results = jaxrot.sweep(policies or jaxrot.UCBTP(), out=out, executor=executor, **options)
+    return results, executor.runs
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_saved_results_load_and_describe_themselves(tmp_path):
+    env = jaxrot.Env(rotting=jaxrot.rotting.Abrupt([5, 9]))
+    results, _ = sweep(tmp_path, jaxrot.UCBTP(confidence=2), env=env, key=jax.random.key(7))
+    assert_same_runs(jaxrot.load(tmp_path), results)
+    for name, table in ("runs", results.runs), ("summary", results.summary()):
+        saved = rows(tmp_path / f"{name}.csv")
+        for column, values in table.items():
+            assert (
+                np.array([row[column] for row in saved], values.dtype).tolist() == values.tolist()
+            )
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    assert (manifest["format_version"], manifest["key"], manifest["dtype"]) == (
+        1,
+        [0, 7],
+        "float32",
+    )
+    assert manifest["policies"]["ucb_tp(confidence=2)"]["parameters"]["confidence"] == 2
+    assert manifest["environment"]["rotting"] == {"name": "abrupt", "parameters": {"steps": [5, 9]}}
+    assert (manifest["backends"], manifest["versions"][0]["jax"]) == (
+        [jax.default_backend()],
+        jax.__version__,
+    )
+
+
+def test_only_what_is_missing_is_done(tmp_path):
+    _, first = sweep(tmp_path / "a")
+    assert sweep(tmp_path / "a")[1] == []
+    more = {
+        "policies": [Stay(), jaxrot.UCBTP()],
+        "rho": [0.5, 0.1, 0.01],
+        "horizon": [100, 300],
+        "seeds": 200,
+    }
+    _, second = sweep(tmp_path / "a", **more)
+    _, unbroken = sweep(tmp_path / "b", **more)
+    assert sorted(first + second) == unbroken
+    for name in "runs.csv", "summary.csv":
+        assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
+
+
+def test_a_smaller_request_loses_nothing(tmp_path):
+    whole, _ = sweep(tmp_path)
+    part, done = sweep(tmp_path, rho=0.1, seeds=3)
+    assert (len(part.runs["seed"]), done) == (3, [])
+    assert_same_runs(jaxrot.load(tmp_path), whole)
+    assert len(rows(tmp_path / "runs.csv")) == 300
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"key": jax.random.key(1)}, r"key is \[0, 0\] there and \[0, 1\] here"),
+        ({"env": jaxrot.Env(noise=jaxrot.noise.Gaussian(2))}, "noise.scale is 1 there and 2 here"),
+        (
+            {"env": jaxrot.Env(rotting=jaxrot.rotting.Random())},
+            '"constant" there and "random" here',
+        ),
+        ({"policies": {"ucb_tp": jaxrot.UCBTP(delta=0.5)}}, "ucb_tp.delta is null there and 0.5"),
+    ],
+)
+def test_another_experiment_is_not_mixed_in(tmp_path, change, message):
+    sweep(tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=message):
+        sweep(tmp_path, **change)
+    assert contents(tmp_path) == before
+
+
+def test_another_dtype_is_not_mixed_in(tmp_path):
+    sweep(tmp_path)
+    with jax.enable_x64(True), pytest.raises(ValueError, match='dtype is "float32" there'):
+        sweep(tmp_path)
+
+
+def test_an_edited_policy_is_not_mixed_in(tmp_path):
+    class Before(Stay):
+        name = "mine"
+
+    class After(Stay):
+        name = "mine"
+
+        def select(self, state, t):
+            return jaxrot.Action(fresh=True)
+
+    sweep(tmp_path, Before())
+    with pytest.raises(ValueError, match=r"policy mine\.code is"):
+        sweep(tmp_path, After())
+
+
+def test_a_tile_from_elsewhere_is_not_mixed_in(tmp_path):
+    sweep(tmp_path / "a")
+    sweep(tmp_path / "b", key=jax.random.key(1))
+    shutil.copy(next((tmp_path / "b" / "tiles").iterdir()), tmp_path / "a" / "tiles" / "stray.npz")
+    with pytest.raises(ValueError, match=r"stray\.npz is from another key"):
+        jaxrot.load(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("runs.csv", "other files, such as runs.csv"), ("manifest.json", "not a jaxrot manifest")],
+)
+def test_unrelated_files_are_left_alone(tmp_path, name, message):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises((OSError, ValueError), match=message):
+        sweep(tmp_path)
+    assert contents(tmp_path) == {tmp_path / name: b"{}"}
+
+
+def test_an_unwritable_directory_fails_before_any_work(tmp_path):
+    (tmp_path / "file").touch()
+    with Recording() as executor, pytest.raises(OSError, match="cannot write to the directory"):
+        jaxrot.sweep(Stay(), rho=0, horizon=5, out=tmp_path / "file" / "out", executor=executor)
+    assert not executor.tiles
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:4000] + bytes(8) + b[4008:]]
+)
+def test_a_damaged_tile_is_named_and_done_again(tmp_path, damage):
+    whole, _ = sweep(tmp_path)
+    tile = next((tmp_path / "tiles").glob("*-0-63.npz"))
+    tile.write_bytes(damage(tile.read_bytes()))
+    with pytest.warns(UserWarning, match=f"{tile.name} is damaged|unfinished: 128 runs") as caught:
+        loaded = jaxrot.load(tmp_path)
+    assert (len(caught), loaded.missing) == (2, 128)
+    assert "unfinished" in str(loaded)
+    with pytest.warns(UserWarning, match=tile.name):
+        again, done = sweep(tmp_path)
+    assert len(done) == 128
+    assert_same_runs(again, whole)
+
+
+def test_a_full_disk_leaves_finished_tiles_whole(tmp_path, monkeypatch, capsys):
+    def fsync(descriptor):
+        if list(tmp_path.glob("tiles/*.npz")):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    words = f"sweep -q --policy ucb_tp --rho 0.01 0.1 --horizon 300 --seeds 150 --out {tmp_path}"
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        assert cli.main(words.split()) == 1
+    assert "No space left on device. Finished tiles are whole" in capsys.readouterr().err
+    assert [path.suffix for path in (tmp_path / "tiles").iterdir()] == [".npz"]
+    resumed, done = sweep(tmp_path)
+    assert 0 < len(done) < 300
+    assert_same_runs(resumed, sweep(None)[0])
+
+
+def test_a_newer_format_is_explained(tmp_path):
+    (tmp_path / "manifest.json").write_text('{"format": "jaxrot results", "format_version": 2}')
+    for attempt in jaxrot.load, sweep:
+        with pytest.raises(ValueError, match=r"format version 2.* upgrade jaxrot"):
+            attempt(tmp_path)
+
+
+def test_labels_stay_text(tmp_path):
+    labels = ["=1+1", "a,b", "$x", "../x", '"ϱ"', "$\\oops$", "_under"]
+    results, _ = sweep(tmp_path / "out", dict.fromkeys(labels, Stay()), seeds=1)
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+    assert jaxrot.load(tmp_path / "out").runs["policy"][::2].tolist() == labels
+    for name in "runs.csv", "summary.csv":
+        assert [row["policy"] for row in rows(tmp_path / "out" / name)][::2] == [
+            "'=1+1",
+            *labels[1:],
+        ]
+    assert rows(tmp_path / "out" / "summary.csv")[0]["low"] == ""
+    ax = results.plot()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == labels
+    for figure in ax.figure, results.plot(kind="spread").figure:
+        figure.savefig(tmp_path / "plot.png")
+
+
+def test_format_1_loads_whole_and_extends(tmp_path):
+    shutil.copytree(DATA / "format-1", tmp_path / "old")
+    saved, loaded = rows(tmp_path / "old" / "runs.csv"), jaxrot.load(tmp_path / "old")
+    assert len(saved) == 24
+    for name, column in loaded.runs.items():
+        assert [str(value) for value in column.tolist()] == [row[name] for row in saved]
+
+    # Today's code gives the same runs, up to the last bits that differ between machines.
+    options = {
+        "policies": [jaxrot.UCBTP(), jaxrot.AUCBTP(), jaxrot.SSUCB()],
+        "rho": [0.01, "1/T"],
+        "horizon": 1000,
+    }
+    today, _ = sweep(None, seeds=4, **options)
+    np.testing.assert_allclose(today.curves()[1], loaded.curves()[1], rtol=1e-6)
+    assert {run[3] for run in sweep(tmp_path / "old", seeds=5, **options)[1]} == {4}

@@ -1,0 +1,118 @@
+import jax
+import numpy as np
+import pytest
+from helpers import POLICIES, Stay, policy_names
+
+import jaxrot
+from jaxrot import Env, theory
+
+HELD_OUT = jax.random.key(2024)
+
+
+def test_orders():
+    assert theory.lower_bound_order([1e-3, 0], 1e6) == pytest.approx([1e5, 1e3])
+    assert theory.ucb_tp_order(theory.boundary(1e6), 1e6) == pytest.approx(1e3)
+    assert theory.aucb_tp_order([1e-3, 1e-9], 1e4) == pytest.approx([1e3, 1e3])
+    assert theory.boundary(1e6) == pytest.approx(1e-9)
+    with pytest.raises(ValueError, match="rho must be"):
+        theory.lower_bound_order(-1, 10)
+
+
+@pytest.mark.parametrize(
+    ("rho", "rate"), [(1, 0.5), (1e-2, 0.3968), (1e-3, 0.2489), (1e-4, 0.1397)]
+)
+def test_optimal_rate_matches_an_independent_solver(rho, rate):
+    assert theory.optimal_rate(rho) == pytest.approx(rate, rel=0.003)
+
+
+@pytest.mark.parametrize("rho", [1e-2, pytest.param(1e-6, marks=pytest.mark.slow)])
+def test_optimal_rate_converges(rho):
+    coarse, usual, fine = (theory.optimal_rate(rho, resolution) for resolution in (0.5, 1, 2))
+    assert abs(usual - fine) < abs(coarse - fine) / 2 < 0.001 * fine
+
+
+def test_optimal_rate_covers_its_range():
+    rates = [theory.optimal_rate(rho, 0.5) for rho in np.logspace(-6, 0, 13)]
+    assert rates == sorted(rates)
+    assert all(
+        rate < 4.4 * rho ** (1 / 3) for rate, rho in zip(rates, np.logspace(-6, 0, 13), strict=True)
+    )
+    for rho in 0, 9e-7, 1.1, np.nan:
+        with pytest.raises(ValueError, match="at least 1e-06 and at most 1"):
+            theory.optimal_rate(rho)
+
+
+def per_pull(policy, rho, horizon=10**6, seeds=16, **options):
+    found = jaxrot.sweep(
+        policy, rho=rho, horizon=horizon, seeds=seeds, key=HELD_OUT, **options
+    ).summary()
+    return found["mean"] / horizon, found["stderr"] / horizon
+
+
+def test_optimal_stopping_reaches_the_rate():
+    rho = [0.1, 1e-2, 1e-3, 1e-4]
+    assert per_pull(jaxrot.OptimalStopping(), rho, seeds=32)[0] == pytest.approx(
+        [theory.optimal_rate(r) for r in rho], rel=0.01
+    )
+
+
+@pytest.mark.slow
+def test_optimal_stopping_reaches_the_rate_under_slow_rotting():
+    found = per_pull(jaxrot.OptimalStopping(), [1e-5, 1e-6], 3 * 10**7, 32)[0]
+    assert found == pytest.approx([theory.optimal_rate(1e-5), theory.optimal_rate(1e-6)], rel=0.01)
+
+
+@pytest.mark.parametrize("name", policy_names("optimal_stopping", "marginal_value"))
+def test_no_policy_is_below_the_rate(name):
+    mean, stderr = per_pull(POLICIES[name], [1e-2, 1e-3], 10**5)
+    assert all(mean + 4 * stderr > [theory.optimal_rate(1e-2), theory.optimal_rate(1e-3)])
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        Env(1e-7),
+        Env(0.1, jaxrot.rotting.Random()),
+        Env(0.1, noise=jaxrot.noise.Gaussian(2)),
+        Env(0.1, reservoir=jaxrot.reservoirs.BetaRegular(2)),
+    ],
+)
+def test_optimal_stopping_refuses_what_it_does_not_solve(env):
+    with pytest.raises(ValueError, match="optimal_stopping"):
+        jaxrot.sweep(jaxrot.OptimalStopping(), env=env, horizon=10)
+    with pytest.raises(ValueError, match="optimal_stopping"):
+        jaxrot.simulate(HELD_OUT, jaxrot.OptimalStopping(), env, 10)
+
+
+def test_marginal_value_is_near_the_rate():
+    rho = [1e-2, 1e-3, 1e-4, 1e-5]
+    *found, unrotted = per_pull(jaxrot.MarginalValue(), [*rho, 0], seeds=25)[0]
+    assert all(np.array(found) < [1.15 * theory.optimal_rate(r) for r in rho])
+    assert unrotted < 0.015
+
+
+def test_marginal_value_beats_aucb_tp():
+    rho = [f"T^-{tenths / 10}" for tenths in range(3, 11)]
+    results = jaxrot.sweep(
+        [jaxrot.MarginalValue(), jaxrot.AUCBTP()], rho=rho, horizon=1e6, seeds=8, key=HELD_OUT
+    )
+    assert all(results.compare("marginal_value", "aucb_tp")["high"] < 0)
+
+
+def test_slopes_recover_known_exponents():
+    # One arm with no gap loses ϱ T (T - 1) / 2.
+    env = Env(reservoir=jaxrot.reservoirs.Empirical([1]))
+    results = jaxrot.sweep(Stay(), rho=[0.01, "1/T"], horizon=[1000, 3000], seeds=3, env=env)
+    assert theory.slopes(results, "horizon")["slope"] == pytest.approx([2, 1], abs=1e-3)
+    assert theory.slopes(results, "rho")["slope"] == pytest.approx([1, 1], abs=1e-5)
+    with pytest.raises(ValueError, match="two or more"):
+        theory.slopes(results.select(horizon=1000), "horizon")
+
+
+def test_slope_intervals_have_the_width_of_the_delta_method():
+    results = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=[10, 100], seeds=400)
+    short, long = (x / x.mean() for x in results.runs["regret"].reshape(2, -1))
+    found = theory.slopes(results, "horizon")
+    expected = 2 * 1.96 * np.std(long - short) / np.sqrt(400) / np.log(10)
+    assert found["high"] - found["low"] == pytest.approx([expected], rel=0.1)
+    assert found["low"] < found["slope"] < found["high"]
