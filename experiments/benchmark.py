@@ -1,0 +1,265 @@
+"""jaxrot beside its peers, on all cores. Needs the `bench` extra.
+
+python experiments/benchmark.py [--rounds N] [SECTION ...]
+
+The contestants of a race take turns, round after round, so that a busy machine slows all alike.
+A ratio is the median over rounds. The slowest peers run fewer seeds, at the same horizon.
+"""
+
+import argparse
+import functools
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numba
+import numba_peers
+import numpy as np
+import plain_peers
+from custom_policy import Cusum
+
+import jaxrot
+
+RHO = [1e-3]
+MIDDLE, LONG = 10**5, 10**6
+CONTESTED = {
+    "ucb_tp": jaxrot.UCBTP(),
+    "aucb_tp": jaxrot.AUCBTP(),
+    "ssucb": jaxrot.SSUCB(),
+    "ssucb.released": jaxrot.SSUCB.released(),
+    "ucbt_asw": jaxrot.UCBTASW(),
+    "aucbt_asw": jaxrot.AUCBTASW(),
+    "ss_greedy": jaxrot.SSGreedy(),
+    "always_fresh": jaxrot.AlwaysFresh(),
+    "optimal_stopping": jaxrot.OptimalStopping(),
+    "marginal_value": jaxrot.MarginalValue(),
+    "cusum": Cusum(),
+    "noise": plain_peers.NoiseOnly(),
+}
+
+
+def panel_rhos(horizon):
+    """The eight of the paper's panel (a)."""
+    return [horizon ** (-tenths / 10) for tenths in range(3, 11)]
+
+
+def ours(name, rhos, horizon, seeds, **options):
+    results = jaxrot.sweep(
+        CONTESTED[name], rho=rhos, horizon=horizon, seeds=seeds, progress=False, **options
+    )
+    return results.runs["regret"].reshape(len(rhos), seeds)
+
+
+def pair(name, *work):
+    """jaxrot and Numba on the same work."""
+    return {
+        f"jaxrot {name}": functools.partial(ours, name, *work),
+        f"Numba {name}": functools.partial(numba_peers.sweep, name, *work),
+    }
+
+
+def timed(run):
+    began = time.perf_counter()
+    return run(), time.perf_counter() - began
+
+
+def check_agreement(regrets):
+    """Those whose names end alike play one policy, and must agree within 5 standard errors."""
+    firsts = {}
+    for name, regret in regrets.items():
+        first = firsts.setdefault(name.split()[-1], regret)
+        error = np.sqrt(first.var(axis=1, ddof=1) * (1 / first.shape[1] + 1 / regret.shape[1]))
+        if not name.endswith("noise") and not all(abs(first.mean(1) - regret.mean(1)) < 5 * error):
+            sys.exit(f"{name} disagrees: mean regret {regret.mean(1)} against {first.mean(1)}")
+
+
+def race(title, horizon, contestants, rounds):
+    """Print each one's speed, and how many times as fast the first is."""
+    cold = {name: timed(run) for name, run in contestants.items()}
+    check_agreement({name: regret for name, (regret, _) in cold.items()})
+    seconds = np.array([[timed(run)[1] for run in contestants.values()] for _ in range(rounds)])
+    speeds = np.array([regret.size * horizon for regret, _ in cold.values()]) / seconds
+    print(f"\n{title}, T = {horizon:,}")
+    for i, name in enumerate(contestants):
+        ratios, compiling = speeds[:, 0] / speeds[:, i], cold[name][1] - np.median(seconds[:, i])
+        print(
+            f"  {name:28}{np.median(speeds[:, i]) / 1e6:8.1f} M pulls/s"
+            f"   first is {np.median(ratios):6.2f}x ({ratios.min():.2f} to {ratios.max():.2f})"
+            f"   compile {max(0, compiling):4.1f} s",
+            flush=True,
+        )
+
+
+def threshold(rounds):
+    for name in "ucb_tp", "aucb_tp":
+        race("8 rho x 512 seeds", MIDDLE, pair(name, panel_rhos(MIDDLE), MIDDLE, 512), rounds)
+    work = RHO, MIDDLE, 4096
+    plain = {
+        "plain JAX ucb_tp": lambda: plain_peers.plain_jax(RHO[0], MIDDLE, 512),
+        "plain Python ucb_tp": lambda: plain_peers.plain_python(RHO[0], MIDDLE, 8),
+    }
+    race(
+        "1 rho x 4,096 seeds", MIDDLE, pair("ucb_tp", *work) | plain | pair("noise", *work), rounds
+    )
+    race("1 rho x 4,096 seeds", MIDDLE, pair("aucb_tp", *work) | plain, rounds)
+
+
+def ssucb(rounds):
+    tree = pair("ssucb.released", panel_rhos(LONG), LONG, 4)
+    race("8 rho x 4 seeds", LONG, tree, rounds)
+    text = pair("ssucb", RHO, LONG, 32)
+    text["Numba ssucb"] = lambda: numba_peers.sweep("ssucb", RHO, LONG, 2)
+    race("1 rho x 32 seeds", LONG, pair("ssucb.released", RHO, LONG, 32), rounds)
+    text["Numba ssucb.released"] = lambda: numba_peers.sweep("ssucb.released", RHO, LONG, 32)
+    race("1 rho x 32 seeds", LONG, text, rounds)
+
+
+def later(rounds):
+    for name in "ucbt_asw", "aucbt_asw", "ss_greedy", "always_fresh":
+        race("1 rho x 256 seeds", MIDDLE, pair(name, RHO, MIDDLE, 256), rounds)
+
+
+def relatives(rounds):
+    names = "ucb_tp", "cusum", "optimal_stopping", "marginal_value"
+    for rhos, seeds in (RHO, 1024), (panel_rhos(MIDDLE), 256):
+        runs = {f"jaxrot {n}": functools.partial(ours, n, rhos, MIDDLE, seeds) for n in names}
+        race(f"{len(rhos)} rho x {seeds:,} seeds", MIDDLE, runs, rounds)
+
+
+def cores(rounds):
+    work = "ucb_tp", RHO, MIDDLE, 2048
+    with ThreadPoolExecutor(1) as one:
+        runs = {
+            "all cores ucb_tp": lambda: ours(*work),
+            "one core ucb_tp": lambda: ours(*work, executor=one),
+        }
+        race("jaxrot", MIDDLE, runs, rounds)
+    runs = {
+        "all cores ucb_tp": lambda: numba_peers.sweep(*work),
+        "one core ucb_tp": lambda: numba_peers.sweep(*work, threads=1),
+    }
+    race("Numba", MIDDLE, runs, rounds)
+
+
+def time_ratio(title, first, second, rounds):
+    first(), second()
+    ratios = [timed(first)[1] / timed(second)[1] for _ in range(rounds)]
+    print(
+        f"  {title:46}{np.median(ratios):6.2f}x ({min(ratios):.2f} to {max(ratios):.2f})",
+        flush=True,
+    )
+
+
+def growth(rounds):
+    print("\nTime, as a multiple")
+    for name, seeds in ("ucb_tp", 512), ("aucb_tp", 512), ("ssucb", 16), ("ssucb.released", 16):
+        run = functools.partial(ours, name, RHO)
+        base = functools.partial(run, MIDDLE, seeds)
+        for what, more in ("horizon", (LONG, seeds)), ("seeds", (MIDDLE, 10 * seeds)):
+            time_ratio(f"{name}, ten times the {what}", functools.partial(run, *more), base, rounds)
+
+
+def saving(rounds):
+    def save(*work, load=False):
+        with tempfile.TemporaryDirectory() as out:
+            ours("ucb_tp", *work, out=out)
+            return load and jaxrot.load(out).runs
+
+    print("\nTime, as a multiple")
+    work = panel_rhos(MIDDLE), MIDDLE, 512
+    time_ratio(
+        "8 rho x 512 seeds, saved against not",
+        lambda: save(*work),
+        lambda: ours("ucb_tp", *work),
+        rounds,
+    )
+    short = [functools.partial(save, RHO, 100, seeds, load=True) for seeds in (10**6, 10**5)]
+    time_ratio("save and load 10^6 short runs against 10^5", *short, rounds)
+
+
+def process(*words, **variables):
+    """The seconds, peak megabytes and output of a fresh Python process."""
+    with tempfile.TemporaryDirectory() as folder:
+        began, command = time.perf_counter(), [sys.executable, *words]
+        child = subprocess.Popen(
+            command, cwd=folder, env=os.environ | variables, stdout=subprocess.PIPE
+        )
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"{command} failed")
+    return (
+        time.perf_counter() - began,
+        usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3),
+        output,
+    )
+
+
+def cold(rounds):
+    commands = {
+        "jaxrot paper --released": ["-m", "jaxrot", "paper", "--released", "--quiet"],
+        "Numba, the same runs": [str(Path(numba_peers.__file__).resolve())],
+        "jaxrot paper": ["-m", "jaxrot", "paper", "--quiet"],
+    }
+    found = np.array([[process(*words)[:2] for words in commands.values()] for _ in range(rounds)])
+    print("\nWhole processes, cold")
+    for name, (seconds, memory) in zip(commands, np.median(found, axis=0), strict=True):
+        print(f"  {name:28}{seconds:6.1f} s   peak memory {memory:5.0f} MB", flush=True)
+
+
+def memory(rounds):
+    sweep = f"jaxrot.sweep(jaxrot.UCBTP(), rho={panel_rhos(10**4)}, horizon=1e4, seeds=1e5).runs"
+    print(
+        f"\n8 rho x 100,000 seeds: peak memory {process('-c', f'import jaxrot; {sweep}')[1]:.0f} MB"
+    )
+
+
+def loop_flag(rounds):
+    """Only jaxlib before 0.12 reads the flag, and only when a process starts."""
+    flag = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+    code = (
+        f"import sys; sys.path.append({str(Path(__file__).resolve().parent)!r})\n"
+        "from benchmark import *\n"
+        "for name in CONTESTED:\n"
+        "    run = functools.partial(ours, name, RHO, 10**4, 1000)\n"
+        f"    print(min(timed(run)[1] for _ in range({rounds} + 1)))"
+    )
+    without, with_it = (
+        np.array(process("-c", code, XLA_FLAGS=x)[2].split(), float) for x in ("", flag)
+    )
+    print("\n1,000 seeds, T = 10,000: time without the loop flag against with it")
+    for name, ratio in zip(CONTESTED, without / with_it, strict=True):
+        print(f"  {name:28}{ratio:6.2f}x")
+
+
+SECTIONS = {
+    f.__name__: f
+    for f in (threshold, ssucb, later, relatives, cores, growth, saving, memory, cold, loop_flag)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, Numba {numba.__version__}, "
+        f"{numba_peers.cores()} cores, {jax.devices()}, XLA_FLAGS={os.environ.get('XLA_FLAGS', '')}"
+    )
+    for name in options.sections or SECTIONS:
+        SECTIONS[name](options.rounds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+"""Every policy's regret per pull against rho, beside the lowest possible.
+
+python experiments/leaderboard.py [DIR]
+"""
+
+import sys
+
+import jax
+from matplotlib.figure import Figure
+
+import jaxrot
+from jaxrot import rotting, theory
+
+HORIZON, SEEDS = 10**6, 32
+RHO = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1]
+POLICIES = [
+    jaxrot.OptimalStopping(),
+    jaxrot.MarginalValue(),
+    jaxrot.UCBTP(),
+    jaxrot.AUCBTP(),
+    jaxrot.UCBTASW(),
+    jaxrot.AUCBTASW(),
+    jaxrot.SSUCB(),
+    jaxrot.SSGreedy(),
+    jaxrot.AlwaysFresh(),
+]
+DUELS = {
+    "constant": (rotting.Constant(), [0, *(f"T^-{tenths / 10}" for tenths in range(10, 2, -1))]),
+    "random": (rotting.Random(), RHO),
+    "harmonic": (rotting.Harmonic(), [0.01, "1/log(T)", 1]),
+    "abrupt": (rotting.Abrupt(range(50_000, HORIZON, 100_000)), [0.01, 0.1, 1]),
+}
+
+
+def sweep(policies, **options):
+    return jaxrot.sweep(policies, horizon=HORIZON, seeds=SEEDS, key=jax.random.key(6), **options)
+
+
+def per_pull(table):
+    """Each mean, with the half-width of its 95% interval."""
+    return [
+        f"{mean / HORIZON:.4f} ± {(high - mean) / HORIZON:.4f}"
+        for mean, high in zip(table["mean"], table["high"], strict=True)
+    ]
+
+
+def row(*cells):
+    print("|", " | ".join(cells), "|")
+
+
+def leaderboard(out):
+    results = sweep(POLICIES, rho=RHO, out=f"{out}/all")
+    row("ϱ", *(f"{rho:g}" for rho in RHO))
+    row(*["---"] * (1 + len(RHO)))
+    row("λ*", *(f"{theory.optimal_rate(rho):.4f}" for rho in RHO))
+    for policy in POLICIES:
+        row(policy.name, *per_pull(results.select(policy.name).summary()))
+
+    figure = Figure(figsize=(9, 4.8), layout="constrained")
+    ax = results.plot(figure.subplots(), log=True, per_pull=True, baselines=True)
+    ax.set(ylim=(0.03, 3), title=f"T = {HORIZON:,}, {SEEDS} seeds, 95% intervals")
+    ax.get_legend().set(loc="upper left", bbox_to_anchor=(1, 1), frame_on=False)
+    figure.savefig(f"{out}/leaderboard.png", dpi=130)
+
+
+def duels(out):
+    """The two policies that are not told rho, under each kind of rotting."""
+    row("rotting", "ϱ", "marginal_value", "aucb_tp", "paired difference")
+    row(*["---"] * 5)
+    for name, (part, rho) in DUELS.items():
+        policies = [jaxrot.MarginalValue(), jaxrot.AUCBTP()]
+        results = sweep(policies, rho=rho, env=jaxrot.Env(rotting=part), out=f"{out}/{name}")
+        difference = results.compare("marginal_value", "aucb_tp")
+        tables = [*(results.select(policy.name).summary() for policy in policies), difference]
+        for value, *cells in zip(difference["rho"], *map(per_pull, tables), strict=True):
+            row(name, f"{value:.3g}", *cells)
+
+
+if __name__ == "__main__":
+    folder = sys.argv[1] if sys.argv[1:] else "results/leaderboard"
+    leaderboard(folder)
+    print()
+    duels(folder)
