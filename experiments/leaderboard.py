@@ -59,6 +59,8 @@ def leaderboard(out):
     figure = Figure(figsize=(9, 4.8), layout="constrained")
     ax = results.plot(figure.subplots(), log=True, per_pull=True, baselines=True)
     ax.set(ylim=(0.03, 3), title=f"T = {HORIZON:,}, {SEEDS} seeds, 95% intervals")
+    ticks = [0.05, 0.1, 0.2, 0.5, 1, 2]
+    ax.set_yticks(ticks, map(str, ticks))
     ax.get_legend().set(loc="upper left", bbox_to_anchor=(1, 1), frame_on=False)
     figure.savefig(f"{out}/leaderboard.png", dpi=130)
 

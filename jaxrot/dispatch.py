@@ -4,26 +4,27 @@ import contextlib
 import dataclasses
 import itertools
 import queue
+import sys
 import threading
 import uuid
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future
 
 from tqdm import tqdm
 
-from jaxrot import machine
 from jaxrot.planning import cost
 from jaxrot.tiles import Finished, Tile, run_tile, watchers
 
 _IN_FLIGHT = 4096
 _POLL_SECONDS = 0.2
+_LOG_SECONDS = 5  # between updates of a bar that goes to a file
 _BAR = "{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 
 
 def run_tiles(
     tiles: list[Tile],
     receive: Callable[[Finished], None],
-    executor: Executor | None,
+    executor: Executor,
     progress: bool | None,
 ) -> None:
     """Run every tile, and pass each result to `receive` in this thread as it comes."""
@@ -41,15 +42,24 @@ def run_tiles(
     with contextlib.ExitStack() as stack:
         watchers[name] = watch
         stack.callback(watchers.pop, name)
-        pool = executor or stack.enter_context(ThreadPoolExecutor(machine.workers(), "jaxrot"))
         hidden = None if progress is None else not progress
         total, done = sum(map(cost, tiles)), 0
-        bar = stack.enter_context(tqdm(total=total, bar_format=_BAR, smoothing=0, disable=hidden))
+        pause = _POLL_SECONDS if sys.stderr.isatty() else _LOG_SECONDS
+        bar = stack.enter_context(
+            tqdm(
+                total=total,
+                bar_format=_BAR,
+                smoothing=0,
+                mininterval=pause,
+                miniters=0,
+                disable=hidden,
+            )
+        )
         waiting = iter(tiles)
         try:
             while done < total:
                 for tile in itertools.islice(waiting, _IN_FLIGHT - len(running)):
-                    future = pool.submit(run_tile, tile)
+                    future = executor.submit(run_tile, tile)
                     running[future] = tile
                     future.add_done_callback(ended.put)
                 with contextlib.suppress(queue.Empty):

@@ -28,7 +28,7 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
 
 
 def log(x: Array) -> Array:
-    """The logarithm of a positive, finite number. XLA's own changes its last bits between releases."""
+    """For positive, finite numbers. The last bits of XLA's logarithm change between releases."""
     digits, integer = jnp.finfo(x.dtype).nmant, np.dtype(f"int{8 * x.dtype.itemsize}")
     bits = lax.bitcast_convert_type(x, integer)
     exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> digits

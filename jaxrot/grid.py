@@ -108,7 +108,7 @@ def build(
     """Every policy at every (horizon, rho) of `points`, in the order given."""
     named = _labelled(policies)
     checks.instance("env", env, Env)
-    count = whole("seeds", seeds, high=10**18)
+    count = whole("seeds", seeds, high=MAX_RUNS)
     rules: dict[tuple[int, float], dict[str, None]] = {}
     for given_horizon, rule in points:
         horizon = whole("horizon", given_horizon)

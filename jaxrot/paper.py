@@ -63,6 +63,8 @@ def save_figure(results: Results, out: Path, released: bool) -> None:
         ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
     names = [f"{title} (released)" if released else title for title in _TITLES]
     figure.legend(lines.values(), names, loc="outside upper center", ncols=3, frameon=False)
+    seeds = results.summary()["runs"][0]
+    figure.supxlabel(f"Means and 95% intervals; seeds: {seeds:,}", fontsize="small")
     figure.savefig(out / "figure.png", dpi=200)
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # many publishers refuse Type 3 fonts
         figure.savefig(out / "figure.pdf")

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator, Mapping
 
 import jax
@@ -80,6 +81,14 @@ def cost(tile: Tile) -> int:
     )
 
 
+def threads(tiles: list[Tile], sizes: Mapping[tuple[str, int], Needs]) -> int:
+    """How many of these tiles can run here at once. Threads on a CPU share its memory."""
+    if jax.default_backend() != "cpu":
+        return machine.workers()
+    largest = max(math.prod(t.shape) * sizes[t.label, t.horizon].state_bytes for t in tiles)
+    return max(1, int(min(machine.workers(), machine.memory() / (_STATE_COPIES * largest))))
+
+
 def _run_cost(horizon: int, slots: int) -> int:
     return max(horizon, engine.CHUNK) * (_TURN_COST if slots > 1 else 1)
 
@@ -90,7 +99,7 @@ def _cut(
     batch = shape.groups * shape.lanes
     fair_share = len(rhos) * len(seeds) // (8 * machine.workers())
     runs = min(_TILE_COST // _run_cost(run.horizon, run.slots), _TILE_RUNS, fair_share)
-    runs = tile_size or batch * max(1, runs // batch)
+    runs = batch * max(1, (tile_size or runs) // batch)
     rows = shape.groups if shape.groups > 1 else max(1, runs // len(seeds))
     width = runs // rows
     for i in range(0, len(rhos), rows):

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import os
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 from jax import Array
@@ -71,7 +71,9 @@ def run(
         ledger = directory.ledger if directory else Ledger()
         missing = {cell: ledger.gaps(cell, entry.seeds) for cell, entry in experiment.grid.items()}
         if tiles := planning.plan(experiment, sizes, missing, tile_size):
-            dispatch.run_tiles(tiles, (directory or ledger).add, executor, progress)
+            local = ThreadPoolExecutor(planning.threads(tiles, sizes), "jaxrot")
+            with local:  # it starts no thread unless it is used
+                dispatch.run_tiles(tiles, (directory or ledger).add, executor or local, progress)
         if directory:
             directory.write_tables()
     results = Results(

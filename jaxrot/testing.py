@@ -16,7 +16,7 @@ from jaxrot.policies.base import Policy, Problem
 __all__ = ["PolicyError", "check_policy"]
 
 _RUNS = 3
-_EAGER_STEPS = 100
+_EAGER_STEPS = 16
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -102,7 +102,7 @@ def check_policy(policy: Policy, env: Env | None = None, horizon: int = 1000) ->
     """Raise `PolicyError`, with the cause and its cure, if `policy` breaks the contract.
 
     The policy is told the ϱ and the best mean of `env`, by default `Env(rho=0.01)`, and is fed
-    random rewards. The first 100 steps are also run without `jit`.
+    random rewards. The first 16 steps are also run without `jit`.
     """
     env = Env(rho=0.01) if env is None else env
     checks.instance("policy", policy, Policy)

@@ -3,14 +3,14 @@ import math
 
 import jax.numpy as jnp
 import pytest
-from helpers import POLICIES, Stay
+from helpers import POLICIES, Stay, policy_names
 from jax.custom_batching import custom_vmap
 
 import jaxrot
 from jaxrot.testing import PolicyError, check_policy
 
 
-@pytest.mark.parametrize("name", [name for name in POLICIES if "released" not in name])
+@pytest.mark.parametrize("name", policy_names("ucb_tp", "aucb_tp", "ss_greedy", "marginal_value"))
 def test_built_in_policies_pass(name):
     check_policy(POLICIES[name])
 

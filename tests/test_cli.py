@@ -77,7 +77,7 @@ def test_plot_and_summary_simulate_nothing(tmp_path, monkeypatch, capsys):
         ("sweep --policy ucb_tp --rho 0,001 --horizon 5", "comma"),
         ("sweep --policy ucb --rho 0 --horizon 5", "did you mean"),
         ("sweep --policy ucb_tp --rho 0 --horizon 5 --rotting abrupt", "abrupt(steps=...)"),
-        ("sweep --policy ucb_tp --rho 0 --horizon 5 --seeds 1e9", "1,000,000,000 runs"),
+        ("sweep --policy ucb_tp --rho 0 1 --horizon 5 --seeds 1e8", "200,000,000 runs"),
         ("sweep --policy optimal_stopping --rho 0 --horizon 5", "at least 1e-06"),
         ("summary nowhere", "not a results directory"),
     ],

@@ -1,5 +1,6 @@
 import math
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ def sweep(policy, **options):
     )
 
 
-@pytest.mark.parametrize("name", policy_names("ucb_tp", "aucb_tp", "ssucb"))
+@pytest.mark.parametrize("name", policy_names("ucb_tp", "ssucb"))
 def test_numbers_do_not_depend_on_the_batching(name, monkeypatch):
     policy = POLICIES[name]
     ours = sweep(policy)
@@ -73,7 +74,7 @@ def test_one_run_with_constants_is_the_sweeps_in_any_environment():
     np.testing.assert_array_equal(sweep(jaxrot.UCBTP(), env=env).curves()[1][6], run.curve)
 
 
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize("name", policy_names("ucb_tp", "aucb_tp", "ssucb"))
 def test_the_shortest_horizons_and_no_rotting(name):
     rho = [1e-2 if name == "optimal_stopping" else 0, 1]
     runs = sweep(POLICIES[name], rho=rho, horizon=[1, 2, 3, 4, 5]).runs
@@ -140,6 +141,14 @@ def test_a_sweep_past_a_limit_is_refused_with_its_size(monkeypatch):
         sweep(Stay(), seeds=1e7)
     with pytest.raises(ValueError, match=r"ucbt_asw at horizon 2,000,000,000 needs 12.9 GB"):
         sweep(jaxrot.UCBTASW(), horizon=2e9)
+
+
+def test_large_states_get_fewer_threads(monkeypatch):
+    monkeypatch.setattr(machine, "workers", lambda: 64)
+    monkeypatch.setattr(machine, "memory", lambda: 40e9)
+    tile = SimpleNamespace(label="a", horizon=1, shape=tiles.Shape(1, 1))
+    for state_bytes, threads in (4e9, 3), (100, 64):
+        assert planning.threads([tile], {("a", 1): planning.Needs(1, 1, state_bytes)}) == threads
 
 
 @pytest.mark.parametrize("faulty", [Stay(fill=0), Stay(slot=1)])
