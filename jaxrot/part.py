@@ -52,17 +52,21 @@ def users_classes(part: Part) -> list[type]:
     return [cls for cls in type(part).__mro__[:-1] if cls.__module__.partition(".")[0] != "jaxrot"]
 
 
-def _flatten(part: Part) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
-    leaves = [getattr(part, f.name) for f in fields(part) if "static" not in f.metadata]
-    fixed = [(f.name, getattr(part, f.name)) for f in fields(part) if "static" in f.metadata]
-    return leaves, tuple(fixed)
+@functools.lru_cache(1024)
+def _names(cls: Any, static: bool) -> list[str]:
+    return [f.name for f in fields(cls) if ("static" in f.metadata) == static]
 
 
-def _unflatten(cls: type[P], fixed: Any, leaves: Any) -> P:
+def _flatten(part: Any) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
+    cls: Any = type(part)
+    leaves = [getattr(part, name) for name in _names(cls, static=False)]
+    return leaves, tuple((name, getattr(part, name)) for name in _names(cls, static=True))
+
+
+def _unflatten(cls: Any, fixed: Any, leaves: Any) -> Any:
     # JAX rebuilds trees around placeholders and batches, so this skips the constructor's checks.
     part = object.__new__(cls)
-    names = [f.name for f in fields(cls) if "static" not in f.metadata]
-    vars(part).update(fixed, **dict(zip(names, leaves, strict=True)))
+    vars(part).update(fixed, **dict(zip(_names(cls, static=False), leaves, strict=True)))
     return part
 
 

@@ -67,7 +67,7 @@ def batch_shape(backend: str, run: Needs, rhos: int, seeds: int, tile_size: int 
             return Shape(1, min(most, _CPU_LANES, rhos * seeds))
         if rhos > 1 and seeds > _CPU_LANES // 2:
             return Shape(_even_share(rhos, _CPU_GROUPS), _CPU_LANES)
-        return Shape(1, 2 * _CPU_LANES if seeds >= 4 * _CPU_LANES else _CPU_LANES)
+        return Shape(1, _CPU_LANES * (4 if seeds >= 2048 else 2 if seeds >= 256 else 1))
     share = -(-rhos * seeds // jax.local_device_count())
     most = tile_size or max(1, min(_WIDE_RUNS, _WIDE_BYTES // run.state_bytes, share))
     groups = _even_share(rhos, max(1, min(most // _CPU_LANES, 64)))
@@ -97,8 +97,10 @@ def _cut(
     run: Needs, shape: Shape, rhos: list[float], seeds: range, tile_size: int | None
 ) -> Iterator[tuple[tuple[float, ...], range]]:
     batch = shape.groups * shape.lanes
-    fair_share = len(rhos) * len(seeds) // (8 * machine.workers())
-    runs = min(_TILE_COST // _run_cost(run.horizon, run.slots), _TILE_RUNS, fair_share)
+    # Several tiles for each worker, so that all end together, but none too small to be worth it.
+    share, run_cost = len(rhos) * len(seeds) // machine.workers(), _run_cost(run.horizon, run.slots)
+    worthwhile = min(share, _TILE_COST // 16 // run_cost)
+    runs = min(_TILE_COST // run_cost, _TILE_RUNS, max(share // 8, worthwhile))
     runs = batch * max(1, (tile_size or runs) // batch)
     rows = shape.groups if shape.groups > 1 else max(1, runs // len(seeds))
     width = runs // rows

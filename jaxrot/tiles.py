@@ -122,7 +122,8 @@ class _Runner:
 
     def __init__(self, tile: Tile, device: Any, report: Callable[[float], None]) -> None:
         self.tile, self.device, self.report = tile, device, report
-        self.parts = jax.device_put((with_arrays(tile.policy), with_arrays(tile.env)), device)
+        self.parts = with_arrays(tile.policy), with_arrays(tile.env)
+        self.program: Callable[..., Any] | None = None
         self.serial = takes_turns(device.platform, tile.policy.slots(tile.horizon))
         stops, self.times = engine.checkpoints(tile.horizon)
         self.stops = np.pad(stops, (0, engine.CHECKPOINTS - len(stops)), "edge")
@@ -133,8 +134,8 @@ class _Runner:
     def run(self, rho: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The curves and the arms drawn of one batch."""
         self.report(0)
-        keys = kernels.seed_keys(self.tile.key, jax.device_put(seeds, self.device))
-        fixed = (*self.parts, jax.device_put(rho, self.device), keys)
+        keys = kernels.seed_keys(self.tile.key, seeds)
+        fixed = (*self.parts, rho, keys)
         state = kernels.start_batch(*fixed, self.tile.horizon)
         curve = np.empty((*rho.shape, len(self.stops)), self.tile.dtype)
         done, total = 0, int(self.stops[-1])
@@ -147,9 +148,9 @@ class _Runner:
                 np.int32(done),
                 self.stops.clip(done, until),
             )
-            program = kernels.compiled_advance(args, self.serial, self.device)
+            self.program = self.program or kernels.compiled_advance(args, self.serial, self.device)
             began = time.perf_counter()
-            state, regrets = program(*args)
+            state, regrets = self.program(*args)
             np.copyto(curve, regrets, where=self.stops > done)
             if time.perf_counter() - began < _SEGMENT_SECONDS:
                 self.span = min(total, 4 * self.span)

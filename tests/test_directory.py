@@ -14,7 +14,7 @@ from jaxrot import cli
 
 def sweep(out, policies=None, **options):
     """The results, and the runs that had to be done."""
-    options = {"rho": [0.01, 0.1], "horizon": 300, "seeds": 150} | options
+    options = {"rho": [0.01, 0.1], "horizon": 300, "seeds": 150, "tile_size": 128} | options
     with Recording() as executor:
         results = jaxrot.sweep(policies or jaxrot.UCBTP(), out=out, executor=executor, **options)
     return results, executor.runs
@@ -164,7 +164,7 @@ def test_a_full_disk_leaves_finished_tiles_whole(tmp_path, monkeypatch, capsys):
     words = f"sweep -q --policy ucb_tp --rho 0.01 0.1 --horizon 300 --seeds 150 --out {tmp_path}"
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
-        assert cli.main(words.split()) == 1
+        assert cli.main([*words.split(), "--tile-size", "128"]) == 1
     assert "No space left on device. Finished tiles are whole" in capsys.readouterr().err
     assert [path.suffix for path in (tmp_path / "tiles").iterdir()] == [".npz"]
     resumed, done = sweep(tmp_path)

@@ -189,9 +189,12 @@ def test_every_local_device_gets_work():
 import jax, jaxrot
 from jaxrot import kernels
 compiled, used = kernels.compiled_advance, set()
-def spy(args, *more):
-    used.update(jax.tree.leaves(args[4])[0].devices())
-    return compiled(args, *more)
+def spy(*signature):
+    def run(*args):
+        state, regrets = compiled(*signature)(*args)
+        used.update(regrets.devices())
+        return state, regrets
+    return run
 kernels.compiled_advance = spy
 results = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=100, seeds=2000)
 print(len(used), results.runs["regret"].sum())

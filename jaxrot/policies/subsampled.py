@@ -43,10 +43,8 @@ class Subsampled(Policy):
         return capacity(self._arms(horizon))
 
     def _start(self, horizon: int, kind: type[Tournament | KineticTournament]) -> SubsampleState:
-        arms, tallies = (
-            self._arms(horizon),
-            Shelf.full(self.slots(horizon), (jnp.int32(0), Sum.zero())),
-        )
+        arms = self._arms(horizon)
+        tallies = Shelf.full(self.slots(horizon), (jnp.int32(0), Sum.zero()))
         return SubsampleState(jnp.int32(arms), tallies, kind.start(arms))
 
     def select(self, state: SubsampleState, t: Array) -> Action:
