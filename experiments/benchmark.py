@@ -167,20 +167,18 @@ def growth(rounds):
 
 def saving(rounds):
     def save(*work, load=False):
-        with tempfile.TemporaryDirectory() as out:
-            ours("ucb_tp", *work, out=out)
-            return load and jaxrot.load(out).runs
+        out = tempfile.mkdtemp(dir=folder)
+        ours("ucb_tp", *work, out=out)
+        return load and jaxrot.load(out).runs
 
     print("\nTime, as a multiple")
     work = panel_rhos(MIDDLE), MIDDLE, 512
-    time_ratio(
-        "8 rho x 512 seeds, saved against not",
-        lambda: save(*work),
-        lambda: ours("ucb_tp", *work),
-        rounds,
-    )
+    saved, unsaved = functools.partial(save, *work), functools.partial(ours, "ucb_tp", *work)
     short = [functools.partial(save, RHO, 100, seeds, load=True) for seeds in (10**6, 10**5)]
-    time_ratio("save and load 10^6 short runs against 10^5", *short, rounds)
+    with tempfile.TemporaryDirectory() as folder:
+        # The difference is small beside the noise, so it takes more rounds.
+        time_ratio("8 rho x 512 seeds, saved against not", saved, unsaved, 7 * rounds)
+        time_ratio("save and load 10^6 short runs against 10^5", *short, rounds)
 
 
 def process(*words, **variables):
@@ -238,9 +236,10 @@ def loop_flag(rounds):
         print(f"  {name:28}{ratio:6.2f}x")
 
 
+# The peak memory of a child starts from its parent's, so those sections come first.
+PROCESSES = memory, cold, loop_flag
 SECTIONS = {
-    f.__name__: f
-    for f in (threshold, ssucb, later, relatives, cores, growth, saving, memory, cold, loop_flag)
+    f.__name__: f for f in (*PROCESSES, threshold, ssucb, later, relatives, cores, growth, saving)
 }
 
 
@@ -257,8 +256,9 @@ def main():
         f"Python {platform.python_version()}, JAX {jax.__version__}, Numba {numba.__version__}, "
         f"{numba_peers.cores()} cores, {jax.devices()}, XLA_FLAGS={os.environ.get('XLA_FLAGS', '')}"
     )
-    for name in options.sections or SECTIONS:
-        SECTIONS[name](options.rounds)
+    for name, section in SECTIONS.items():
+        if name in (options.sections or SECTIONS):
+            section(options.rounds)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import io
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -59,20 +59,25 @@ def read_tile(path: Path) -> tuple[Finished, str] | None:
     return (tile, identity) if whole else None
 
 
-def _cells(column: np.ndarray) -> list[object]:
-    values = column.tolist()
-    if column.dtype.kind == "U":  # a spreadsheet would run these as formulas
-        return [f"'{x}" if x.lstrip().startswith(_FORMULA_STARTS) else x for x in values]
-    return ["" if x != x else x for x in values]
+def _text(label: str) -> str:
+    if label.lstrip().startswith(_FORMULA_STARTS):  # a spreadsheet would run it
+        label = f"'{label}"
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow([label])
+    return line.getvalue()
+
+
+def _cells(column: np.ndarray) -> list[str]:
+    """Most columns repeat a few values, so each is formatted once."""
+    values, places = np.unique(column, return_inverse=True)
+    show: Any = _text if column.dtype.kind == "U" else repr
+    return np.array([show(x) if x == x else "" for x in values.tolist()], object)[places].tolist()
 
 
 def save_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     """UTF-8 CSV with a header. Floats are written in full, and NaN as an empty field."""
     with atomically(path) as file:
-        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(columns)
+        file.write(f"{','.join(columns)}\n".encode())
         for first in range(0, len(columns["policy"]), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            writer.writerows(zip(*(_cells(x[rows]) for x in columns.values()), strict=True))
-        text.detach()
+            cells = [_cells(x[first : first + _ROWS_AT_ONCE]) for x in columns.values()]
+            file.write("\n".join(map(",".join, zip(*cells, strict=True))).encode() + b"\n")
