@@ -71,7 +71,8 @@ def batch_shape(backend: str, run: Needs, rhos: int, seeds: int, tile_size: int 
     share = -(-rhos * seeds // jax.local_device_count())
     most = tile_size or max(1, min(_WIDE_RUNS, _WIDE_BYTES // run.state_bytes, share))
     groups = _even_share(rhos, max(1, min(most // _CPU_LANES, 64)))
-    return Shape(groups, _even_share(seeds, most // groups))
+    lanes = most // groups
+    return Shape(groups, min(seeds, lanes) if tile_size else _even_share(seeds, lanes))
 
 
 def cost(tile: Tile) -> int:
