@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import POLICIES, Recording, Stay, assert_same_runs, policy_names, python
+from helpers import DATA, POLICIES, Recording, Stay, assert_same_runs, policy_names, python, rows
 
 import jaxrot
 from jaxrot import Env, engine, kernels, machine, planning, tiles
@@ -59,6 +59,15 @@ def test_numbers_do_not_depend_on_tiles_workers_order_or_segments(name, monkeypa
         np.testing.assert_array_equal(
             usual.select(rho=rho).curves()[1], other.select(rho=rho).curves()[1]
         )
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_the_numbers_are_those_of_format_1(name):
+    """Saved directories get extended, so a policy's numbers must never move."""
+    pinned = [row for row in rows(DATA / "format-1-numbers.csv") if row["policy"] == name]
+    runs = sweep(POLICIES[name], seeds=2).runs
+    for column in "rho", "seed", "regret", "arms_drawn":
+        assert runs[column].tolist() == [float(row[column]) for row in pinned]
 
 
 def test_one_run_with_constants_is_the_sweeps_in_any_environment():
