@@ -14,10 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrot import forms
 from jaxrot.floats import log, polynomial
 
 # The first word of the counter. `split` and `fold_in` count up from zero and never meet these.
 ARMS, NORMAL_NOISE, UNIFORM_NOISE, ROTTING, MASTER = range(0xF0000000, 0xF0000005)
+
+CHUNK = 64  # steps whose noise is drawn together, and whose regret is summed together
 
 Words = tuple[Array, Array]
 C = TypeVar("C")
@@ -82,18 +85,34 @@ def uniform(key: Words, stream: int, counter: ArrayLike) -> Array:
 
 
 def scan_steps(
-    step: Callable[[C, Draws], tuple[C, Y]], carry: C, key: Words, done: Array | int, count: int
+    step: Callable[[C, Draws], tuple[C, Y]],
+    carry: C,
+    key: Words,
+    done: Array | int,
+    count: int,
+    unroll: int = 1,
 ) -> tuple[C, Y]:
-    """`lax.scan` over the draws of steps `done` + 1 to `done` + `count`. Both numbers are even."""
-    steps = done + jnp.arange(count, dtype=jnp.int32).reshape(-1, 2)
+    """`lax.scan` over the draws of steps `done` + 1 to `done` + `count`. Both numbers are even.
+
+    Only the accelerator form is unrolled.
+    """
+    steps = done + jnp.arange(count, dtype=jnp.int32)
     pair_numbers = done // 2 + jnp.arange(count // 2, dtype=jnp.int32)
-    # A fused loop has one output. As one complex number, two normals cost one hash and not two.
-    pairs = lax.complex(*box_muller(_hash(key, NORMAL_NOISE, pair_numbers)))
+    normals = box_muller(_hash(key, NORMAL_NOISE, pair_numbers))
+
+    def with_uniforms(normal: Array, steps: Array) -> Draws:
+        return Draws(normal, uniform(key, UNIFORM_NOISE, steps), uniform(key, ROTTING, steps))
+
+    if forms.for_accelerator():
+        drawn = with_uniforms(jnp.stack(normals, axis=1).ravel().astype(float), steps)
+        # The barriers keep the hashes out of the steps' kernels. With one each, unread draws go.
+        return lax.scan(step, carry, jax.tree.map(lax.optimization_barrier, drawn), unroll=unroll)
 
     def two_steps(carry: C, drawn: Draws) -> tuple[C, Y]:
         normals = jnp.stack([drawn.normal.real, drawn.normal.imag]).astype(float)
         return lax.scan(step, carry, drawn._replace(normal=normals))
 
-    drawn = Draws(pairs, uniform(key, UNIFORM_NOISE, steps), uniform(key, ROTTING, steps))
+    # A fused loop has one output. As one complex number, two normals cost one hash and not two.
+    drawn = with_uniforms(lax.complex(*normals), steps.reshape(-1, 2))
     carry, outputs = lax.scan(two_steps, carry, drawn)
     return carry, jax.tree.map(lambda y: y.reshape(count, *y.shape[2:]), outputs)

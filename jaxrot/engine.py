@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot import draws
+from jaxrot import draws, forms
+from jaxrot.draws import CHUNK
 from jaxrot.env import Action, Env, EnvState, Outcome, pull, reset
 from jaxrot.floats import Sum
 from jaxrot.policies.base import Policy, Problem
+from jaxrot.policies.chores import Chore, do_if_due, split_update
 
-CHUNK = 64  # steps whose noise is drawn together, and whose regret is summed together
 CHECKPOINTS = 32
+_UNROLL = 8  # steps that an accelerator fuses. More take far longer to compile, and fuse no better
 
 
 class State(NamedTuple):
@@ -42,7 +44,7 @@ def start(policy: Policy, env: Env, key: Array, horizon: int) -> State:
     return State(learner, reset(env, policy.slots(horizon)), Sum.zero())
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="quiet")
 def step(
     policy: Policy,
     env: Env,
@@ -51,8 +53,13 @@ def step(
     t: Array,
     drawn: draws.Draws,
     live: Array,
+    quiet: bool,
 ) -> tuple[State, Action, Outcome]:
-    """Select, pull and update. A step that is not `live` only fills a chunk, and is not counted."""
+    """Select, pull and update.
+
+    A step that is not `live` only fills a chunk, and is not counted. In a `quiet` one, no chore
+    is due.
+    """
     slot, fresh = map(jnp.asarray, policy.select(state.policy, t))
     chex.assert_shape([slot, fresh], (), custom_message="An action has one slot and one flag.")
     chex.assert_type(fresh, bool, custom_message="Action.fresh must be a bool.")
@@ -62,9 +69,39 @@ def step(
     world, outcome = pull(env, key, state.env, t, action, drawn)
     chex.assert_shape(list(outcome), ())
     chex.assert_type(list(outcome), state.regret.value.dtype)
-    learner = policy.update(state.policy, t, action, outcome.reward)
+    learner = do_if_due([] if quiet else _periodic_chores(policy, state), state.policy, t)
+    learner = split_update(policy, learner)[1](learner, t, action, outcome.reward)
     outcome = outcome._replace(regret=jnp.where(live, outcome.regret, 0))
     return State(learner, world, state.regret), action, outcome
+
+
+def _periodic_chores(policy: Policy, state: State) -> list[Chore]:
+    return [chore for chore in split_update(policy, state.policy)[0] if chore.period is not None]
+
+
+def play_chunk(
+    policy: Policy,
+    env: Env,
+    key: draws.Words,
+    horizon: Array | int,
+    state: State,
+    index: Array,
+    quiet: bool = False,
+) -> tuple[State, tuple[Action, Outcome]]:
+    """Play the chunk with this index, from 0. Also return what happened at each of its steps."""
+    first, quiet = index * CHUNK + 1, quiet or not _periodic_chores(policy, state)
+    for chore in split_update(policy, state.policy)[0]:
+        if chore.period is None:
+            state = state._replace(policy=chore.work(state.policy, first))
+
+    def play_step(carry: tuple[State, Array, Array], drawn: draws.Draws) -> tuple[Any, Any]:
+        state, t, regret = carry
+        state, action, outcome = step(policy, env, key, state, t, drawn, t <= horizon, quiet)
+        return (state, t + 1, regret + outcome.regret), (action, outcome)
+
+    carry, unroll = (state, first, jnp.zeros_like(state.regret.value)), _UNROLL if quiet else 1
+    (state, _, regret), steps = draws.scan_steps(play_step, carry, key, first - 1, CHUNK, unroll)
+    return state._replace(regret=state.regret.add(regret)), steps
 
 
 def advance(
@@ -74,20 +111,28 @@ def advance(
 
     The horizon is traced here, so that one compilation serves every horizon.
     """
-    words = draws.key_words(key)
+    play = functools.partial(play_chunk, policy, env, draws.key_words(key), horizon)
 
-    def play_step(carry: tuple[State, Array, Array], drawn: draws.Draws) -> tuple[Any, None]:
-        state, t, regret = carry
-        state, _, outcome = step(policy, env, words, state, t, drawn, t <= horizon)
-        return (state, t + 1, regret + outcome.regret), None
+    def play_chunks(state: State, begin: Array, end: Array, quiet: bool) -> State:
+        with jax.named_scope("quiet_chunks" if quiet else "chunks"):
+            return lax.fori_loop(begin, end, lambda i, state: play(state, i, quiet)[0], state)
 
-    def play_chunk(index: Array, state: State) -> State:
-        carry = state, index * CHUNK + 1, jnp.zeros_like(state.regret.value)
-        (state, _, regret), _ = draws.scan_steps(play_step, carry, words, index * CHUNK, CHUNK)
-        return state._replace(regret=state.regret.add(regret))
+    def play_past_chore(stop: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, begin = carry
+        waits = [chore.steps_until(begin * CHUNK + 1) for chore in _periodic_chores(policy, state)]
+        busy = jnp.minimum(begin + jnp.array(waits).min() // CHUNK, stop)
+        end = jnp.minimum(busy + 1, stop)
+        return play_chunks(play_chunks(state, begin, busy, quiet=True), busy, end, quiet=False), end
 
     def play_to(carry: tuple[State, Array], stop: Array) -> tuple[Any, Array]:
-        state = lax.fori_loop(carry[1], stop, play_chunk, carry[0])
+        if forms.for_accelerator() and _periodic_chores(policy, carry[0]):
+            # A branch stalls an accelerator, so only the chunks in which a chore falls have any.
+            with jax.named_scope("periods"):
+                state, _ = lax.while_loop(
+                    lambda carry: carry[1] < stop, functools.partial(play_past_chore, stop), carry
+                )
+        else:
+            state = play_chunks(*carry, stop, quiet=False)
         return (state, stop), state.regret.value
 
     (state, _), curve = lax.scan(play_to, (state, done), stops)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrot import forms
+
 T = TypeVar("T")
 
 
@@ -38,19 +40,17 @@ def refresh(stale: Array, renew: Callable[[T], T], value: T) -> T:
 
     A CPU skips it while no lane needs it. On an accelerator, a branch at every step would stall.
     """
-
-    def if_stale(value: T) -> T:
-        return lax.cond(any_lane(stale), renew, lambda same: same, value)
-
-    return lax.platform_dependent(value, cpu=if_stale, default=renew)
+    if forms.for_accelerator():
+        return renew(value)
+    return lax.cond(any_lane(stale), renew, lambda same: same, value)
 
 
 @jax.custom_batching.custom_vmap
-def is_due(t: Array, due: Array) -> Array:
-    """`t == due`, for a schedule that all lanes share. It is batched only if `t` is."""
-    return t == due
+def shared(value: Array) -> Array:
+    """A value that is the same in every lane. The answer is not batched."""
+    return value
 
 
-@is_due.def_vmap
-def _is_due_batched(size: int, batched: list[bool], t: Array, due: Array) -> tuple[Array, bool]:
-    return (t == due, True) if batched[0] else (is_due(t, due[0]), False)
+@shared.def_vmap
+def _shared_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return shared(value[0]), False

@@ -32,3 +32,8 @@ def memory() -> float:
 def device_memory() -> float:
     """Bytes of memory on one device."""
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or memory()
+
+
+def has_cpu_backend() -> bool:
+    """Whether JAX may use the CPU. Asking starts no back end."""
+    return "cpu" in (jax.config.values["jax_platforms"] or "cpu").split(",")

@@ -1,14 +1,15 @@
 """One run, as a pure function of its key."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot import checks, draws, engine
-from jaxrot.env import Env
+from jaxrot import checks, draws, engine, forms
+from jaxrot.env import Action, Env
 from jaxrot.part import with_arrays
 from jaxrot.policies.base import Policy
 from jaxrot.rows import Shelf
@@ -33,55 +34,59 @@ class Steps(NamedTuple):
     reward: Array
 
 
-def _checked(key: Array, policy: Policy, env: Env) -> tuple[Array, Policy, Env]:
-    checks.instance("policy", policy, Policy)
-    checks.instance("env", env, Env)
-    policy.check(env)
-    return checks.single_key(key), with_arrays(policy), with_arrays(env)
-
-
 def simulate(key: Array, policy: Policy, env: Env, horizon: float) -> Run:
     """Play `policy` for `horizon` steps.
 
     This works under `jit` and `vmap`, over keys and over the parameters of `policy` and `env`.
     The key alone fixes the k-th arm drawn and the noise at step t.
     """
-    steps = checks.whole("horizon", horizon)
-    return _simulate(*_checked(key, policy, env), steps)
+    return _play(_simulate, key, policy, env, checks.whole("horizon", horizon))
 
 
 def trace(key: Array, policy: Policy, env: Env, horizon: float) -> Steps:
     """The same run as `simulate`, step by step. It needs memory in proportion to `horizon`."""
-    steps = checks.whole("horizon", horizon, high=_MAX_TRACE)
-    return _trace(*_checked(key, policy, env), steps)
+    return _play(_trace, key, policy, env, checks.whole("horizon", horizon, high=_MAX_TRACE))
 
 
-def _begin(key: Array, policy: Policy, env: Env, horizon: int) -> tuple[Policy, Env, engine.State]:
+def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon: int) -> Any:
+    checks.instance("policy", policy, Policy)
+    checks.instance("env", env, Env)
+    policy.check(env)
+    with forms.using(forms.on("cpu")):
+        return _run(loop, checks.single_key(key), with_arrays(policy), with_arrays(env), horizon)
+
+
+@functools.partial(jax.jit, static_argnames=("loop", "horizon"))
+def _run(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon: int) -> Any:
     # A sweep's numbers are never constants to the compiler, which would round them differently.
     policy, env = lax.optimization_barrier((policy, env))
-    return policy, env, lax.optimization_barrier(engine.start(policy, env, key, horizon))
+
+    def run() -> Any:
+        state = lax.optimization_barrier(engine.start(policy, env, key, horizon))
+        return loop(key, policy, env, state, horizon)
+
+    return forms.by_platform(run)
 
 
-@functools.partial(jax.jit, static_argnames="horizon")
-def _simulate(key: Array, policy: Policy, env: Env, horizon: int) -> Run:
-    policy, env, state = _begin(key, policy, env, horizon)
+def _simulate(key: Array, policy: Policy, env: Env, state: engine.State, horizon: int) -> Run:
     stops, times = map(jnp.asarray, engine.checkpoints(horizon))
     state, curve = engine.advance(policy, env, key, state, jnp.int32(horizon), jnp.int32(0), stops)
     return Run(curve[-1], state.env.arms_drawn, times, curve)
 
 
-@functools.partial(jax.jit, static_argnames="horizon")
-def _trace(key: Array, policy: Policy, env: Env, horizon: int) -> Steps:
-    policy, env, state = _begin(key, policy, env, horizon)
-    words = draws.key_words(key)
+def _trace(key: Array, policy: Policy, env: Env, state: engine.State, horizon: int) -> Steps:
+    def number_arm(carry: tuple[Shelf, Array], action: Action) -> tuple[Any, Array]:
+        numbers, drawn = carry[0].take(action.slot), carry[1]
+        arm = jnp.where(action.fresh, drawn, numbers.held)
+        return (numbers._replace(held=arm), drawn + action.fresh), arm
 
-    def record(carry: tuple[engine.State, Shelf, Array], drawn: draws.Draws) -> tuple[Any, Steps]:
-        state, numbers, t = carry
-        state, action, outcome = engine.step(policy, env, words, state, t, drawn, t <= horizon)
-        numbers = numbers.take(action.slot)
-        arm = jnp.where(action.fresh, state.env.arms_drawn - 1, numbers.held)
-        return (state, numbers._replace(held=arm), t + 1), Steps(arm, outcome.mean, outcome.reward)
+    def record(carry: tuple[engine.State, Any], index: Array) -> tuple[Any, Steps]:
+        words = draws.key_words(key)
+        state, (actions, outcomes) = engine.play_chunk(policy, env, words, horizon, carry[0], index)
+        numbering, arms = lax.scan(number_arm, carry[1], actions)
+        return (state, numbering), Steps(arms, outcomes.mean, outcomes.reward)
 
-    carry = state, Shelf.full(policy.slots(horizon), jnp.int32(-1)), jnp.int32(1)
-    _, steps = draws.scan_steps(record, carry, words, 0, horizon + horizon % 2)
-    return jax.tree.map(lambda x: x[:horizon], steps)
+    numbering = Shelf.full(policy.slots(horizon), jnp.int32(-1)), jnp.int32(0)
+    chunks = jnp.arange(-(-horizon // draws.CHUNK), dtype=jnp.int32)
+    _, steps = lax.scan(record, (state, numbering), chunks)
+    return jax.tree.map(lambda x: x.ravel()[:horizon], steps)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrot import forms
 from jaxrot.lanes import refresh
 
 T = TypeVar("T")
@@ -27,6 +28,27 @@ def write(tree: T, index: ArrayLike, rows: Any) -> T:
     return jax.tree.map(
         lambda x, row: lax.dynamic_update_index_in_dim(x, row, _offset(index), 0), tree, rows
     )
+
+
+def read_slot(tree: T, slot: ArrayLike) -> T:
+    """`read` from flat arrays, where each run has a slot of its own.
+
+    A TPU would gather and scatter one run at a time, so an accelerator masks all slots instead.
+    """
+    if not forms.for_accelerator():
+        return read(tree, slot)
+    return jax.tree.map(lambda x: jnp.sum(x, where=_one_hot(x, slot), dtype=x.dtype), tree)
+
+
+def write_slot(tree: T, slot: ArrayLike, values: Any) -> T:
+    """`write` to flat arrays, where each run has a slot of its own."""
+    if not forms.for_accelerator():
+        return write(tree, slot, values)
+    return jax.tree.map(lambda x, value: jnp.where(_one_hot(x, slot), value, x), tree, values)
+
+
+def _one_hot(like: Array, slot: ArrayLike) -> Array:
+    return jnp.arange(len(like), dtype=jnp.uint32) == _offset(slot)
 
 
 class Shelf(NamedTuple):
@@ -57,7 +79,7 @@ class Shelf(NamedTuple):
             return self
 
         def swap(shelf: Any) -> Any:
-            records = write(shelf.records, shelf.slot, shelf.held)
-            return Shelf(read(records, slot), _offset(slot), records)
+            records = write_slot(shelf.records, shelf.slot, shelf.held)
+            return Shelf(read_slot(records, slot), _offset(slot), records)
 
         return refresh(_offset(slot) != self.slot, swap, self)

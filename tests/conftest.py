@@ -5,8 +5,16 @@ import pytest
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["JAX_PLATFORMS"] = "cpu"  # the tests pin a CPU's numbers, in child processes too
+jax.config.update("jax_platforms", "cpu")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def accelerator_form(monkeypatch):
+    """The CPU runs the program that an accelerator would."""
+    monkeypatch.setenv("JAXROT_FORM", "accelerator")
 
 
 @pytest.fixture

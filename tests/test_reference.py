@@ -79,6 +79,39 @@ def test_subsamples_of_many_rows_with_ties(cls):
     compare(cls, {"arms": 203}, 3001, 0.002, parts={"noise": noise.Bernoulli()}, model=model)
 
 
+@pytest.mark.usefixtures("accelerator_form")
+class TestTheAcceleratorForm:
+    @pytest.mark.parametrize("name", VARIANTS)
+    def test_every_policy(self, name):
+        test_every_policy(name)
+
+    def test_ties(self):
+        test_subsamples_of_many_rows_with_ties(jaxrot.SSGreedy)
+
+    def test_long_windows(self):
+        test_window_history_wraps_around()
+
+    @pytest.mark.parametrize(
+        ("cls", "parameters"),
+        [
+            (jaxrot.AUCBTP, {"block_length": 191, "confidence": 0.3, "reward_bound": 0.01}),
+            pytest.param(jaxrot.AUCBTP, {"block_length": 128}, marks=pytest.mark.slow),
+            pytest.param(jaxrot.AUCBTP, {"block_length": 5}, marks=pytest.mark.slow),
+            pytest.param(jaxrot.AUCBTASW, {"block_length": 321}, marks=pytest.mark.slow),
+        ],
+    )
+    def test_quiet_chunks_between_blocks(self, cls, parameters):
+        """`trace` has no quiet chunks. In `simulate`, one wrong arm would show in the regret."""
+        bandit = compare(cls, parameters, LONGEST - 1, 0.003)
+        with jax.enable_x64(True):
+            run = jaxrot.simulate(
+                jax.random.key(0), cls(**parameters), jaxrot.Env(0.003), LONGEST - 1
+            )
+        so_far = np.cumsum(1 - np.array(bandit.paid_means))
+        np.testing.assert_allclose(run.curve, so_far[np.asarray(run.times) - 1], rtol=1e-12)
+        assert run.arms_drawn == len(bandit.means)
+
+
 def test_window_history_wraps_around():
     for seed in range(3):
         bandit = compare(jaxrot.UCBTASW, {"delta": 0.45}, 4001, 2e-4, seed)

@@ -76,6 +76,36 @@ def test_vmap_over_a_policys_parameter():
     assert jax.vmap(regret)(jnp.array([1.0, 10.0])).tolist() == [regret(1), regret(10)]
 
 
+def test_lowering_chooses_the_form():
+    def regret(key):
+        return simulate(key, jaxrot.SSGreedy(), Env(0.1), 100).regret
+
+    traced = jax.jit(jax.vmap(regret)).trace(jax.random.split(KEY, 4))
+    for platform in "cpu", "cuda", "tpu":
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert ("stablehlo.scatter" in text) == (platform == "cpu")
+
+
+def test_a_misspelt_form_is_refused(monkeypatch):
+    monkeypatch.setenv("JAXROT_FORM", "gpu")
+    with pytest.raises(ValueError, match="JAXROT_FORM must be 'accelerator' or unset, got 'gpu'"):
+        simulate(KEY, Stay(), Env(), 5)
+
+
+def test_an_overridden_update_is_called_and_does_the_chores():
+    class Scaled(jaxrot.UCBTASW):
+        gain: float = 1.0
+
+        def update(self, state, t, action, reward):
+            return super().update(state, t, action, self.gain * reward)
+
+    plain, same, other = (
+        simulate(KEY, policy, Env(1e-3), 5003).regret
+        for policy in (jaxrot.UCBTASW(), Scaled(), Scaled(gain=0.1))
+    )
+    assert plain == same != other
+
+
 def working_bytes(policy, horizon):
     run = jax.jit(functools.partial(simulate, horizon=horizon))
     return run.lower(KEY, policy, Env(0.1)).compile().memory_analysis().temp_size_in_bytes

@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrot.policies.tournament import KineticTournament, Line, Tournament, rank
+from jaxrot import forms
+from jaxrot.policies import best_slot
+from jaxrot.policies.tournament import Line, rank
 
 STEPS = 1500
 
@@ -14,9 +16,10 @@ def test_ranks_keep_the_order_of_floats():
     assert np.sign(np.diff(np.asarray(rank(values), float))).tolist() == [1, 1, 1, 0, 1, 1, 1]
 
 
+@pytest.mark.parametrize("accelerator", [False, True])
 @pytest.mark.parametrize("kinetic", [False, True])
 @pytest.mark.parametrize("entrants", [1, 65, 5000])
-def test_the_winner_is_that_of_a_full_scan(entrants, kinetic):
+def test_the_winner_is_that_of_a_full_scan(entrants, kinetic, accelerator):
     rng, steps = np.random.default_rng(0), entrants + STEPS
     # Small whole numbers tie often, and clocks of odd 2048ths never fall on a crossing.
     bases, slopes = rng.integers(-20, 0, steps), rng.integers(0, 6, steps) * kinetic
@@ -27,8 +30,9 @@ def test_the_winner_is_that_of_a_full_scan(entrants, kinetic):
         entry = (Line(*now[:2]), now[2]) if kinetic else (now[0],)
         return tournament.replace(slot, *entry), slot
 
-    start = (KineticTournament if kinetic else Tournament).start(entrants)
-    winners = jax.lax.scan(step, start, tuple(np.float32(x) for x in (bases, slopes, clocks)))[1]
+    with forms.using(accelerator):
+        start = best_slot.start(entrants, rising=kinetic)
+        winners = jax.lax.scan(step, start, tuple(map(np.float32, (bases, slopes, clocks))))[1]
     lines, expected = np.array([[np.inf, 0]] * entrants), [0]
     for base, slope, clock in zip(bases, slopes, clocks, strict=True):
         lines[expected[-1]] = base, slope

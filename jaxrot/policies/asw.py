@@ -9,9 +9,14 @@ from jax import Array
 from jaxrot import checks
 from jaxrot.part import store
 from jaxrot.policies.base import Problem
-from jaxrot.policies.exp3 import Exp3Policy
+from jaxrot.policies.chores import Chore
+from jaxrot.policies.exp3 import Exp3Policy, MasterState
 from jaxrot.policies.threshold import Rule, ThresholdPolicy, ThresholdState
 from jaxrot.policies.windows import WindowTest
+
+
+def _look_ahead(state: Any, t: Array) -> Any:
+    return state._replace(test=state.test.look_ahead(state.rule, t))
 
 
 class UCBTASW(ThresholdPolicy):
@@ -50,6 +55,9 @@ class UCBTASW(ThresholdPolicy):
         rule = Rule.of(problem.best - delta, self.confidence * math.log(horizon))
         return ThresholdState(rule, WindowTest.start(horizon))
 
+    def chores(self, state: ThresholdState) -> list[Chore]:
+        return [Chore(_look_ahead)]
+
 
 class AUCBTASW(Exp3Policy):
     """UCBT-ASW for unknown rotting: in each block, EXP3 picks the margin δ.
@@ -80,3 +88,6 @@ class AUCBTASW(Exp3Policy):
         deltas = jnp.asarray(default if self.deltas is None else self.deltas, float)
         rules = Rule.of(problem.best - deltas, self.confidence * math.log(length))
         return rules, WindowTest.start(min(length, problem.horizon))
+
+    def chores(self, state: MasterState) -> list[Chore]:
+        return [Chore(_look_ahead), *super().chores(state)]

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot import checks, draws
+from jaxrot import checks, draws, forms
 from jaxrot.env import Action
 from jaxrot.floats import rounded
-from jaxrot.lanes import is_due
 from jaxrot.part import static, store
-from jaxrot.policies.base import Policy, Problem, ceil_sqrt
+from jaxrot.policies.base import Problem, ceil_sqrt
+from jaxrot.policies.chores import Chore, PolicyWithChores
 from jaxrot.policies.threshold import ArmTest, Rule
 from jaxrot.rows import read
 
@@ -38,7 +38,6 @@ class Block(NamedTuple):
     choice: Array
     probability: Array
     rule: Rule
-    next_start: Array
     reward: Array
 
 
@@ -47,10 +46,15 @@ class MasterState(NamedTuple):
     block: Block
     test: ArmTest
 
+    @property
+    def rule(self) -> Rule:
+        return self.block.rule
+
 
 def _fold(combine: Callable[[Any, Array], Any], start: Any, values: Array) -> Any:
     # In a fixed order: that of `sum` or `cumsum` may change with the shape of the batch.
-    return lax.scan(lambda carry, value: (combine(carry, value), None), start, values)[0]
+    unroll = _PADDING if forms.for_accelerator() else 1
+    return lax.scan(lambda *pair: (combine(*pair), None), start, values, unroll=unroll)[0]
 
 
 def sample(setup: Setup, probabilities: Array, t: Array) -> Array:
@@ -64,7 +68,9 @@ def sample(setup: Setup, probabilities: Array, t: Array) -> Array:
     return jnp.minimum(_fold(walk, start, probabilities)[0], setup.size - 1)
 
 
-def _next_block(setup: Setup, last: Block, t: Array) -> Block:
+def _start_block(state: MasterState, t: Array) -> MasterState:
+    """Credit the last block's rule with its reward, and draw the next."""
+    setup, last, _ = state
     share = setup.exploration / setup.size
     gain = share / last.probability * (0.5 + last.reward / setup.reward_range)
     played = jnp.arange(len(last.log_weights)) == last.choice
@@ -76,10 +82,14 @@ def _next_block(setup: Setup, last: Block, t: Array) -> Block:
     probabilities = (1 - setup.exploration) * weights / total + share
     choice = sample(setup, probabilities, t)
     probability, rule = read((probabilities, setup.rules), choice)
-    return Block(log_weights, choice, probability, rule, t + setup.length, jnp.zeros(()))
+    return state._replace(block=Block(log_weights, choice, probability, rule, jnp.zeros(())))
 
 
-class Exp3Policy(Policy):
+def _new_block(state: MasterState) -> Chore:
+    return Chore(_start_block, period=state.setup.length)
+
+
+class Exp3Policy(PolicyWithChores):
     """Split the horizon into blocks of H steps, and let EXP3 choose among B rules for each.
 
     A rule is drawn with probability p = (1 - α) w / Σw + α / B. After its block, with total
@@ -137,19 +147,20 @@ class Exp3Policy(Policy):
             choice=jnp.int32(-1),
             probability=jnp.ones(()),
             rule=Rule.of(0.0, 0.0),
-            next_start=jnp.int32(1),
             reward=jnp.zeros(()),
         )
         return MasterState(setup, before_the_first, test)
 
-    def select(self, state: MasterState, t: Array) -> Action:
-        return Action(
-            fresh=state.test.failed | (self.fresh_blocks & is_due(t, state.block.next_start))
-        )
+    def chores(self, state: MasterState) -> list[Chore]:
+        return [_new_block(state)]
 
-    def update(self, state: MasterState, t: Array, action: Action, reward: Array) -> MasterState:
+    def select(self, state: MasterState, t: Array) -> Action:
+        return Action(fresh=state.test.failed | (self.fresh_blocks & _new_block(state).is_due(t)))
+
+    def routine_update(
+        self, state: MasterState, t: Array, action: Action, reward: Array
+    ) -> MasterState:
         setup, block, test = state
-        starts = is_due(t, block.next_start)
-        block = lax.cond(starts, lambda last: _next_block(setup, last, t), lambda same: same, block)
-        test = test.observe(block.rule, t, reward, restart=action.fresh | starts)
+        restart = action.fresh | _new_block(state).is_due(t)
+        test = test.observe(block.rule, t, reward, restart)
         return MasterState(setup, block._replace(reward=block.reward + reward), test)

@@ -3,27 +3,27 @@
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrot import checks
+from jaxrot.draws import CHUNK
 from jaxrot.env import Action
 from jaxrot.floats import Sum, log, rounded
 from jaxrot.part import static, store
-from jaxrot.policies.base import Policy, Problem, ceil_sqrt
-from jaxrot.policies.tournament import KineticTournament, Line, Tournament, capacity
+from jaxrot.policies import best_slot
+from jaxrot.policies.base import Problem, ceil_sqrt
+from jaxrot.policies.chores import Chore, PolicyWithChores
 from jaxrot.rows import Shelf, read
-
-_AHEAD = 64
 
 
 class SubsampleState(NamedTuple):
     arms: Array
     tallies: Shelf  # n and S for each arm
-    tournament: Any
-    radii: Array | None = None
+    indices: Any  # a `best_slot` table
+    radii: Any = None  # SSUCB's, at n = 1, for each step of the chunk
 
 
-class Subsampled(Policy):
+class Subsampled(PolicyWithChores):
     """Draw a fixed number of arms, pull each once, and from then on the one with the best index.
 
     Attributes:
@@ -40,15 +40,15 @@ class Subsampled(Policy):
         return min(horizon, self.arms or ceil_sqrt(horizon))
 
     def slots(self, horizon: int) -> int:
-        return capacity(self._arms(horizon))
+        return best_slot.capacity(self._arms(horizon))
 
-    def _start(self, horizon: int, kind: type[Tournament | KineticTournament]) -> SubsampleState:
+    def _start(self, horizon: int, rising: bool = False) -> SubsampleState:
         arms = self._arms(horizon)
         tallies = Shelf.full(self.slots(horizon), (jnp.int32(0), Sum.zero()))
-        return SubsampleState(jnp.int32(arms), tallies, kind.start(arms))
+        return SubsampleState(jnp.int32(arms), tallies, best_slot.start(arms, rising))
 
     def select(self, state: SubsampleState, t: Array) -> Action:
-        return Action(slot=state.tournament.winner, fresh=t <= state.arms)
+        return Action(slot=state.indices.winner, fresh=t <= state.arms)
 
 
 def _count(
@@ -67,14 +67,14 @@ class SSGreedy(Subsampled):
     name = "ss_greedy"
 
     def init(self, key: Array, problem: Problem) -> SubsampleState:
-        return self._start(problem.horizon, Tournament)
+        return self._start(problem.horizon)
 
-    def update(
+    def routine_update(
         self, state: SubsampleState, t: Array, action: Action, reward: Array
     ) -> SubsampleState:
         slot = jnp.asarray(action.slot, jnp.uint32)
         state, mean, _ = _count(state, slot, reward)
-        return state._replace(tournament=state.tournament.replace(slot, mean))
+        return state._replace(indices=state.indices.replace(slot, mean))
 
 
 class SSUCB(Subsampled):
@@ -102,24 +102,24 @@ class SSUCB(Subsampled):
         return cls(stale_index=True)
 
     def init(self, key: Array, problem: Problem) -> SubsampleState:
-        state = self._start(problem.horizon, Tournament if self.stale_index else KineticTournament)
-        return state._replace(radii=jnp.zeros(_AHEAD))
+        state = self._start(problem.horizon, rising=not self.stale_index)
+        return state._replace(radii=jnp.zeros(CHUNK))
 
-    def _radii(self, first: Array) -> Array:
-        """The index's radius at n = 1, for many steps at once: logarithms are slow one by one."""
-        t = (first + jnp.arange(_AHEAD, dtype=jnp.int32)).astype(float)
-        return jnp.sqrt(self.confidence * log(1 + rounded(t * log(t) ** 2)))
+    def chores(self, state: SubsampleState) -> list[Chore]:
+        return [Chore(self._tabulate_radii)]  # logarithms are slow one by one
 
-    def update(
+    def _tabulate_radii(self, state: SubsampleState, first: Array) -> SubsampleState:
+        # An index made at one step is compared at the next, which a stale one takes no note of.
+        t = (first + jnp.arange(CHUNK, dtype=jnp.int32) + (not self.stale_index)).astype(float)
+        return state._replace(radii=jnp.sqrt(self.confidence * log(1 + rounded(t * log(t) ** 2))))
+
+    def routine_update(
         self, state: SubsampleState, t: Array, action: Action, reward: Array
     ) -> SubsampleState:
         slot = jnp.asarray(action.slot, jnp.uint32)
         state, mean, n = _count(state, slot, reward)
-        place, when = (t - 1) & (_AHEAD - 1), t if self.stale_index else t + 1
-        radii = lax.cond(place == 0, lambda: self._radii(when), lambda: state.radii)
-        radius, spread = read(radii, place), jnp.sqrt(1 / n.astype(float))
+        index = best_slot.Line(base=mean, slope=jnp.sqrt(1 / n.astype(float)))  # in the radius
+        radius = read(state.radii, (t - 1) & (CHUNK - 1))
         if self.stale_index:
-            tournament = state.tournament.replace(slot, mean + rounded(radius * spread))
-        else:
-            tournament = state.tournament.replace(slot, Line(mean, spread), radius)
-        return state._replace(tournament=tournament, radii=radii)
+            return state._replace(indices=state.indices.replace(slot, index.at(radius)))
+        return state._replace(indices=state.indices.replace(slot, index, radius))

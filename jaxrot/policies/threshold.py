@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrot.env import Action
-from jaxrot.policies.base import Policy
+from jaxrot.policies.chores import PolicyWithChores
 
 
 class Rule(NamedTuple):
@@ -40,13 +40,13 @@ class ThresholdState(NamedTuple):
     test: ArmTest
 
 
-class ThresholdPolicy(Policy):
+class ThresholdPolicy(PolicyWithChores):
     """A test under one fixed rule. A subclass's `init` chooses both."""
 
     def select(self, state: ThresholdState, t: Array) -> Action:
         return Action(fresh=state.test.failed)
 
-    def update(
+    def routine_update(
         self, state: ThresholdState, t: Array, action: Action, reward: Array
     ) -> ThresholdState:
         return state._replace(test=state.test.observe(state.rule, t, reward, action.fresh))

@@ -1,4 +1,4 @@
-"""Find the best of many slots without scanning them all at every step.
+"""The CPU's way to find the best of many slots, without scanning them all at every step.
 
 Slots lie in rows, and each row remembers its leader. A change to one slot then needs only its
 row and the row of leaders. The lowest slot wins a tie.
@@ -129,8 +129,8 @@ class Line(NamedTuple):
     base: Array
     slope: Array
 
-    def rank(self, clock: Array) -> Array:
-        return rank(self.base + rounded(self.slope * clock))
+    def at(self, clock: Array) -> Array:
+        return self.base + rounded(self.slope * clock)
 
 
 class Standings(NamedTuple):
@@ -146,7 +146,8 @@ def _contest(lines: Line, old: Standings, row: Array, clock: Array) -> tuple[Sta
     """Decide one row anew. Also return the greatest urgency of all."""
     width = len(old.slots)
     members = Line(*(_row(x, row, width) for x in lines))
-    inside, outside = _contenders(row, members.rank(clock), Entry(old.lines.rank(clock), old.slots))
+    leaders = Entry(rank(old.lines.at(clock)), old.slots)
+    inside, outside = _contenders(row, rank(members.at(clock)), leaders)
     leader = read(lines, inside.slot)
     gaining = members.slope - leader.slope
     crossing = jnp.where(gaining > 0, (leader.base - members.base) / gaining, jnp.inf)

@@ -5,13 +5,24 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrot import forms
+from jaxrot.draws import CHUNK
 from jaxrot.floats import rounded
 from jaxrot.lanes import any_lane
 from jaxrot.policies.threshold import Rule
 from jaxrot.rows import read, write
 
-_LONG = 64  # windows from this length on are prepared this many steps ahead
 _SKEW = 16  # unused entries after the history, so that runs do not all share the same cache sets
+
+
+def _windows(shortest: int, longest: int) -> list[int]:
+    return [2**j for j in range(longest.bit_length()) if 2**j >= shortest]
+
+
+def _limit(rule: Rule, w: Array | int, start: Array, pulls: Array) -> Array:
+    """The most deficit that passes a window of `w` steps, if it was `start` before them."""
+    margin = rounded(jnp.sqrt(rule.width) * jnp.sqrt(jnp.asarray(w, float)))
+    return jnp.where(w <= pulls, start + margin, jnp.inf)
 
 
 class WindowTest(NamedTuple):
@@ -26,51 +37,52 @@ class WindowTest(NamedTuple):
     n: Array
     deficit: Array
     history: Array  # a ring, indexed by t, of the deficit before each step
-    long_limits: Array  # the lowest limit from any long window, for each step of this stretch
+    long_limits: Array  # the lowest limit of the windows longer than a chunk, at each of its steps
     failed: Array
 
     @classmethod
     def start(cls, most_pulls: int) -> Self:
         """A test that holds no arm yet, with room for every window up to `most_pulls`."""
-        longest = max(_LONG, 1 << (most_pulls.bit_length() - 1))
-        history = jnp.zeros(longest + _SKEW)
-        return cls(jnp.int32(0), jnp.zeros(()), history, jnp.zeros(_LONG), jnp.bool_(True))
+        history = jnp.zeros(max(CHUNK, *_windows(1, most_pulls)) + _SKEW)
+        return cls(jnp.int32(0), jnp.zeros(()), history, jnp.zeros(CHUNK), jnp.bool_(True))
+
+    @property
+    def longest(self) -> int:
+        return len(self.history) - _SKEW
+
+    def _place(self, w: Array | int, t: Array) -> Array:
+        """Where the window of `w` steps up to `t` starts. A chunk's long ones never wrap around."""
+        return (t - 1 - w) & (self.longest - 1)
 
     def observe(self, rule: Rule, t: Array, reward: Array, restart: Array | bool) -> Self:
-        longest = len(self.history) - _SKEW
         n = jnp.where(restart, 0, self.n) + 1
         before = jnp.where(restart, 0, self.deficit)
         deficit = before + (rule.threshold - reward)
+        history = write(self.history, self._place(1, t), before)
 
-        def place(w: Array | int) -> Array:
-            """Where the window of w steps up to t starts. A stretch's never wraps around."""
-            return (t - 1 - w) & (longest - 1)
+        failed = deficit > _limit(rule, 1, before, n)
+        for w in _windows(2, CHUNK):
+            failed |= deficit > _limit(rule, w, read(history, self._place(w, t)), n)
+        # An arm that is newer than `long_limits` has too few pulls to need them.
+        failed |= (n > CHUNK) & (deficit > read(self.long_limits, (t - 1) & (CHUNK - 1)))
+        return type(self)(n, deficit, history, self.long_limits, failed)
 
-        def limit(w: Array | int, start: Array, pulls: Array) -> Array:
-            margin = rounded(jnp.sqrt(rule.width) * jnp.sqrt(jnp.asarray(w, float)))
-            return jnp.where(w <= pulls, start + margin, jnp.inf)
+    def look_ahead(self, rule: Rule, t: Array) -> Self:
+        """Prepare the chunk that starts at step `t`. Its long windows have all begun by then."""
+        pulls = self.n + 1 + jnp.arange(CHUNK, dtype=jnp.int32)
 
-        history = write(self.history, place(1), before)
+        def lower(w: Array | int, limits: Array) -> Array:
+            starts = lax.dynamic_slice_in_dim(self.history, self._place(w, t), CHUNK)
+            return jnp.minimum(limits, _limit(rule, w, starts, pulls))
 
-        # Long windows start in the past for a whole stretch, and one slice is cheaper than many
-        # reads. If the arm changes meanwhile, the new one has too few pulls to need them.
-        def needed(window: tuple[Array, Array]) -> Array:
-            return any_lane(window[0] < n + _LONG) & (window[0] > 0)  # 2³¹ wraps around
-
-        def lower(window: tuple[Array, Array]) -> tuple[Array, Array]:
-            w, limits = window
-            starts = lax.dynamic_slice_in_dim(history, place(w), _LONG)
-            return 2 * w, jnp.minimum(limits, limit(w, starts, n + jnp.arange(_LONG)))
-
-        def look_ahead() -> Array:
-            return lax.while_loop(
-                needed, lower, (jnp.int32(_LONG), jnp.full_like(self.long_limits, jnp.inf))
-            )[1]
-
-        phase = (t - 1) & (_LONG - 1)
-        long_limits = lax.cond(phase == 0, look_ahead, lambda: self.long_limits)
-        failed = (n >= _LONG) & (deficit > read(long_limits, phase))
-        failed |= deficit > limit(1, before, n)
-        for w in (2, 4, 8, 16, 32):
-            failed |= deficit > limit(w, read(history, place(w)), n)
-        return type(self)(n, deficit, history, long_limits, failed)
+        limits = jnp.full_like(self.long_limits, jnp.inf)
+        if forms.for_accelerator():
+            for w in _windows(2 * CHUNK, self.longest):
+                limits = lower(w, limits)
+        else:  # stop at the oldest arm's age, or where 2³¹ wraps around
+            _, limits = lax.while_loop(
+                lambda last: any_lane(last[0] <= pulls[-1]) & (last[0] > 0),
+                lambda last: (2 * last[0], lower(*last)),
+                (jnp.int32(2 * CHUNK), limits),
+            )
+        return self._replace(long_limits=limits)
