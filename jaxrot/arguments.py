@@ -34,6 +34,7 @@ class _Parser(argparse.ArgumentParser):
 def _add_running(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seeds", default="10", metavar="N", help="runs of each (default 10)")
     parser.add_argument("--key", default="0", metavar="N", help="for jax.random.key (default 0)")
+    parser.add_argument("--device", metavar="NAME", help="cpu, gpu or tpu (default: JAX's)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     parser.add_argument("--tile-size", metavar="N", help="the most runs in one tile")
 

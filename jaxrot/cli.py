@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrot import arguments, checks, cluster, grid, notation, specs, sweeps
+from jaxrot import arguments, checks, cluster, devices, grid, machine, notation, specs, sweeps
 from jaxrot.directory import load
 from jaxrot.env import Env
 from jaxrot.files import WriteError
@@ -29,7 +29,9 @@ def _run(experiment: grid.Experiment, options: Namespace) -> Results:
     env, address = experiment.env, options.scheduler
     parts = *experiment.policies.values(), env.rotting, env.reservoir, env.noise
     with cluster.connect(address, parts) if address else contextlib.nullcontext() as executor:
-        return sweeps.run(experiment, options.out, executor, not options.quiet, options.tile_size)
+        return sweeps.run(
+            experiment, options.out, executor, not options.quiet, options.tile_size, options.device
+        )
 
 
 def _paper(options: Namespace) -> tuple[Results, str]:
@@ -40,6 +42,11 @@ def _paper(options: Namespace) -> tuple[Results, str]:
     experiment = paper.experiment(
         options.horizon, options.seeds, _key(options.key), options.released
     )
+    free = options.device is options.scheduler is None and devices.choose(None).backend is None
+    if free and machine.has_cpu_backend() and paper.widest(experiment) < devices.break_even():
+        options.device = "cpu"
+        if not options.quiet:
+            _tell("running on the CPU: so few seeds would not fill a GPU or TPU (see --device)")
     results = _run(experiment, options)
     paper.save_figure(results, options.out, options.released)
     wrote = f"Wrote figure.png, figure.pdf, runs.csv and summary.csv to {options.out}"

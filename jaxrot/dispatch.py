@@ -30,8 +30,8 @@ def run_tiles(
     """Run every tile, and pass each result to `receive` in this thread as it comes."""
     name, stop = uuid.uuid4().hex, threading.Event()
     tiles = [dataclasses.replace(tile, sweep=name) for tile in tiles]
-    running: dict[Future[Finished], Tile] = {}
-    ended: queue.SimpleQueue[Future[Finished]] = queue.SimpleQueue()
+    running: dict[Future[list[Finished]], Tile] = {}
+    ended: queue.SimpleQueue[Future[list[Finished]]] = queue.SimpleQueue()
     partly_done: dict[Tile, float] = {}
 
     def watch(tile: Tile, share: float) -> None:
@@ -65,7 +65,8 @@ def run_tiles(
                 with contextlib.suppress(queue.Empty):
                     future = ended.get(timeout=_POLL_SECONDS)
                     tile = running.pop(future)
-                    receive(future.result())
+                    for finished in future.result():
+                        receive(finished)
                     partly_done.pop(tile, None)
                     done += cost(tile)
                 bar.update(min(total, done + int(sum(partly_done.copy().values()))) - bar.n)

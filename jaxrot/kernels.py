@@ -3,14 +3,14 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxrot import engine
+from jaxrot import engine, forms
 from jaxrot.env import Env
 from jaxrot.part import replace
 from jaxrot.policies.base import Policy
@@ -24,18 +24,38 @@ _JOINS_LOOPS = jaxlib.version.__version_info__ >= (0, 12)
 _MAX_PROGRAMS = 256
 
 
+class PerRun(NamedTuple):
+    """In place of a policy's parameter: its value in each run of a batch."""
+
+    values: Any
+
+
 def _over_batch(
-    run: Callable[..., Any], env: Env, rho: Array, keys: Array, state: Any, serial: bool
+    run: Callable[..., Any],
+    policy: Policy,
+    env: Env,
+    rho: Array,
+    keys: Array,
+    state: Any,
+    serial: bool,
 ) -> Any:
-    """Apply `run(env, key, state)` to a batch: `rho` is [groups, lanes], and `keys` is [lanes]."""
+    """Apply `run(policy, env, key, state)` to a batch.
 
-    def one(rho: Array, key: Array, state: Any) -> Any:
-        return run(replace(env, rho=rho), key, state)
+    `keys` is [lanes]. `rho`, the state and the policy's `PerRun` parameters are [groups, lanes].
+    """
+    leaves, structure = jax.tree.flatten(policy, is_leaf=lambda x: isinstance(x, PerRun))
+    varied = {i: leaf.values for i, leaf in enumerate(leaves) if isinstance(leaf, PerRun)}
 
+    def one(key: Array, own: tuple[dict[int, Array], Array, Any]) -> Any:
+        varied, rho, state = own
+        policy = jax.tree.unflatten(structure, [varied.get(*leaf) for leaf in enumerate(leaves)])
+        return run(policy, replace(env, rho=rho), key, state)
+
+    batch = varied, rho, state
     if serial:  # gathers and scatters are slow on CPUs, so runs with many slots take turns
-        return lax.map(lambda row: lax.map(lambda x: one(*x), (row[0], keys, row[1])), (rho, state))
+        return lax.map(lambda group: lax.map(lambda x: one(*x), (keys, group)), batch)
     # The keys are the same in every group, so their noise is drawn only once.
-    return jax.vmap(jax.vmap(one), in_axes=(0, None, 0))(rho, keys, state)
+    return jax.vmap(jax.vmap(one), in_axes=(None, 0))(keys, batch)
 
 
 @jax.jit
@@ -48,9 +68,11 @@ def seed_keys(key_data: Array, seeds: Array) -> Array:
 @functools.partial(jax.jit, static_argnames="horizon")
 def start_batch(policy: Policy, env: Env, rho: Array, keys: Array, horizon: int) -> engine.State:
     """`engine.start` for a batch."""
-    return _over_batch(
-        lambda env, key, _: engine.start(policy, env, key, horizon), env, rho, keys, None, False
-    )
+
+    def run(policy: Policy, env: Env, key: Array, _: None) -> engine.State:
+        return engine.start(policy, env, key, horizon)
+
+    return _over_batch(run, policy, env, rho, keys, None, serial=False)
 
 
 @functools.partial(jax.jit, static_argnames="serial")
@@ -64,14 +86,14 @@ def advance_batch(
     serial: bool,
 ) -> tuple[engine.State, Array]:
     """`engine.advance` for a batch."""
-
-    def run(env: Env, key: Array, state: engine.State) -> tuple[engine.State, Array]:
-        return engine.advance(policy, env, key, state, *when)
-
-    return _over_batch(run, env, rho, keys, state, serial)
+    return _over_batch(
+        lambda *run: engine.advance(*run, *when), policy, env, rho, keys, state, serial
+    )
 
 
-def _compile(args: tuple[Any, ...], serial: bool, on_cpu: bool) -> Callable[..., Any]:
+def compile_advance(args: tuple[Any, ...], serial: bool, on_cpu: bool) -> jax.stages.Compiled:
+    """A program for arguments like these, whose first result is `advance_batch`'s."""
+
     def advance(*args: Any) -> Any:
         # XLA aborts on a kernel with an unused argument, so those that may be unused are results.
         return advance_batch(*args, serial=serial), lax.optimization_barrier(args[:4])
@@ -87,11 +109,10 @@ def _compile(args: tuple[Any, ...], serial: bool, on_cpu: bool) -> Callable[...,
 
     try:
         fastest = advance_as_one_kernel if on_cpu and not _JOINS_LOOPS else advance
-        program = lower(fastest).compile(_CPU_OPTIONS if on_cpu else None)
+        return lower(fastest).compile(_CPU_OPTIONS if on_cpu else None)
     except jax.errors.JaxRuntimeError:
         # A sort or a scatter cannot be part of one kernel, and compiler options come and go.
-        program = lower(advance).compile()
-    return lambda *args: program(*args)[0]
+        return lower(advance).compile()
 
 
 _lock = threading.Lock()
@@ -105,9 +126,10 @@ def _entry(signature: Any) -> tuple[Any, list[Callable[..., Any]]]:
 def compiled_advance(args: tuple[Any, ...], serial: bool, device: Any) -> Callable[..., Any]:
     """`advance_batch` for arguments like these. Threads that need the same one compile it once."""
     leaves, structure = jax.tree.flatten(args)
+    shapes = tuple((x.shape, x.dtype) for x in leaves)
     with _lock:
-        lock, found = _entry((structure, tuple((x.shape, x.dtype) for x in leaves), serial, device))
+        lock, found = _entry((structure, shapes, serial, forms.for_accelerator(), device))
     with lock:
         if not found:
-            found.append(_compile(args, serial, device.platform == "cpu"))
-    return found[0]
+            found.append(compile_advance(args, serial, device.platform == "cpu"))
+    return lambda *args: found[0](*args)[0]

@@ -1,4 +1,4 @@
-"""How many cores and how much memory this process may use."""
+"""What this process may use: cores, memory and back ends."""
 
 import math
 import os
@@ -12,12 +12,6 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def workers() -> int:
-    """One thread for each device, and on a CPU for each core: a compiled loop uses only one."""
-    devices = jax.local_device_count()
-    return max(devices, cores()) if jax.default_backend() == "cpu" else devices
-
-
 def memory() -> float:
     """Bytes of host memory, or a container's limit if that is lower. Infinite where unknown."""
     if not hasattr(os, "sysconf"):
@@ -29,9 +23,9 @@ def memory() -> float:
         return total
 
 
-def device_memory() -> float:
-    """Bytes of memory on one device."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or memory()
+def has_nvidia_gpu() -> bool:
+    """Whether Linux shows one, whatever JAX makes of it."""
+    return any(Path("/dev").glob("nvidia[0-9]*"))
 
 
 def has_cpu_backend() -> bool:

@@ -1,5 +1,6 @@
 """The experiment of Kim, Vojnović and Yun (ICML 2022, section 5), and its figure."""
 
+import collections
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,14 @@ def experiment(horizon: Any, seeds: Any, key: Any, released: bool) -> grid.Exper
     return grid.build(
         [p.released() if released else p() for p in policies], Env(), key, points, seeds
     )
+
+
+def widest(experiment: grid.Experiment) -> int:
+    """The most runs that can share a batch: those of one policy and horizon."""
+    runs: collections.Counter[tuple[str, int]] = collections.Counter()
+    for cell, entry in experiment.grid.items():
+        runs[cell.policy, cell.horizon] += entry.seeds
+    return max(runs.values())
 
 
 def report(results: Results) -> str:

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Mapping
 import jax
 import numpy as np
 
-from jaxrot import engine, machine
+from jaxrot import engine, families, forms, machine
+from jaxrot.devices import Choice, Hardware
 from jaxrot.grid import Cell, Experiment
 from jaxrot.part import with_arrays
 from jaxrot.tiles import Shape, Tile, takes_turns
@@ -34,17 +35,21 @@ class Needs:
     state_bytes: int
 
 
-def needs(experiment: Experiment, label: str, horizon: int, tile_size: int | None) -> Needs:
+def needs(
+    experiment: Experiment, label: str, horizon: int, hardware: Hardware, tile_size: int | None
+) -> Needs:
     """Size one run's state without making it, and refuse one that cannot fit."""
     policy = experiment.policies[label]
     key = jax.eval_shape(functools.partial(jax.random.key, 0, impl="threefry2x32"))
-    state = engine.start.eval_shape(with_arrays(policy), with_arrays(experiment.env), key, horizon)
+    parts = with_arrays(policy), with_arrays(experiment.env)
+    with forms.using(forms.on(hardware.platform)):
+        state = engine.start.eval_shape(*parts, key, horizon)
     size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
     runs = min(tile_size or 1, sum(entry.seeds for entry in experiment.grid.values()))
-    if (needed := _STATE_COPIES * size * runs) > machine.device_memory():
+    if (needed := _STATE_COPIES * size * runs) > hardware.memory:
         raise ValueError(
             f"{label} at horizon {horizon:,} needs {needed / 1e9:,.1f} GB of state for a tile of "
-            f"{runs:,}, and there are {machine.device_memory() / 1e9:,.1f} GB of memory"
+            f"{runs:,}, and there are {hardware.memory / 1e9:,.1f} GB of memory"
         )
     return Needs(horizon, policy.slots(horizon), size)
 
@@ -54,40 +59,58 @@ def _even_share(total: int, most: int) -> int:
     return -(-total // -(-total // most))
 
 
-def batch_shape(backend: str, run: Needs, rhos: int, seeds: int, tile_size: int | None) -> Shape:
-    """The shape to compile. Few distinct ones arise, since each costs a compilation."""
-    if takes_turns(backend, run.slots):
-        # A few runs in each call hide its cost, if there are enough to fill the calls.
-        many = run.horizon < _LONG_RUN and rhos * seeds >= 8 * _TURNS
-        most = min(_TURNS, tile_size or _TURNS, _CPU_BYTES // run.state_bytes)
-        return Shape(1, max(1, most) if many else 1)
-    if tile_size is None and backend == "cpu":
-        most = max(1, _CPU_BYTES // run.state_bytes)
-        if most < _CPU_LANES * _CPU_GROUPS:
-            return Shape(1, min(most, _CPU_LANES, rhos * seeds))
-        if rhos > 1 and seeds > _CPU_LANES // 2:
-            return Shape(_even_share(rhos, _CPU_GROUPS), _CPU_LANES)
-        return Shape(1, _CPU_LANES * (4 if seeds >= 2048 else 2 if seeds >= 256 else 1))
-    share = -(-rhos * seeds // jax.local_device_count())
+def _serial_shape(run: Needs, runs: int, tile_size: int | None) -> Shape:
+    # A few runs in each call hide its cost, if there are enough to fill the calls.
+    many = run.horizon < _LONG_RUN and runs >= 8 * _TURNS
+    most = min(_TURNS, tile_size or _TURNS, _CPU_BYTES // run.state_bytes)
+    return Shape(1, max(1, most) if many else 1)
+
+
+def _cpu_shape(run: Needs, cells: int, seeds: int, workers: int) -> Shape:
+    most = max(1, _CPU_BYTES // run.state_bytes)
+    if most < _CPU_LANES * _CPU_GROUPS:
+        return Shape(1, min(most, _CPU_LANES, cells * seeds))
+    # Groups share their noise, so take as many as leave a batch for every worker.
+    cells_per_group = max(1, _CPU_LANES // seeds)
+    in_all = -(-cells // cells_per_group)
+    per_worker = in_all * -(-seeds // _CPU_LANES) // workers
+    groups = _even_share(in_all, min(max(1, per_worker), _CPU_GROUPS))
+    if groups > (1 if cells_per_group == 1 else 3):  # a few seeds do not repay a compilation
+        return Shape(groups, _CPU_LANES)
+    return Shape(1, _CPU_LANES * (4 if seeds >= 2048 else 2 if seeds >= 256 else 1))
+
+
+def _wide_shape(run: Needs, cells: int, seeds: int, devices: int, tile_size: int | None) -> Shape:
+    share = -(-cells // devices) * seeds if seeds < _CPU_LANES else cells * -(-seeds // devices)
     most = tile_size or max(1, min(_WIDE_RUNS, _WIDE_BYTES // run.state_bytes, share))
-    groups = _even_share(rhos, max(1, min(most // _CPU_LANES, 64)))
+    groups = _even_share(cells, max(1, most // min(seeds, _CPU_LANES)))
     lanes = most // groups
     return Shape(groups, min(seeds, lanes) if tile_size else _even_share(seeds, lanes))
 
 
+def batch_shape(
+    hardware: Hardware, run: Needs, cells: int, seeds: int, tile_size: int | None, jobs: int = 1
+) -> Shape:
+    """The shape to compile for one of a sweep's `jobs`. Few distinct ones arise."""
+    if takes_turns(hardware.platform, run.slots):
+        return _serial_shape(run, cells * seeds, tile_size)
+    if tile_size is None and not forms.on(hardware.platform):
+        return _cpu_shape(run, cells, seeds, -(-hardware.workers // jobs))
+    return _wide_shape(run, cells, seeds, hardware.devices, tile_size)
+
+
 def cost(tile: Tile) -> int:
     """A rough measure of a tile's time, for ordering tiles and for the time left."""
-    return (
-        len(tile.rhos) * len(tile.seeds) * _run_cost(tile.horizon, tile.policy.slots(tile.horizon))
-    )
+    run_cost = _run_cost(tile.horizon, tile.policy.slots(tile.horizon))
+    return len(tile.cells) * len(tile.seeds) * run_cost
 
 
-def threads(tiles: list[Tile], sizes: Mapping[tuple[str, int], Needs]) -> int:
+def threads(tiles: list[Tile], sizes: Mapping[tuple[str, int], Needs], hardware: Hardware) -> int:
     """How many of these tiles can run here at once. Threads on a CPU share its memory."""
-    if jax.default_backend() != "cpu":
-        return machine.workers()
-    largest = max(math.prod(t.shape) * sizes[t.label, t.horizon].state_bytes for t in tiles)
-    return max(1, int(min(machine.workers(), machine.memory() / (_STATE_COPIES * largest))))
+    if hardware.platform != "cpu":
+        return hardware.workers
+    largest = max(math.prod(t.shape) * sizes[t.cells[0][:2]].state_bytes for t in tiles)
+    return max(1, int(min(hardware.workers, machine.memory() / (_STATE_COPIES * largest))))
 
 
 def _run_cost(horizon: int, slots: int) -> int:
@@ -95,43 +118,49 @@ def _run_cost(horizon: int, slots: int) -> int:
 
 
 def _cut(
-    run: Needs, shape: Shape, rhos: list[float], seeds: range, tile_size: int | None
-) -> Iterator[tuple[tuple[float, ...], range]]:
+    run: Needs, shape: Shape, cells: list[Cell], seeds: range, workers: int, tile_size: int | None
+) -> Iterator[tuple[tuple[Cell, ...], range]]:
     batch = shape.groups * shape.lanes
     # Several tiles for each worker, so that all end together, but none too small to be worth it.
-    share, run_cost = len(rhos) * len(seeds) // machine.workers(), _run_cost(run.horizon, run.slots)
+    share, run_cost = len(cells) * len(seeds) // workers, _run_cost(run.horizon, run.slots)
     worthwhile = min(share, _TILE_COST // 16 // run_cost)
     runs = min(_TILE_COST // run_cost, _TILE_RUNS, max(share // 8, worthwhile))
-    runs = batch * max(1, (tile_size or runs) // batch)
-    rows = shape.groups if shape.groups > 1 else max(1, runs // len(seeds))
-    width = runs // rows
-    for i in range(0, len(rhos), rows):
+    per_group = shape.lanes * max(1, (tile_size or runs) // batch)
+    cells_per_group = max(1, per_group // len(seeds))
+    rows, width = shape.groups * cells_per_group, per_group // cells_per_group
+    for i in range(0, len(cells), rows):
         for j in range(0, len(seeds), width):
-            yield tuple(rhos[i : i + rows]), seeds[j : j + width]
+            yield tuple(cells[i : i + rows]), seeds[j : j + width]
 
 
 def plan(
     experiment: Experiment,
     sizes: Mapping[tuple[str, int], Needs],
     missing: Mapping[Cell, list[range]],
+    device: Choice,
+    hardware: Hardware,
     tile_size: int | None,
 ) -> list[Tile]:
     """Tiles that cover exactly the missing seeds, in a good order to run them."""
-    alike = collections.defaultdict(list)
+    family_of = families.sort(experiment)
+    jobs = collections.defaultdict(list)
     for cell, gaps in missing.items():
+        serial = takes_turns(hardware.platform, sizes[cell[:2]].slots)  # and so share nothing
+        family = families.Family(cell.policy) if serial else family_of[cell.policy]
         for seeds in gaps:
-            alike[cell.policy, cell.horizon, seeds].append(cell.rho)
+            jobs[family, cell.horizon, seeds].append(cell)
 
     tiles, key = [], np.array(experiment.key, np.uint32)
-    for (label, horizon, seeds), rhos in alike.items():
-        run, policy = sizes[label, horizon], experiment.policies[label]
-        wanted = experiment.grid[Cell(label, horizon, rhos[0])].seeds
-        shape = batch_shape(jax.default_backend(), run, len(rhos), wanted, tile_size)
-        fixed = label, policy, experiment.env, key, experiment.dtype, horizon
-        tiles += [Tile(*fixed, *part, shape) for part in _cut(run, shape, rhos, seeds, tile_size)]
+    for (family, _, seeds), cells in jobs.items():
+        run, wanted = sizes[cells[0][:2]], experiment.grid[cells[0]].seeds
+        shape = batch_shape(hardware, run, len(cells), wanted, tile_size, len(jobs))
+        fixed = family.varied, experiment.env, key, experiment.dtype
+        for some_cells, some_seeds in _cut(run, shape, cells, seeds, hardware.workers, tile_size):
+            policies = {cell.policy: experiment.policies[cell.policy] for cell in some_cells}
+            tiles.append(Tile(policies, *fixed, some_cells, some_seeds, shape, device))
 
-    # One tile of each policy leads, so that threads compile different programs at the same time.
+    # One tile of each family leads, so that threads compile different programs at the same time.
     # The longest follow, so that no thread is left with one at the end.
     tiles.sort(key=cost, reverse=True)
-    leading = list({tile.label: tile for tile in reversed(tiles)}.values())
+    leading = list({family_of[tile.cells[0].policy]: tile for tile in reversed(tiles)}.values())
     return leading + [tile for tile in tiles if tile not in leading]

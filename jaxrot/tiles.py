@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import itertools
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -11,8 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot import engine, kernels
+from jaxrot import engine, families, forms, kernels
+from jaxrot.devices import Choice
 from jaxrot.env import Env
+from jaxrot.grid import Cell
 from jaxrot.part import with_arrays
 from jaxrot.policies.base import Policy
 
@@ -27,7 +30,7 @@ another process finds no entry, and runs its tile to the end."""
 
 
 class Shape(NamedTuple):
-    """One compiled batch. Its groups have the same seeds, and different values of rho."""
+    """One compiled batch. Its groups have the same seeds, and different cells."""
 
     groups: int
     lanes: int
@@ -35,22 +38,31 @@ class Shape(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tile:
-    """Every one of `rhos` with every one of `seeds`, for one policy and horizon."""
+    """Every one of `cells` with every one of `seeds`, for one family of policies and horizon."""
 
-    label: str
-    policy: Policy
+    policies: dict[str, Policy]
+    varied: tuple[int, ...]  # as in `Family`
     env: Env
     key: np.ndarray
     dtype: str
-    horizon: int
-    rhos: tuple[float, ...]
+    cells: tuple[Cell, ...]
     seeds: range
     shape: Shape
+    device: Choice
     sweep: str = ""
+
+    @property
+    def horizon(self) -> int:
+        return self.cells[0].horizon
+
+    @property
+    def policy(self) -> Policy:
+        """One of its policies, for what they have in common."""
+        return self.policies[self.cells[0].policy]
 
 
 class Finished(NamedTuple):
-    """A tile's results, in NumPy arrays."""
+    """A tile's results for one policy, in NumPy arrays."""
 
     policy: str
     horizon: int
@@ -62,9 +74,9 @@ class Finished(NamedTuple):
     backend: str
 
 
-def takes_turns(backend: str, slots: int) -> bool:
+def takes_turns(platform: str, slots: int) -> bool:
     """Whether a batch's runs go one after another, rather than side by side."""
-    return backend == "cpu" and slots > 1
+    return slots > 1 and not forms.on(platform)
 
 
 _busy: collections.Counter[Any] = collections.Counter()
@@ -73,9 +85,9 @@ _device_lock = threading.Lock()
 
 
 @contextlib.contextmanager
-def _idlest_device() -> Iterator[Any]:
+def _idlest(devices: list[Any]) -> Iterator[Any]:
     with _device_lock:
-        device = min(jax.local_devices(), key=lambda d: (_busy[d], _served[d]))
+        device = min(devices, key=lambda d: (_busy[d], _served[d]))
         _busy[device] += 1
         _served[device] += 1
     try:
@@ -85,36 +97,41 @@ def _idlest_device() -> Iterator[Any]:
             _busy[device] -= 1
 
 
-def run_tile(tile: Tile) -> Finished:
-    """Run a tile on the least busy local device, one batch after another."""
-    watcher = watchers.get(tile.sweep, lambda tile, share: None)
-    rho, seed = np.meshgrid(
-        np.array(tile.rhos, tile.dtype), np.array(tile.seeds, np.uint32), indexing="ij"
-    )
+def _lay_out(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's cell, [groups, runs], and seed, [runs]. The last ones repeat, to fill batches."""
     groups, lanes = tile.shape
-    if groups == 1:
-        rho, seed = rho.reshape(1, -1), seed.reshape(1, -1)
-    rows, columns = rho.shape
-    # Repeat the last run to fill the last batch.
-    rho, seed = (
-        np.pad(x, [(0, groups - rows), (0, -columns % lanes)], "edge") for x in (rho, seed)
-    )
-    starts = range(0, columns, lanes)
+    per_group = -(-len(tile.cells) // groups)
+    cell = np.arange(groups * per_group).clip(max=len(tile.cells) - 1).reshape(groups, per_group)
+    runs = per_group * len(tile.seeds)
+    place, seed = np.divmod(np.arange(runs + -runs % lanes).clip(max=runs - 1), len(tile.seeds))
+    return cell[:, place], np.array(tile.seeds, np.uint32)[seed]
 
-    x64 = jax.enable_x64(tile.dtype == "float64")
-    with x64, _idlest_device() as device, jax.default_device(device):
+
+def run_tile(tile: Tile) -> list[Finished]:
+    """Run a tile on the least busy of the chosen devices, one batch after another."""
+    watcher = watchers.get(tile.sweep, lambda tile, share: None)
+    (groups, lanes), (cell, seed) = tile.shape, _lay_out(tile)
+    starts = range(0, len(seed), lanes)
+    with (
+        _idlest(tile.device.find()) as device,
+        jax.default_device(device),
+        jax.enable_x64(tile.dtype == "float64"),
+        forms.using(forms.on(device.platform)),
+    ):
         runner = _Runner(tile, device, lambda share: watcher(tile, share / len(starts)))
-        batches = [runner.run(rho[:, i : i + lanes], seed[0, i : i + lanes]) for i in starts]
+        batches = [runner.run(cell[:, i : i + lanes], seed[i : i + lanes]) for i in starts]
 
     def gather(parts: tuple[np.ndarray, ...]) -> np.ndarray:
-        whole = np.concatenate(parts, axis=1)[:rows, :columns]
-        return whole.reshape(len(tile.rhos), len(tile.seeds), *whole.shape[2:])
+        whole = np.concatenate(parts, axis=1)[:, : -(-len(tile.cells) // groups) * len(tile.seeds)]
+        return whole.reshape(-1, len(tile.seeds), *whole.shape[2:])
 
     curve, arms_drawn = map(gather, zip(*batches, strict=True))
-    rhos, seeds = np.array(tile.rhos), np.array(tile.seeds)
-    return Finished(
-        tile.label, tile.horizon, rhos, seeds, runner.times, curve, arms_drawn, device.platform
-    )
+    finished, seeds, rho = [], np.array(tile.seeds), np.array([cell.rho for cell in tile.cells])
+    for label, own in itertools.groupby(range(len(rho)), lambda i: tile.cells[i].policy):
+        rows = list(own)
+        results = runner.times, curve[rows], arms_drawn[rows]
+        finished.append(Finished(label, tile.horizon, rho[rows], seeds, *results, device.platform))
+    return finished
 
 
 class _Runner:
@@ -122,7 +139,10 @@ class _Runner:
 
     def __init__(self, tile: Tile, device: Any, report: Callable[[float], None]) -> None:
         self.tile, self.device, self.report = tile, device, report
-        self.parts = with_arrays(tile.policy), with_arrays(tile.env)
+        policies = {label: with_arrays(policy) for label, policy in tile.policies.items()}
+        self.policy_at = families.stack([policies[cell.policy] for cell in tile.cells], tile.varied)
+        self.env = with_arrays(tile.env)
+        self.rho = np.array([cell.rho for cell in tile.cells], tile.dtype)
         self.program: Callable[..., Any] | None = None
         self.serial = takes_turns(device.platform, tile.policy.slots(tile.horizon))
         stops, self.times = engine.checkpoints(tile.horizon)
@@ -131,13 +151,13 @@ class _Runner:
             engine.CHUNK * tile.shape.groups * tile.shape.lanes
         )
 
-    def run(self, rho: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def run(self, cells: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The curves and the arms drawn of one batch."""
         self.report(0)
         keys = kernels.seed_keys(self.tile.key, seeds)
-        fixed = (*self.parts, rho, keys)
+        fixed = self.policy_at(cells), self.env, self.rho[cells], keys
         state = kernels.start_batch(*fixed, self.tile.horizon)
-        curve = np.empty((*rho.shape, len(self.stops)), self.tile.dtype)
+        curve = np.empty((*cells.shape, len(self.stops)), self.tile.dtype)
         done, total = 0, int(self.stops[-1])
         while done < total:
             until = min(total, done + self.span)

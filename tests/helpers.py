@@ -56,12 +56,7 @@ class Recording(ThreadPoolExecutor):
 
     @property
     def runs(self):
-        return sorted(
-            (t.label, t.horizon, rho, seed)
-            for t in self.tiles
-            for rho in t.rhos
-            for seed in t.seeds
-        )
+        return sorted((*cell, seed) for t in self.tiles for cell in t.cells for seed in t.seeds)
 
 
 def rows(path):

@@ -76,7 +76,7 @@ def test_a_second_process_is_refused_and_ctrl_c_stops_a_long_run(tmp_path, capsy
     words = f"sweep -q --policy ucb_tp --rho 1e-3 --horizon 100 1e9 --out {tmp_path}".split()
     # A shell starts background jobs deaf to Ctrl-C, and their children too.
     script = (
-        "import signal, sys; from jaxrot import cli, machine; machine.workers = lambda: 2\n"
+        "import signal, sys; from jaxrot import cli, machine; machine.cores = lambda: 2\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(cli.main())"
     )
     with running("-c", script, *words) as process:

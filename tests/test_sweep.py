@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DATA, POLICIES, Recording, Stay, assert_same_runs, policy_names, python, rows
+from helpers import DATA, POLICIES, Recording, Stay, assert_same_runs, policy_names, rows
 
 import jaxrot
-from jaxrot import Env, engine, kernels, machine, planning, tiles
+from jaxrot import Env, engine, forms, kernels, machine, planning, tiles
+from jaxrot.devices import Hardware
 from jaxrot.part import with_arrays
 
 KEY = jax.random.key(11)
 RHO = [0.01, 1e-4, 0.3]
 HORIZON = 3001
+CPU, GPU = (Hardware(platform, 1, 40e9) for platform in ("cpu", "gpu"))
 
 
 def sweep(policy, **options):
@@ -35,12 +37,7 @@ def test_numbers_do_not_depend_on_the_batching(name, monkeypatch):
     np.testing.assert_array_equal(ours.curves()[1], theirs.curve.reshape(21, -1))
     np.testing.assert_array_equal(ours.runs["arms_drawn"], theirs.arms_drawn.ravel())
 
-    # An accelerator's wide tiles, with its choice of how to draw arms.
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(tiles, "takes_turns", lambda backend, slots: False)
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda value, cpu, default: default(value))
-    # A new class, so that nothing traced above is used again.
-    policy = type("Wide", (type(policy),), {})(**vars(policy))
+    monkeypatch.setenv("JAXROT_FORM", "accelerator")
     np.testing.assert_array_equal(
         sweep(policy, seeds=70).curves()[1].reshape(3, 70, -1)[:, :7], theirs.curve
     )
@@ -153,11 +150,12 @@ def test_a_sweep_past_a_limit_is_refused_with_its_size(monkeypatch):
 
 
 def test_large_states_get_fewer_threads(monkeypatch):
-    monkeypatch.setattr(machine, "workers", lambda: 64)
+    monkeypatch.setattr(machine, "cores", lambda: 64)
     monkeypatch.setattr(machine, "memory", lambda: 40e9)
-    tile = SimpleNamespace(label="a", horizon=1, shape=tiles.Shape(1, 1))
+    tile = SimpleNamespace(cells=[("a", 1, 0.0)], shape=tiles.Shape(1, 1))
     for state_bytes, threads in (4e9, 3), (100, 64):
-        assert planning.threads([tile], {("a", 1): planning.Needs(1, 1, state_bytes)}) == threads
+        sizes = {("a", 1): planning.Needs(1, 1, state_bytes)}
+        assert planning.threads([tile], sizes, CPU) == threads
 
 
 @pytest.mark.parametrize("faulty", [Stay(fill=0), Stay(slot=1)])
@@ -170,11 +168,11 @@ def test_nan_regret_is_reported_and_not_averaged_away(faulty):
 
 def test_tiles_suit_the_back_end_and_the_state():
     small, large = planning.Needs(10**5, 1, 50), planning.Needs(10**7, 1, 2**25)
-    assert math.prod(planning.batch_shape("cpu", small, 8, 10**5, None)) <= 1024
-    assert math.prod(planning.batch_shape("gpu", small, 8, 10**5, None)) >= 10**5
-    assert math.prod(planning.batch_shape("gpu", small, 8, 10**5, 5000)) in range(4000, 5001)
-    for backend in "cpu", "gpu":
-        assert math.prod(planning.batch_shape(backend, large, 8, 10**5, None)) * 2**25 <= 2**30
+    assert math.prod(planning.batch_shape(CPU, small, 8, 10**5, None)) <= 1024
+    assert math.prod(planning.batch_shape(GPU, small, 8, 10**5, None)) >= 10**5
+    assert math.prod(planning.batch_shape(GPU, small, 8, 10**5, 5000)) in range(4000, 5001)
+    for hardware in CPU, GPU:
+        assert math.prod(planning.batch_shape(hardware, large, 8, 10**5, None)) * 2**25 <= 2**30
 
 
 @pytest.mark.parametrize("name", POLICIES)
@@ -184,32 +182,12 @@ def test_export_for_gpu_and_tpu(name):
 
     keys = jax.eval_shape(lambda: jax.random.split(KEY, 4096))
     fixed = with_arrays(POLICIES[name]), with_arrays(Env()), np.ones((8, 4096), "float32"), keys
-    state = kernels.start_batch.eval_shape(*fixed, horizon=10**4)
     when = np.int32(10**4), np.int32(0), engine.checkpoints(10**4)[0]
-    module = export(kernels.advance_batch, *fixed, state, *when, serial=False)
-    if name != "optimal_stopping":  # its boundary is solved on the host, before the first step
-        module += export(kernels.start_batch, *fixed, horizon=10**4)
+    with forms.using(True):
+        state = kernels.start_batch.eval_shape(*fixed, horizon=10**4)
+        module = export(kernels.advance_batch, *fixed, state, *when, serial=False)
+        if name != "optimal_stopping":  # its boundary is solved on the host, before the first step
+            module += export(kernels.start_batch, *fixed, horizon=10**4)
     assert "stablehlo.while" in module
     assert not re.search(r"[x<]f64>|stablehlo\.(custom_call|send|recv|infeed|outfeed)", module)
-
-
-def test_every_local_device_gets_work():
-    script = """
-import jax, jaxrot
-from jaxrot import kernels
-compiled, used = kernels.compiled_advance, set()
-def spy(*signature):
-    def run(*args):
-        state, regrets = compiled(*signature)(*args)
-        used.update(regrets.devices())
-        return state, regrets
-    return run
-kernels.compiled_advance = spy
-results = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=100, seeds=2000)
-print(len(used), results.runs["regret"].sum())
-"""
-    here = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=100, seeds=2000).runs["regret"].sum()
-    assert python("-c", script, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu").split() == [
-        "3",
-        str(here),
-    ]
+    assert ("stablehlo.case" in module) == name.startswith("aucb")  # only EXP3 needs a branch
