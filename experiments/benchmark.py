@@ -1,6 +1,7 @@
-"""jaxrot beside its peers, on all cores. Needs the `bench` extra.
+"""jaxrot beside its peers, on all cores. The races against Numba need the `bench` extra.
 
 python experiments/benchmark.py [--rounds N] [SECTION ...]
+python experiments/benchmark.py accelerator [--policy NAME ...] [--stand-in]
 
 The contestants of a race take turns, round after round, so that a busy machine slows all alike.
 A ratio is the median over rounds. The slowest peers run fewer seeds, at the same horizon.
@@ -16,32 +17,25 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import jax
-import numba
-import numba_peers
 import numpy as np
 import plain_peers
+from contestants import POLICIES
 from custom_policy import Cusum
 
 import jaxrot
+from jaxrot import devices, forms, machine
+
+try:
+    import numba_peers
+except ModuleNotFoundError:  # the accelerator's section does without
+    numba_peers = None
 
 RHO = [1e-3]
 MIDDLE, LONG = 10**5, 10**6
-CONTESTED = {
-    "ucb_tp": jaxrot.UCBTP(),
-    "aucb_tp": jaxrot.AUCBTP(),
-    "ssucb": jaxrot.SSUCB(),
-    "ssucb.released": jaxrot.SSUCB.released(),
-    "ucbt_asw": jaxrot.UCBTASW(),
-    "aucbt_asw": jaxrot.AUCBTASW(),
-    "ss_greedy": jaxrot.SSGreedy(),
-    "always_fresh": jaxrot.AlwaysFresh(),
-    "optimal_stopping": jaxrot.OptimalStopping(),
-    "marginal_value": jaxrot.MarginalValue(),
-    "cusum": Cusum(),
-    "noise": plain_peers.NoiseOnly(),
-}
+CONTESTED = POLICIES | {"noise": plain_peers.NoiseOnly()}
 
 
 def panel_rhos(horizon):
@@ -130,6 +124,44 @@ def relatives(rounds):
     for rhos, seeds in (RHO, 1024), (panel_rhos(MIDDLE), 256):
         runs = {f"jaxrot {n}": functools.partial(ours, n, rhos, MIDDLE, seeds) for n in names}
         race(f"{len(rhos)} rho x {seeds:,} seeds", MIDDLE, runs, rounds)
+
+
+def tuning(rounds):
+    """The tutorial's candidates in shared batches, and each in a batch of its own."""
+    candidates = [Cusum(scale=s, limit=x) for s in (0.5, 1, 2, 3) for x in (2, 4, 8, 16)]
+
+    def regrets(policies):
+        results = jaxrot.sweep(policies, rho=RHO, horizon=LONG, seeds=32, progress=False)
+        return results.runs["regret"].reshape(-1, 32)
+
+    with ThreadPoolExecutor(machine.cores()) as pool:
+        runs = {
+            "together cusum": lambda: regrets(candidates),
+            "apart cusum": lambda: np.concatenate(list(pool.map(regrets, candidates))),
+        }
+        race("16 candidates x 32 seeds", LONG, runs, rounds)
+
+
+def accelerator(rounds, names, stand_in):
+    """The accelerator against the CPU. A stand-in is the CPU itself, in the accelerator form."""
+    device = "cpu" if stand_in else jax.default_backend()
+    if device == "cpu" and not stand_in:
+        sys.exit(f"There is no accelerator to time: {devices.present()}")
+    horizon, seeds = (1000, 32) if stand_in else (MIDDLE, 1024)
+
+    def accelerated(*work):
+        with mock.patch.dict(os.environ, {forms.VARIABLE: "accelerator"}):
+            return ours(*work, seeds, device=device)
+
+    for name in names:
+        work = name, panel_rhos(horizon), horizon
+        cpu_seeds = 32 if POLICIES[name].slots(horizon) > 1 else seeds
+        runs = {
+            f"{'stand-in' if stand_in else device} {name}": functools.partial(accelerated, *work),
+            f"cpu {name}": functools.partial(ours, *work, cpu_seeds, device="cpu"),
+        }
+        race(f"8 rho x {seeds:,} seeds", horizon, runs, rounds)
+    print("\nEvery mean regret agrees with the CPU's, within 5 standard errors.")
 
 
 def cores(rounds):
@@ -239,7 +271,8 @@ def loop_flag(rounds):
 # The peak memory of a child starts from its parent's, so those sections come first.
 PROCESSES = memory, cold, loop_flag
 SECTIONS = {
-    f.__name__: f for f in (*PROCESSES, threshold, ssucb, later, relatives, cores, growth, saving)
+    f.__name__: f
+    for f in (*PROCESSES, threshold, ssucb, later, relatives, tuning, cores, growth, saving)
 }
 
 
@@ -247,18 +280,27 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
+    known = f"accelerator, or of {', '.join(SECTIONS)}; by default all of those"
+    parser.add_argument("sections", nargs="*", help=known)
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--policy", nargs="+", choices=POLICIES, metavar="NAME", default=POLICIES)
+    parser.add_argument("--stand-in", action="store_true", help="let the CPU play the accelerator")
     options = parser.parse_args()
-    if unknown := set(options.sections) - set(SECTIONS):
+    wanted = set(options.sections or SECTIONS)
+    if unknown := wanted - {"accelerator", *SECTIONS}:
         parser.error(f"unknown sections: {', '.join(unknown)}")
+    if numba_peers is None and wanted != {"accelerator"}:
+        parser.error("Numba is missing: install jaxrot with its bench extra")
+    numba = f"Numba {numba_peers.numba.__version__}, " if numba_peers else ""
     print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, Numba {numba.__version__}, "
-        f"{numba_peers.cores()} cores, {jax.devices()}, XLA_FLAGS={os.environ.get('XLA_FLAGS', '')}"
+        f"Python {platform.python_version()}, JAX {jax.__version__}, {numba}{machine.cores()} "
+        f"cores, {[d.device_kind for d in jax.devices()]}, XLA_FLAGS={os.getenv('XLA_FLAGS', '')}"
     )
     for name, section in SECTIONS.items():
-        if name in (options.sections or SECTIONS):
+        if name in wanted:
             section(options.rounds)
+    if "accelerator" in wanted:
+        accelerator(options.rounds, options.policy, options.stand_in)
 
 
 if __name__ == "__main__":

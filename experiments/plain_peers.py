@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numba_peers import cores
 
 import jaxrot
+from jaxrot.machine import cores
 
 
 @functools.partial(jax.jit, static_argnames="horizon")
