@@ -1,0 +1,172 @@
+"""Compile every policy with XLA's GPU and TPU compilers, and count what it asks of the device.
+
+python experiments/accelerators.py [--device a100 h100 v5e] [--program sweep vmap] [POLICY ...]
+
+Needs Linux, Python 3.12 or later and the `compilers` extra, but no accelerator: nothing is run.
+`sweep` is a sweep's batch, and `vmap` is a user's own jit(vmap(vmap(simulate))) of the same shape.
+"""
+
+import argparse
+import functools
+import math
+import os
+import time
+from typing import NamedTuple
+from unittest import mock
+
+# Read when JAX and the TPU library load. Told its host, that library asks no cloud service for it.
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["TPU_SKIP_MDS_QUERY"] = "1"
+os.environ["TPU_WORKER_HOSTNAMES"] = "localhost"
+os.environ["TPU_ACCELERATOR_TYPE"] = "v5litepod-4"
+
+import jax
+import jax.numpy as jnp
+import launch_counts
+import numpy as np
+from contestants import POLICIES
+from jax.experimental import topologies
+
+import jaxrot
+from jaxrot import devices, engine, forms, grid, kernels, planning
+from jaxrot.part import with_arrays
+from jaxrot.policies.chores import split_update
+
+HORIZON, RHOS, SEEDS = 10**6, 8, 1024
+DEVICES, PROGRAMS = ("a100", "h100", "v5e"), ("sweep", "vmap")
+
+GPU_LIMITS = {
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 2**10,
+    "threads_per_core_limit": 2**11,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 2**10,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+}
+GPUS = {  # an A100 SXM4 and an H100 SXM5
+    "cuda_compute_capability": ("{ major: 8 }", "{ major: 9 }"),
+    "core_count": (108, 132),
+    "fpus_per_core": (64, 128),
+    "clock_rate_ghz": (1.41, 1.98),
+    "device_memory_size": (40 * 2**30, 80 * 2**30),
+    "memory_bandwidth": (1555 * 10**9, 3350 * 10**9),
+    "l2_cache_size": (40 * 2**20, 50 * 2**20),
+    "shared_memory_per_core": (164 * 2**10, 228 * 2**10),
+    "shared_memory_per_block_optin": (163 * 2**10, 227 * 2**10),
+}
+
+
+class Counts(NamedTuple):
+    shape: tuple[int, int]
+    launches: float | None  # a step, on a GPU
+    waits: float | None
+    loops_over_runs: int
+    memory: int  # bytes, of the main program
+    state: int  # bytes
+    seconds: float  # to trace and compile
+
+
+@functools.cache
+def absent_device(name):
+    """A device that can be compiled for."""
+    if name == "v5e":
+        return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
+    facts = GPU_LIMITS | {fact: values[DEVICES.index(name)] for fact, values in GPUS.items()}
+    info = " ".join(f"{fact}: {value}" for fact, value in facts.items())
+    target = f'platform_name: "CUDA" device_description_str: "{name}" gpu_device_info {{ {info} }}'
+    topology = topologies.get_topology_desc(name, "cuda", topology="1x1x1", target_config=target)
+    return topology.devices[0]
+
+
+def totals(policy):
+    """How often a run enters each of the engine's named scopes."""
+    state = policy.init(jax.random.key(0), jaxrot.Problem(HORIZON, 1e-3))
+    chunks = math.ceil(HORIZON / engine.CHUNK)
+    periods = [int(c.period) for c in split_update(policy, state)[0] if c.period is not None]
+    if not periods:
+        return {"chunks": chunks}
+    due = {step for period in periods for step in range(0, chunks * engine.CHUNK, period)}
+    busy = len({step // engine.CHUNK for step in due})
+    turns = busy + engine.CHECKPOINTS  # at most
+    return {"periods": turns, "quiet_chunks": chunks - busy, "chunks": busy, "chore": len(due)}
+
+
+def compile_sweep(policy, rho, keys, place):
+    fixed = place((with_arrays(policy), with_arrays(jaxrot.Env()), rho, keys))
+    with forms.using(True):
+        start = kernels.start_batch.trace(*fixed, HORIZON)
+        when = np.int32(HORIZON), np.int32(0), engine.checkpoints(HORIZON)[0]
+        args = *fixed, *place((start.out_info, *when))
+        return start.lower().compile(), kernels.compile_advance(args, serial=False, on_cpu=False)
+
+
+def compile_vmap(policy, rho, keys, place):
+    def regret(rho, key):
+        return jaxrot.simulate(key, policy, jaxrot.Env(rho), HORIZON).regret
+
+    batch = jax.vmap(jax.vmap(regret, (None, 0)), (0, None))
+    return (jax.jit(batch).lower(*place((rho[:, 0], keys))).compile(),)
+
+
+def unknown_table(callback, table, rho, **options):
+    """Stands in for OptimalStopping's one call to the host, which needs a live device to lower."""
+    return jax.lax.optimization_barrier(jnp.full(table.shape, rho, table.dtype))
+
+
+def count(policy, device_name, program):
+    device = absent_device(device_name)
+    there = jax.NamedSharding(jax.sharding.Mesh([device], "only"), jax.P())
+
+    def place(tree):
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), tree)
+
+    experiment = grid.build({"it": policy}, jaxrot.Env(), None, [(HORIZON, 1e-3)], SEEDS)
+    hardware = devices.Hardware(device.platform, 1, math.inf)
+    needs = planning.needs(experiment, "it", HORIZON, hardware, None)
+    shape = planning.batch_shape(hardware, needs, RHOS, SEEDS, None)
+    rho, keys = np.zeros(shape, np.float32), jax.random.split(jax.random.key(0), shape.lanes)
+    scopes = totals(policy)
+
+    jax.clear_caches()
+    began = time.perf_counter()
+    with mock.patch("jax.pure_callback", unknown_table):
+        compiled = (compile_sweep if program == "sweep" else compile_vmap)(policy, rho, keys, place)
+    seconds = time.perf_counter() - began
+
+    texts, launches, waits = [part.as_text() for part in compiled], None, None
+    if device.platform != "tpu":  # a TPU runs its loops without the host
+        launches, waits = sum(launch_counts.launches_and_waits(x, scopes) for x in texts) / HORIZON
+    loops, used = sum(map(launch_counts.loops_over_runs, texts)), compiled[-1].memory_analysis()
+    memory = used.argument_size_in_bytes + used.temp_size_in_bytes
+    memory += used.output_size_in_bytes - used.alias_size_in_bytes
+    return Counts(shape, launches, waits, loops, memory, rho.size * needs.state_bytes, seconds)
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("policies", nargs="*", help=f"of {', '.join(POLICIES)}; by default all")
+    parser.add_argument("--device", nargs="+", choices=DEVICES, default=DEVICES)
+    parser.add_argument("--program", nargs="+", choices=PROGRAMS, default=["sweep"])
+    options = parser.parse_args()
+    if unknown := set(options.policies) - set(POLICIES):
+        parser.error(f"unknown policies: {', '.join(unknown)}")
+    row = "{:19}{:>10}{:>15}{:>12}{:>17}{:>11}{:>11}".format
+    titles = "batch", "launches/step", "waits/step", "loops over runs", "memory MB", "compile s"
+    for device in options.device:
+        for program in options.program:
+            print(f"\n{device}, {program}, T = {HORIZON:,}, JAX {jax.__version__}")
+            print(row("policy", *titles))
+            for name in options.policies or POLICIES:
+                c = count(POLICIES[name], device, program)
+                steps = ("-", "-") if c.waits is None else (f"{c.launches:.2f}", f"{c.waits:.3f}")
+                rest = c.loops_over_runs, f"{c.memory / 1e6:,.1f}", f"{c.seconds:.0f}"
+                print(row(name, "{} x {}".format(*c.shape), *steps, *rest), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,129 @@
+"""What XLA's GPU and TPU compilers make of each policy, and the scripts that measure it."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import launch_counts
+import numpy as np
+import pytest
+from contestants import POLICIES
+from helpers import POLICIES as BUILT_IN
+from helpers import ROOT, Stay, python
+
+BENCHMARK = ROOT / "experiments" / "benchmark.py"
+TARGETS = {  # launches and host waits in a step, on an A100
+    "ucb_tp": (0.5, 0.02),
+    "always_fresh": (0.5, 0.02),
+    "marginal_value": (0.6, 0.02),
+    "cusum": (0.6, 0.02),
+    "optimal_stopping": (1, 0.02),
+    "aucb_tp": (1, 0.1),
+    "ucbt_asw": (3, 0.1),
+    "aucbt_asw": (3, 0.1),
+    "ssucb": (6, 0.02),
+    "ss_greedy": (6, 0.02),
+}
+PROGRAM = """
+%kernel (p: f32[]) -> f32[] {
+  ROOT %a = f32[] add(%p, %p)
+}
+
+%test (p: f32[]) -> pred[] {
+  ROOT %t = pred[] fusion(%p), calls=%kernel
+}
+
+%skip (p: f32[]) -> f32[] {
+  ROOT %p = f32[] parameter(0)
+}
+
+%work (p: f32[]) -> f32[] {
+  %s = ((f32[]), f32[]) fusion-start(%p), calls=%kernel
+  %d = f32[] fusion-done(%s)
+  ROOT %c = f32[] copy(%d)
+}
+
+%step (p: f32[]) -> f32[] {
+  %f = (f32[], /*index=1*/f32[]) fusion(%p), calls=%kernel
+  ROOT %c = f32[] conditional(%f), branch_computations={%work, %skip}, metadata={op_name="a/x/cond"}
+}
+
+%chunk (p: f32[]) -> f32[] {
+  ROOT %w = f32[] while(%p), condition=%test, body=%step, config={"known_trip_count":{"n":"4"}}
+}
+
+ENTRY %main (p: f32[]) -> f32[] {
+  ROOT %w = f32[] while(%p), condition=%test, body=%chunk, metadata={op_name="a/chunks/while"}
+}
+"""
+
+
+def test_counting():
+    # 11 tests of the outer loop and 40 steps, each with a wait and a launch. The work has two.
+    assert launch_counts.launches_and_waits(PROGRAM, {"chunks": 10, "x": 3}).tolist() == [57, 51]
+    assert launch_counts.launches_and_waits(PROGRAM, {"chunks": 10}).tolist() == [131, 51]
+    with pytest.raises(ValueError, match="cannot tell how often"):
+        launch_counts.launches_and_waits(PROGRAM, {})
+
+
+def test_every_built_in_policy_is_counted():
+    assert BUILT_IN.items() <= POLICIES.items()
+
+
+def test_the_benchmark_stops_without_an_accelerator():
+    done = subprocess.run([sys.executable, BENCHMARK, "accelerator"], capture_output=True)
+    assert done.returncode == 1
+    assert b"There is no accelerator to time: JAX has cpu:0" in done.stderr
+
+
+def test_the_benchmark_with_the_cpu_standing_in():
+    printed = python(BENCHMARK, "accelerator", "--stand-in", "--rounds=1", "--policy=cusum")
+    assert "stand-in cusum" in printed
+    assert printed.count("M pulls/s   first is") == 2
+    assert "agrees with the CPU's" in printed
+
+
+def test_the_benchmark_notices_a_wrong_regret():
+    import benchmark
+
+    regret = np.random.default_rng(0).normal(size=(8, 100))
+    with pytest.raises(SystemExit, match="cpu ucb_tp disagrees"):
+        benchmark.check_agreement({"gpu ucb_tp": regret + np.eye(8, 1), "cpu ucb_tp": regret})
+
+
+@pytest.fixture
+def count():
+    import accelerators
+
+    return accelerators.count
+
+
+@pytest.mark.compilers
+@pytest.mark.parametrize("program", ["sweep", "vmap"])
+@pytest.mark.parametrize("name", POLICIES)
+class TestCounts:
+    def test_on_a_gpu(self, name, program, count):
+        counts = count(POLICIES[name], "a100", program)
+        launches, waits = TARGETS[name.removesuffix(".released")]
+        assert 1 / 8 < counts.launches <= launches
+        assert 1 / 64 < counts.waits <= waits
+        assert counts.memory < 2 * counts.state + 2**23  # the state changes in place
+
+    def test_on_a_tpu(self, name, program, count):
+        assert count(POLICIES[name], "v5e", program).loops_over_runs == 0
+
+
+@pytest.mark.compilers
+def test_the_counts_show_a_policy_of_the_wrong_shape(count):
+    class Awkward(Stay):
+        def init(self, key, problem):
+            return jnp.zeros(1024)
+
+        def update(self, state, t, action, reward):
+            place = jnp.abs(100 * reward).astype("uint32")
+            state = jax.lax.dynamic_update_index_in_dim(state, reward, place, 0)
+            return jax.lax.cond(t % 7 == 0, jnp.cumsum, lambda same: same, state)
+
+    assert count(Awkward(), "h100", "sweep").waits > 1
+    assert count(Awkward(), "v5e", "sweep").loops_over_runs > 0
