@@ -17,7 +17,8 @@ from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.chores import Chore, do_if_due, split_update
 
 CHECKPOINTS = 32
-_UNROLL = 8  # steps that an accelerator fuses. More take far longer to compile, and fuse no better
+# Steps that an accelerator fuses. More take far longer to compile, and fuse little better.
+_UNROLL, _UNROLL_WITH_SLOTS = 8, 4
 
 
 class State(NamedTuple):
@@ -99,7 +100,8 @@ def play_chunk(
         state, action, outcome = step(policy, env, key, state, t, drawn, t <= horizon, quiet)
         return (state, t + 1, regret + outcome.regret), (action, outcome)
 
-    carry, unroll = (state, first, jnp.zeros_like(state.regret.value)), _UNROLL if quiet else 1
+    unroll = 1 if not quiet else _UNROLL if state.env.arms.slots == 1 else _UNROLL_WITH_SLOTS
+    carry = state, first, jnp.zeros_like(state.regret.value)
     (state, _, regret), steps = draws.scan_steps(play_step, carry, key, first - 1, CHUNK, unroll)
     return state._replace(regret=state.regret.add(regret)), steps
 
