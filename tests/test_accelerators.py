@@ -15,7 +15,7 @@ from helpers import ROOT, Stay, python
 BENCHMARK = ROOT / "experiments" / "benchmark.py"
 TARGETS = {  # launches and host waits in a step, on an A100
     "ucb_tp": (0.5, 0.02),
-    "always_fresh": (0.5, 0.02),
+    "always_fresh": (1, 0.02),  # under a plain `vmap`, each of its shared counters is a launch
     "marginal_value": (0.6, 0.02),
     "cusum": (0.6, 0.02),
     "optimal_stopping": (1, 0.02),
