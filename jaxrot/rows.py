@@ -51,6 +51,11 @@ def _one_hot(like: Array, slot: ArrayLike) -> Array:
     return jnp.arange(len(like), dtype=jnp.uint32) == _offset(slot)
 
 
+def computed_first(values: T) -> T:
+    """Have a CPU finish these before what uses them. SSUCB's step then gets a faster order."""
+    return values if forms.for_accelerator() else lax.optimization_barrier(values)
+
+
 class Shelf(NamedTuple):
     """One record for each slot, of which one is held in the hand to be changed.
 
@@ -77,6 +82,7 @@ class Shelf(NamedTuple):
         """Put the held record back, and hold that of `slot`."""
         if self.slot is None:
             return self
+        slot = computed_first(slot)
 
         def swap(shelf: Any) -> Any:
             records = write_slot(shelf.records, shelf.slot, shelf.held)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxrot.floats import rounded
 from jaxrot.lanes import refresh
-from jaxrot.rows import read, write
+from jaxrot.rows import computed_first, read, write
 
 _MIN_WIDTH = 64  # LLVM unrolls a shorter loop into scalar code instead of vectorising it
 _MIN_CAPACITY = 1024  # so that all horizons up to 10⁶ share a compilation
@@ -118,6 +118,7 @@ class Tournament(NamedTuple):
 
     def replace(self, slot: Array, score: Array) -> "Tournament":
         """Give one slot a new score."""
+        slot = computed_first(slot)
         holding = refresh(slot != self.held.slot, lambda old: old._hold(slot), self)
         held = Entry(rank(score), slot)
         return holding._replace(held=held, winner=held.versus(holding.rival).slot)
@@ -178,6 +179,7 @@ class KineticTournament(NamedTuple):
 
     def replace(self, slot: Array, line: Line, clock: Array) -> Self:
         """Give one slot a new line, and move the clock forward to `clock`."""
+        slot, line, clock = computed_first((slot, line, clock))
         lines = write(self.lines, slot, line)
 
         def overtaken(last: tuple[Standings, Array]) -> Array:
