@@ -37,7 +37,7 @@ class WindowTest(NamedTuple):
     n: Array
     deficit: Array
     history: Array  # a ring, indexed by t, of the deficit before each step
-    long_limits: Array  # the lowest limit of the windows longer than a chunk, at each of its steps
+    long_limits: Array  # the lowest limit of the windows of a chunk or more, at each of its steps
     failed: Array
 
     @classmethod
@@ -61,28 +61,30 @@ class WindowTest(NamedTuple):
         history = write(self.history, self._place(1, t), before)
 
         failed = deficit > _limit(rule, 1, before, n)
-        for w in _windows(2, CHUNK):
+        for w in _windows(2, CHUNK // 2):
             failed |= deficit > _limit(rule, w, read(history, self._place(w, t)), n)
-        # An arm that is newer than `long_limits` has too few pulls to need them.
-        failed |= (n > CHUNK) & (deficit > read(self.long_limits, (t - 1) & (CHUNK - 1)))
+        # An arm newer than `long_limits` has at most one long window: all of its pulls.
+        prepared = read(self.long_limits, (t - 1) & (CHUNK - 1))
+        failed |= deficit > jnp.where(n > CHUNK, prepared, _limit(rule, CHUNK, jnp.zeros(()), n))
         return type(self)(n, deficit, history, self.long_limits, failed)
 
     def look_ahead(self, rule: Rule, t: Array) -> Self:
         """Prepare the chunk that starts at step `t`. Its long windows have all begun by then."""
         pulls = self.n + 1 + jnp.arange(CHUNK, dtype=jnp.int32)
+        history = write(self.history, self._place(1, t), self.deficit)
 
         def lower(w: Array | int, limits: Array) -> Array:
-            starts = lax.dynamic_slice_in_dim(self.history, self._place(w, t), CHUNK)
+            starts = lax.dynamic_slice_in_dim(history, self._place(w, t), CHUNK)
             return jnp.minimum(limits, _limit(rule, w, starts, pulls))
 
         limits = jnp.full_like(self.long_limits, jnp.inf)
         if forms.for_accelerator():
-            for w in _windows(2 * CHUNK, self.longest):
+            for w in _windows(CHUNK, self.longest):
                 limits = lower(w, limits)
         else:  # stop at the oldest arm's age, or where 2³¹ wraps around
             _, limits = lax.while_loop(
                 lambda last: any_lane(last[0] <= pulls[-1]) & (last[0] > 0),
                 lambda last: (2 * last[0], lower(*last)),
-                (jnp.int32(2 * CHUNK), limits),
+                (jnp.int32(CHUNK), limits),
             )
-        return self._replace(long_limits=limits)
+        return self._replace(history=history, long_limits=limits)
