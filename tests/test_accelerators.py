@@ -15,7 +15,7 @@ from helpers import ROOT, Stay, python
 BENCHMARK = ROOT / "experiments" / "benchmark.py"
 TARGETS = {  # launches and host waits in a step, on an A100
     "ucb_tp": (0.5, 0.02),
-    "always_fresh": (1, 0.02),  # under a plain `vmap`, each of its shared counters is a launch
+    "always_fresh": (0.5, 0.02),
     "marginal_value": (0.6, 0.02),
     "cusum": (0.6, 0.02),
     "optimal_stopping": (1, 0.02),
@@ -106,6 +106,8 @@ class TestCounts:
     def test_on_a_gpu(self, name, program, count):
         counts = count(POLICIES[name], "a100", program)
         launches, waits = TARGETS[name.removesuffix(".released")]
+        if (name, program) == ("always_fresh", "vmap"):
+            launches = 1  # each of its shared counters is a launch
         assert 1 / 8 < counts.launches <= launches
         assert 1 / 64 < counts.waits <= waits
         assert counts.memory < 2 * counts.state + 2**23  # the state changes in place
