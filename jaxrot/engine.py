@@ -100,7 +100,9 @@ def play_chunk(
         state, action, outcome = step(policy, env, key, state, t, drawn, t <= horizon, quiet)
         return (state, t + 1, regret + outcome.regret), (action, outcome)
 
-    unroll = 1 if not quiet else _UNROLL if state.env.arms.slots == 1 else _UNROLL_WITH_SLOTS
+    unroll = 1  # steps with a branch do not fuse
+    if quiet:
+        unroll = _UNROLL if state.env.arms.slots == 1 else _UNROLL_WITH_SLOTS
     carry = state, first, jnp.zeros_like(state.regret.value)
     (state, _, regret), steps = draws.scan_steps(play_step, carry, key, first - 1, CHUNK, unroll)
     return state._replace(regret=state.regret.add(regret)), steps
