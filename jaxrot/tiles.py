@@ -80,16 +80,18 @@ def takes_turns(platform: str, slots: int) -> bool:
 
 
 _busy: collections.Counter[Any] = collections.Counter()
-_served: collections.Counter[Any] = collections.Counter()
+_last_turn: dict[Any, int] = {}
+_turns = itertools.count()
 _device_lock = threading.Lock()
 
 
 @contextlib.contextmanager
 def _idlest(devices: list[Any]) -> Iterator[Any]:
+    """Occupy the least busy device, and of those the one that has waited longest for a tile."""
     with _device_lock:
-        device = min(devices, key=lambda d: (_busy[d], _served[d]))
+        device = min(devices, key=lambda d: (_busy[d], _last_turn.get(d, -1)))
         _busy[device] += 1
-        _served[device] += 1
+        _last_turn[device] = next(_turns)
     try:
         yield device
     finally:

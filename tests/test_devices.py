@@ -22,9 +22,12 @@ def unlimited_platforms():
     jax.config.update("jax_platforms", "cpu")
 
 
-def test_the_chosen_devices_get_the_work():
-    script = """
+@pytest.mark.parametrize("executor", ["None", "ThreadPoolExecutor(1)"])
+def test_the_chosen_devices_get_the_work(executor):
+    """With one thread no two tiles overlap, as may happen by chance with many."""
+    script = f"""
 import jax, jaxrot
+from concurrent.futures import ThreadPoolExecutor
 from jaxrot import kernels
 compiled, used = kernels.compiled_advance, set()
 def spy(*signature):
@@ -36,6 +39,7 @@ def spy(*signature):
 kernels.compiled_advance = spy
 def sweep(**options):
     used.clear()
+    options["executor"] = {executor}
     results = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=100, seeds=2000, **options)
     print("".join(sorted(used)), results.runs["regret"].sum())
 sweep()
