@@ -28,9 +28,12 @@ from contestants import POLICIES
 from jax.experimental import topologies
 
 import jaxrot
-from jaxrot import devices, engine, forms, grid, kernels, planning
-from jaxrot.part import with_arrays
-from jaxrot.policies.chores import split_update
+from jaxrot.core import forms
+from jaxrot.core.pytrees import with_arrays
+from jaxrot.engine import compilation, loops
+from jaxrot.policies.shared.chores import split_update
+from jaxrot.results import grid
+from jaxrot.sweeps import devices, planning
 
 HORIZON, RHOS, SEEDS = 10**6, 8, 1024
 DEVICES, PROGRAMS = ("a100", "h100", "v5e"), ("sweep", "vmap")
@@ -84,23 +87,25 @@ def absent_device(name):
 def totals(policy):
     """How often a run enters each of the engine's named scopes."""
     state = policy.init(jax.random.key(0), jaxrot.Problem(HORIZON, 1e-3))
-    chunks = math.ceil(HORIZON / engine.CHUNK)
+    chunks = math.ceil(HORIZON / loops.CHUNK)
     periods = [int(c.period) for c in split_update(policy, state)[0] if c.period is not None]
     if not periods:
         return {"chunks": chunks}
-    due = {step for period in periods for step in range(0, chunks * engine.CHUNK, period)}
-    busy = len({step // engine.CHUNK for step in due})
-    turns = busy + engine.CHECKPOINTS  # at most
+    due = {step for period in periods for step in range(0, chunks * loops.CHUNK, period)}
+    busy = len({step // loops.CHUNK for step in due})
+    turns = busy + loops.CHECKPOINTS  # at most
     return {"periods": turns, "quiet_chunks": chunks - busy, "chunks": busy, "chore": len(due)}
 
 
 def compile_sweep(policy, rho, keys, place):
     fixed = place((with_arrays(policy), with_arrays(jaxrot.Env()), rho, keys))
     with forms.using(True):
-        start = kernels.start_batch.trace(*fixed, HORIZON)
-        when = np.int32(HORIZON), np.int32(0), engine.checkpoints(HORIZON)[0]
+        start = compilation.start_batch.trace(*fixed, HORIZON)
+        when = np.int32(HORIZON), np.int32(0), loops.checkpoints(HORIZON)[0]
         args = *fixed, *place((start.out_info, *when))
-        return start.lower().compile(), kernels.compile_advance(args, serial=False, on_cpu=False)
+        return start.lower().compile(), compilation.compile_advance(
+            args, serial=False, on_cpu=False
+        )
 
 
 def compile_vmap(policy, rho, keys, place):

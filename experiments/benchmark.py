@@ -21,21 +21,22 @@ from unittest import mock
 
 import jax
 import numpy as np
-import plain_peers
 from contestants import POLICIES
 from custom_policy import Cusum
+from peers import plain_loops
 
 import jaxrot
-from jaxrot import devices, forms, machine
+from jaxrot.core import forms, machine
+from jaxrot.sweeps import devices
 
 try:
-    import numba_peers
+    from peers import numba_loops
 except ModuleNotFoundError:  # the accelerator's section does without
-    numba_peers = None
+    numba_loops = None
 
 RHO = [1e-3]
 MIDDLE, LONG = 10**5, 10**6
-CONTESTED = POLICIES | {"noise": plain_peers.NoiseOnly()}
+CONTESTED = POLICIES | {"noise": plain_loops.NoiseOnly()}
 
 
 def panel_rhos(horizon):
@@ -54,7 +55,7 @@ def pair(name, *work):
     """jaxrot and Numba on the same work."""
     return {
         f"jaxrot {name}": functools.partial(ours, name, *work),
-        f"Numba {name}": functools.partial(numba_peers.sweep, name, *work),
+        f"Numba {name}": functools.partial(numba_loops.sweep, name, *work),
     }
 
 
@@ -95,8 +96,8 @@ def threshold(rounds):
         race("8 rho x 512 seeds", MIDDLE, pair(name, panel_rhos(MIDDLE), MIDDLE, 512), rounds)
     work = RHO, MIDDLE, 4096
     plain = {
-        "plain JAX ucb_tp": lambda: plain_peers.plain_jax(RHO[0], MIDDLE, 512),
-        "plain Python ucb_tp": lambda: plain_peers.plain_python(RHO[0], MIDDLE, 8),
+        "plain JAX ucb_tp": lambda: plain_loops.plain_jax(RHO[0], MIDDLE, 512),
+        "plain Python ucb_tp": lambda: plain_loops.plain_python(RHO[0], MIDDLE, 8),
     }
     race(
         "1 rho x 4,096 seeds", MIDDLE, pair("ucb_tp", *work) | plain | pair("noise", *work), rounds
@@ -108,9 +109,9 @@ def ssucb(rounds):
     tree = pair("ssucb.released", panel_rhos(LONG), LONG, 4)
     race("8 rho x 4 seeds", LONG, tree, rounds)
     text = pair("ssucb", RHO, LONG, 32)
-    text["Numba ssucb"] = lambda: numba_peers.sweep("ssucb", RHO, LONG, 2)
+    text["Numba ssucb"] = lambda: numba_loops.sweep("ssucb", RHO, LONG, 2)
     race("1 rho x 32 seeds", LONG, pair("ssucb.released", RHO, LONG, 32), rounds)
-    text["Numba ssucb.released"] = lambda: numba_peers.sweep("ssucb.released", RHO, LONG, 32)
+    text["Numba ssucb.released"] = lambda: numba_loops.sweep("ssucb.released", RHO, LONG, 32)
     race("1 rho x 32 seeds", LONG, text, rounds)
 
 
@@ -173,8 +174,8 @@ def cores(rounds):
         }
         race("jaxrot", MIDDLE, runs, rounds)
     runs = {
-        "all cores ucb_tp": lambda: numba_peers.sweep(*work),
-        "one core ucb_tp": lambda: numba_peers.sweep(*work, threads=1),
+        "all cores ucb_tp": lambda: numba_loops.sweep(*work),
+        "one core ucb_tp": lambda: numba_loops.sweep(*work, threads=1),
     }
     race("Numba", MIDDLE, runs, rounds)
 
@@ -234,7 +235,7 @@ def process(*words, **variables):
 def cold(rounds):
     commands = {
         "jaxrot paper --released": ["-m", "jaxrot", "paper", "--released", "--quiet"],
-        "Numba, the same runs": [str(Path(numba_peers.__file__).resolve())],
+        "Numba, the same runs": [str(Path(numba_loops.__file__).resolve())],
         "jaxrot paper": ["-m", "jaxrot", "paper", "--quiet"],
     }
     found = np.array([[process(*words)[:2] for words in commands.values()] for _ in range(rounds)])
@@ -289,9 +290,9 @@ def main():
     wanted = set(options.sections or SECTIONS)
     if unknown := wanted - {"accelerator", *SECTIONS}:
         parser.error(f"unknown sections: {', '.join(unknown)}")
-    if numba_peers is None and wanted != {"accelerator"}:
+    if numba_loops is None and wanted != {"accelerator"}:
         parser.error("Numba is missing: install jaxrot with its bench extra")
-    numba = f"Numba {numba_peers.numba.__version__}, " if numba_peers else ""
+    numba = f"Numba {numba_loops.numba.__version__}, " if numba_loops else ""
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, {numba}{machine.cores()} "
         f"cores, {[d.device_kind for d in jax.devices()]}, XLA_FLAGS={os.getenv('XLA_FLAGS', '')}"

@@ -1,21 +1,25 @@
 """Rotting bandits with infinitely many arms, in JAX."""
 
-from jaxrot import noise, reservoirs, rotting, testing, theory
-from jaxrot.directory import load
+from jaxrot import _former_paths, noise, reservoirs, rotting, testing, theory
+from jaxrot.core.pytrees import static
+from jaxrot.core.version import VERSION
+from jaxrot.engine.rollout import Run, Steps, simulate, trace
 from jaxrot.env import Action, Env
-from jaxrot.part import static
 from jaxrot.policies.always_fresh import AlwaysFresh
-from jaxrot.policies.asw import AUCBTASW, UCBTASW
 from jaxrot.policies.aucb_tp import AUCBTP
+from jaxrot.policies.aucbt_asw import AUCBTASW
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.marginal_value import MarginalValue
 from jaxrot.policies.optimal_stopping import OptimalStopping
-from jaxrot.policies.subsampled import SSUCB, SSGreedy
+from jaxrot.policies.ss_greedy import SSGreedy
+from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP
-from jaxrot.results import Results
-from jaxrot.rollout import Run, Steps, simulate, trace
-from jaxrot.sweeps import sweep
-from jaxrot.version import VERSION
+from jaxrot.policies.ucbt_asw import UCBTASW
+from jaxrot.results.results import Results
+from jaxrot.storage.directory import load
+from jaxrot.sweeps.runner import sweep
+
+_former_paths.register()
 
 __version__ = VERSION
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot import checks, draws
-from jaxrot.floats import Sum, rounded
-from jaxrot.lanes import choose, refresh
+from jaxrot.core import checks, draws
+from jaxrot.core.batching import choose, refresh
+from jaxrot.core.floats import Sum, rounded
+from jaxrot.core.indexing import Shelf
+from jaxrot.core.pytrees import Part
 from jaxrot.noise import Gaussian, Noise
-from jaxrot.part import Part
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform
 from jaxrot.rotting import Constant, Pull, Rotting
-from jaxrot.rows import Shelf
 
 
 class Action(NamedTuple):

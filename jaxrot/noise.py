@@ -4,9 +4,9 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxrot import checks
-from jaxrot.floats import rounded
-from jaxrot.part import Part
+from jaxrot.core import checks
+from jaxrot.core.floats import rounded
+from jaxrot.core.pytrees import Part
 
 __all__ = ["Bernoulli", "Bounded", "Gaussian", "Noise"]
 

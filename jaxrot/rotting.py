@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrot import checks
-from jaxrot.part import Part, store
+from jaxrot.core import checks
+from jaxrot.core.pytrees import Part, store
 
 __all__ = ["Abrupt", "Adversary", "Constant", "Harmonic", "Plateau", "Pull", "Random", "Rotting"]
 

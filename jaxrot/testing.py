@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot import checks
+from jaxrot.core import checks
+from jaxrot.core.pytrees import alike, with_arrays
 from jaxrot.env import Action, Env
-from jaxrot.part import alike, with_arrays
 from jaxrot.policies.base import Policy, Problem
 
 __all__ = ["PolicyError", "check_policy"]

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrot import checks, stats, stopping
-from jaxrot.results import Columns, Results, columns
+from jaxrot.core import checks
+from jaxrot.policies.shared import stopping
+from jaxrot.results import stats
+from jaxrot.results.results import Columns, Results, columns
 
 __all__ = [
     "aucb_tp_order",

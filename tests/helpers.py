@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxrot
-from jaxrot import specs
+from jaxrot.cli import specs
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

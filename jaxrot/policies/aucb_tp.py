@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxrot import checks
-from jaxrot.part import static, store
+from jaxrot.core import checks
+from jaxrot.core.pytrees import static, store
 from jaxrot.policies.base import Problem
-from jaxrot.policies.exp3 import Exp3Policy
-from jaxrot.policies.threshold import Rule
+from jaxrot.policies.shared.exp3 import Exp3Policy
+from jaxrot.policies.shared.threshold import Rule
 from jaxrot.policies.ucb_tp import RottingTest
 
 

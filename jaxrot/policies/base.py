@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrot.core.pytrees import Part
 from jaxrot.env import Action, Env
-from jaxrot.part import Part
 
 
 class Problem(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot import checks
+from jaxrot.core import checks
+from jaxrot.core.floats import Sum, rounded
 from jaxrot.env import Action
-from jaxrot.floats import Sum, rounded
 from jaxrot.policies.base import Policy, Problem
 
 

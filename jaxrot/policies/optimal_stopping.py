@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot import checks, stopping
+from jaxrot.core import checks
+from jaxrot.core.floats import rounded
+from jaxrot.core.pytrees import label
 from jaxrot.env import Action, Env
-from jaxrot.floats import rounded
 from jaxrot.noise import Gaussian
-from jaxrot.part import label
 from jaxrot.policies.base import Problem
-from jaxrot.policies.boundary import Boundary
-from jaxrot.policies.chores import Chore, PolicyWithChores
+from jaxrot.policies.shared import stopping
+from jaxrot.policies.shared.boundary import Boundary
+from jaxrot.policies.shared.chores import Chore, PolicyWithChores
 from jaxrot.reservoirs import Uniform
 from jaxrot.rotting import Constant
 

@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot import checks
-from jaxrot.floats import rounded
-from jaxrot.part import static
+from jaxrot.core import checks
+from jaxrot.core.floats import rounded
+from jaxrot.core.pytrees import static
 from jaxrot.policies.base import Problem
-from jaxrot.policies.threshold import Rule, ThresholdPolicy, ThresholdState
+from jaxrot.policies.shared.threshold import Rule, ThresholdPolicy, ThresholdState
 
 
 class RottingTest(NamedTuple):

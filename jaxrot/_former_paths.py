@@ -1,0 +1,44 @@
+"""Import paths that users' programs and pickles may name, for things that live elsewhere."""
+
+import sys
+from types import ModuleType
+
+from jaxrot.core import floats, indexing, pytrees
+from jaxrot.engine import rollout
+from jaxrot.policies import aucbt_asw, ss_greedy, ssucb, ucbt_asw
+from jaxrot.policies.shared import exp3, subsample, threshold, tournament, windows
+from jaxrot.results import grid, ledger
+from jaxrot.storage import directory
+
+_MODULES = {
+    "jaxrot.directory": [directory],
+    "jaxrot.floats": [floats],
+    "jaxrot.grid": [grid],
+    "jaxrot.ledger": [ledger],
+    "jaxrot.part": [pytrees],
+    "jaxrot.policies.asw": [ucbt_asw, aucbt_asw],
+    "jaxrot.policies.exp3": [exp3],
+    "jaxrot.policies.subsampled": [subsample, ssucb, ss_greedy],
+    "jaxrot.policies.threshold": [threshold],
+    "jaxrot.policies.tournament": [tournament],
+    "jaxrot.policies.windows": [windows],
+    "jaxrot.rollout": [rollout],
+    "jaxrot.rows": [indexing],
+}
+_CLASSES: dict[str, type] = {}
+
+
+def _bind(path: str, value: object) -> None:
+    parent, _, name = path.rpartition(".")
+    setattr(sys.modules[parent], name, value)
+
+
+def register() -> None:
+    """Make every former path importable."""
+    for path, homes in _MODULES.items():
+        module = sys.modules[path] = ModuleType(path)
+        for home in homes:
+            vars(module).update({k: v for k, v in vars(home).items() if not k.startswith("__")})
+        _bind(path, module)
+    for path, cls in _CLASSES.items():
+        _bind(path, cls)

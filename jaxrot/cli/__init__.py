@@ -1,0 +1,5 @@
+"""The `jaxrot` command."""
+
+from jaxrot.cli.commands import main
+
+__all__ = ["main"]

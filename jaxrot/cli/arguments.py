@@ -1,0 +1,120 @@
+"""The command line's options and help."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import NoReturn
+
+from jaxrot.cli import specs
+from jaxrot.core.pytrees import Part
+from jaxrot.core.version import VERSION
+from jaxrot.noise import Noise
+from jaxrot.policies.base import Policy
+from jaxrot.reservoirs import Reservoir
+from jaxrot.rotting import Rotting
+
+ENV_PARTS: dict[str, type[Part]] = {"rotting": Rotting, "reservoir": Reservoir, "noise": Noise}
+
+_EXAMPLES = {
+    "paper": ["jaxrot paper", "jaxrot paper --released --horizon 1e5 --seeds 100 --out small"],
+    "sweep": [
+        'jaxrot sweep --policy ucb_tp "ucb_tp(confidence=2)" --rho T^-0.5 --horizon 1e5 --out runs',
+        "jaxrot sweep --policy my_module:MyPolicy --rho 0.1 --horizon 1e6 --rotting harmonic",
+    ],
+    "plot": ["jaxrot plot runs", "jaxrot plot runs --kind time --rho 1e-3 --out time.pdf"],
+    "summary": ["jaxrot summary runs"],
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seeds", default="10", metavar="N", help="runs of each (default 10)")
+    parser.add_argument("--key", default="0", metavar="N", help="for jax.random.key (default 0)")
+    parser.add_argument("--device", metavar="NAME", help="cpu, gpu or tpu (default: JAX's)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    parser.add_argument("--tile-size", metavar="N", help="the most runs in one tile")
+
+
+def _add_grid(parser: argparse.ArgumentParser, required: bool, policy_help: str) -> None:
+    for flag, metavar, text in [
+        ("--policy", "POLICY", policy_help),
+        ("--rho", "RHO", "numbers, or rules such as T^-0.5"),
+        ("--horizon", "T", "numbers such as 1e6"),
+    ]:
+        parser.add_argument(
+            flag, nargs="+", action="extend", required=required, metavar=metavar, help=text
+        )
+
+
+def _parser() -> argparse.ArgumentParser:
+    def examples(lines: list[str]) -> str:
+        return "\n  ".join(["examples:", *lines])
+
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(
+        "jaxrot",
+        description="Simulate rotting bandits with infinitely many arms.",
+        epilog=examples([lines[0] for lines in _EXAMPLES.values()]),
+        formatter_class=layout,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxrot {VERSION}")
+    quiet = "print only warnings and errors"
+    parser.add_argument("-q", "--quiet", action="store_true", help=quiet)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name,
+            help=text,
+            description=text,
+            epilog=examples(_EXAMPLES[name]),
+            formatter_class=layout,
+        )
+        sub.add_argument(
+            "-q", "--quiet", action="store_true", default=argparse.SUPPRESS, help=quiet
+        )
+        return sub
+
+    paper = command(
+        "paper", "run the experiment of Kim, Vojnovic and Yun (2022) and draw its figure"
+    )
+    paper.add_argument("--horizon", default="1e6", metavar="T", help="the largest T (default 1e6)")
+    paper.add_argument(
+        "--released", action="store_true", help="follow the authors' scripts, not the text"
+    )
+    paper.add_argument(
+        "--out", type=Path, metavar="DIR", help="default results/paper, or results/paper-released"
+    )
+    _add_running(paper)
+
+    sweep = command("sweep", "run every policy at every rho and horizon")
+    _add_grid(sweep, True, f"{', '.join(specs.built_in(Policy))} or module:Name")
+    for name, kind in ENV_PARTS.items():
+        sweep.add_argument(f"--{name}", help=f"{', '.join(specs.built_in(kind))} or module:Name")
+    sweep.add_argument("--out", type=Path, metavar="DIR", help="save here, and resume from here")
+    _add_running(sweep)
+
+    plot = command("plot", "plot saved results")
+    plot.add_argument(
+        "--kind", choices=["rho", "horizon", "time", "spread"], help="what regret is drawn against"
+    )
+    plot.add_argument("--log", action="store_true", help="logarithmic axes")
+    plot.add_argument("--per-pull", action="store_true", help="divide regret by the pulls")
+    plot.add_argument(
+        "--baselines", action="store_true", help="add the lowest regret, and always_fresh's"
+    )
+    plot.add_argument("--out", type=Path, metavar="FILE", help="default DIR/plot.png")
+    for reader in plot, command("summary", "print a table of saved results"):
+        reader.add_argument("directory", type=Path, metavar="DIR")
+        _add_grid(reader, False, "only these labels")
+    return parser
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """Raise ValueError for a bad command line."""
+    # argparse takes -1e-3 for an option. With a space before it, it reaches the check of its value.
+    return _parser().parse_args([f" {w}" if re.match(r"-[\d.]", w) else w for w in words])

@@ -1,0 +1,117 @@
+"""What each command does, and how it ends."""
+
+import contextlib
+import itertools
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrot.cli import arguments, specs
+from jaxrot.core import checks, machine, notation
+from jaxrot.env import Env
+from jaxrot.policies.base import Policy
+from jaxrot.results import Results, grid
+from jaxrot.storage.directory import load
+from jaxrot.storage.files import WriteError
+from jaxrot.sweeps import cluster, devices, runner
+
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+
+
+def _key(text: str) -> jax.Array:
+    return jax.random.key(checks.whole("key", notation.number("key", text), 0, 2**32 - 1))
+
+
+def _run(experiment: grid.Experiment, options: Namespace) -> Results:
+    env, address = experiment.env, options.scheduler
+    parts = *experiment.policies.values(), env.rotting, env.reservoir, env.noise
+    with cluster.connect(address, parts) if address else contextlib.nullcontext() as executor:
+        return runner.run(
+            experiment, options.out, executor, not options.quiet, options.tile_size, options.device
+        )
+
+
+def _paper(options: Namespace) -> tuple[Results, str]:
+    from jaxrot.cli import paper
+
+    default = Path("results", "paper-released" if options.released else "paper")
+    options.out = (options.out or default).expanduser()
+    experiment = paper.experiment(
+        options.horizon, options.seeds, _key(options.key), options.released
+    )
+    free = options.device is options.scheduler is None and devices.choose(None).backend is None
+    if free and machine.has_cpu_backend() and paper.widest(experiment) < devices.break_even():
+        options.device = "cpu"
+        if not options.quiet:
+            _tell("running on the CPU: so few seeds would not fill a GPU or TPU (see --device)")
+    results = _run(experiment, options)
+    paper.save_figure(results, options.out, options.released)
+    wrote = f"Wrote figure.png, figure.pdf, runs.csv and summary.csv to {options.out}"
+    return results, f"{paper.report(results)}\n{wrote}"
+
+
+def _sweep(options: Namespace) -> tuple[Results, str]:
+    policies = [specs.parse(text, Policy) for text in options.policy]
+    parts: dict[str, Any] = {
+        name: specs.parse(text, kind)
+        for name, kind in arguments.ENV_PARTS.items()
+        if (text := getattr(options, name)) is not None
+    }
+    points = itertools.product(options.horizon, options.rho)
+    results = _run(
+        grid.build(policies, Env(**parts), _key(options.key), points, options.seeds), options
+    )
+    return results, f"{results}\nSaved in {options.out}" if options.out else str(results)
+
+
+def _summary(options: Namespace) -> tuple[Results, str]:
+    results = load(options.directory).select(options.policy, options.horizon, options.rho)
+    return results, str(results)
+
+
+def _plot(options: Namespace) -> tuple[Results, str]:
+    from matplotlib.figure import Figure
+
+    results, _ = _summary(options)
+    figure = Figure(figsize=(7, 4.8), layout="constrained")
+    style = {name: getattr(options, name) for name in ("kind", "log", "per_pull", "baselines")}
+    results.plot(figure.subplots(), **style)
+    path = (options.out or options.directory / "plot.png").expanduser()
+    path = path if path.suffix else path.with_suffix(".png")
+    figure.savefig(path, dpi=200)
+    return results, f"Wrote {path}"
+
+
+def _tell(message: object) -> None:
+    print(f"jaxrot: {str(message).strip().splitlines()[0]}", file=sys.stderr)
+
+
+def main(words: list[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = Namespace()
+    commands = {"paper": _paper, "sweep": _sweep, "plot": _plot, "summary": _summary}
+    try:
+        options = arguments.parse(sys.argv[1:] if words is None else words)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *args, **kwargs: _tell(f"warning: {message}")
+            results, text = commands[options.command](options)
+    except KeyboardInterrupt:
+        if getattr(options, "out", None) and options.command != "plot":
+            _tell(f"stopped. Finished tiles are in {options.out}: run the same command to go on")
+        else:
+            _tell("stopped. Nothing was saved: a sweep with --out DIR can go on where it stopped")
+        return _INTERRUPTED
+    except WriteError as error:
+        _tell(f"error: {error}. Finished tiles are whole: run the same command to go on")
+        return _FAILED
+    except (ValueError, TypeError, OSError) as error:
+        _tell(f"error: {error}")
+        return _BAD_INPUT
+    if not options.quiet or options.command == "summary":
+        print(text)
+    return 0 if np.isfinite(results.runs["regret"]).all() else _FAILED

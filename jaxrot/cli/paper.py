@@ -1,0 +1,79 @@
+"""The experiment of Kim, Vojnović and Yun (ICML 2022, section 5), and its figure."""
+
+import collections
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxrot.env import Env
+from jaxrot.policies.aucb_tp import AUCBTP
+from jaxrot.policies.ssucb import SSUCB
+from jaxrot.policies.ucb_tp import UCBTP
+from jaxrot.results import grid, plots
+from jaxrot.results.results import Results, table
+
+_TITLES = {"UCB-TP": UCBTP, "AUCB-TP": AUCBTP, "SSUCB": SSUCB}
+_AGAINST_RHO = [f"T^-{tenths / 10:g}" for tenths in range(10, 2, -1)]
+_AGAINST_HORIZON = {"T^-0.5": "-1/2", "T^-0.6": "-3/5", "T^-1.5": "-3/2"}
+
+
+def experiment(horizon: Any, seeds: Any, key: Any, released: bool) -> grid.Experiment:
+    """Panel (a) at the largest horizon, and panels (b) to (d) at T = 1 and each tenth of it."""
+    largest = grid.whole("horizon", horizon)
+    horizons = [max(1, largest * tenths // 10) for tenths in range(11)]
+    points = [(largest, rule) for rule in _AGAINST_RHO]
+    points += [(steps, rule) for steps in horizons for rule in _AGAINST_HORIZON]
+    policies: list[Any] = list(_TITLES.values())
+    return grid.build(
+        [p.released() if released else p() for p in policies], Env(), key, points, seeds
+    )
+
+
+def widest(experiment: grid.Experiment) -> int:
+    """The most runs that can share a batch: those of one policy and horizon."""
+    runs: collections.Counter[tuple[str, int]] = collections.Counter()
+    for cell, entry in experiment.grid.items():
+        runs[cell.policy, cell.horizon] += entry.seeds
+    return max(runs.values())
+
+
+def report(results: Results) -> str:
+    """Regret per pull at the largest horizon, with the half-width of its 95% interval."""
+    largest = int(results.runs["horizon"].max())
+    rows = []
+    for rule in ["T^-1.5", *_AGAINST_RHO]:
+        found = results.select(horizon=largest, rho=rule).summary()
+        means, margins = found["mean"] / largest, (found["high"] - found["mean"]) / largest
+        cells = [
+            f"{m:.3f}" + ("" if np.isnan(e) else f" +/- {e:.3f}")
+            for m, e in zip(means, margins, strict=True)
+        ]
+        rows.append([rule, *cells])
+    return f"Regret per pull at T = {largest:,}, with 95% intervals\n" + table(
+        ["rho", *_TITLES], rows
+    )
+
+
+def save_figure(results: Results, out: Path, released: bool) -> None:
+    """Write figure.png and figure.pdf."""
+    largest = int(results.runs["horizon"].max())
+    figure = Figure(figsize=(8, 6), layout="constrained")
+    first, *others = figure.subplots(2, 2).flat
+    panel = results.select(horizon=largest, rho=_AGAINST_RHO)
+    lines = plots.draw_lines(panel, first, "rho", position=np.cbrt)
+    first.set(title=f"(a) $T$ = {largest:,}", xlabel=r"$\varrho^{1/3}$")
+    for letter, ax, (rule, power) in zip("bcd", others, _AGAINST_HORIZON.items(), strict=True):
+        plots.draw_lines(results.select(rho=rule), ax, "horizon")
+        ax.set_title(rf"({letter}) $\varrho = T^{{{power}}}$")
+    for ax in figure.axes:
+        ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
+    names = [f"{title} (released)" if released else title for title in _TITLES]
+    figure.legend(lines.values(), names, loc="outside upper center", ncols=3, frameon=False)
+    seeds = results.summary()["runs"][0]
+    figure.supxlabel(f"Means and 95% intervals; seeds: {seeds:,}", fontsize="small")
+    figure.savefig(out / "figure.png", dpi=200)
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # many publishers refuse Type 3 fonts
+        figure.savefig(out / "figure.pdf")

@@ -1,0 +1,56 @@
+"""Branches that stay cheap under `vmap`, where each run is one lane of a batch.
+
+A `lax.cond` whose predicate is batched runs both sides at every step.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrot.core import forms
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Array) -> Array:
+    """Whether `flag` holds in any lane. The answer is not batched, so it can steer a branch."""
+    flags = jnp.ravel(flag)
+    while flags.size > 32 and flags.size % 2 == 0:  # folding vectorises, and a reduction does not
+        flags = flags[: flags.size // 2] | flags[flags.size // 2 :]
+    return jnp.any(flags)
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_lane(flag), False
+
+
+def choose(flag: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+
+def refresh(stale: Array, renew: Callable[[T], T], value: T) -> T:
+    """`renew(value)`, for a `renew` that is harmless where the value is not stale.
+
+    A CPU skips it while no lane needs it. On an accelerator, a branch at every step would stall.
+    """
+    if forms.for_accelerator():
+        return renew(value)
+    return lax.cond(any_lane(stale), renew, lambda same: same, value)
+
+
+@jax.custom_batching.custom_vmap
+def shared(value: Array) -> Array:
+    """A value that is the same in every lane. The answer is not batched."""
+    return value
+
+
+@shared.def_vmap
+def _shared_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return shared(value[0]), False

@@ -1,0 +1,118 @@
+"""Every random number of a run, as a pure function of its key, a stream and a counter.
+
+JAX lowers its Threefry to a rolled loop on CPUs. Written out, the same hash fuses with what
+follows it and vectorises. Draws are made in float32, so x64 mode sees the very same numbers.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrot.core import forms
+from jaxrot.core.floats import log, polynomial
+
+# The first word of the counter. `split` and `fold_in` count up from zero and never meet these.
+ARMS, NORMAL_NOISE, UNIFORM_NOISE, ROTTING, MASTER = range(0xF0000000, 0xF0000005)
+
+CHUNK = 64  # steps whose noise is drawn together, and whose regret is summed together
+
+Words = tuple[Array, Array]
+C = TypeVar("C")
+Y = TypeVar("Y")
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
+
+
+class Draws(NamedTuple):
+    """The independent random numbers of one step. Those that no part reads are never made."""
+
+    normal: Array
+    uniform: Array
+    chance: Array
+
+
+def key_words(key: Array) -> Words:
+    """A typed key as two separate words, which batch into contiguous arrays."""
+    data = jax.random.key_data(key)
+    return data[0], data[1]
+
+
+@jax.jit
+def threefry(key: Words, counter: Words) -> Words:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, SC 2011)."""
+    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = counter[0] + schedule[0], counter[1] + schedule[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = ((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x
+        x = x + schedule[group % 3]
+        y = y + (schedule[(group + 1) % 3] + np.uint32(group))
+    return x, y
+
+
+def _hash(key: Words, stream: int, counter: ArrayLike) -> Words:
+    return threefry(key, (jnp.uint32(stream), jnp.asarray(counter).astype(jnp.uint32)))
+
+
+def _midpoint(word: Array, bits: int) -> Array:
+    """The middle of one of 2^bits equal cells of (0, 1)."""
+    cell = (word >> (32 - bits)).astype(jnp.int32).astype(jnp.float32)
+    return (cell + 0.5) * 2.0**-bits
+
+
+def box_muller(words: Words) -> tuple[Array, Array]:
+    """Two independent standard normals, exact to float32 rounding and out to 6.66."""
+    radius = jnp.sqrt(-2 * log(_midpoint(words[0], 31)))
+    radius = jnp.where(words[1] & 1, radius, -radius)
+    # Half a turn, so that a short Taylor series is exact. XLA's own sine does not vectorise.
+    angle = (_midpoint(words[1], 23) - 0.5) * math.pi
+    square = angle * angle
+    return radius * polynomial(_COSINE, square), radius * angle * polynomial(_SINE, square)
+
+
+def uniform(key: Words, stream: int, counter: ArrayLike) -> Array:
+    """The stream's draws at `counter`, uniform on (0, 1)."""
+    return _midpoint(_hash(key, stream, counter)[0], 23).astype(float)
+
+
+def scan_steps(
+    step: Callable[[C, Draws], tuple[C, Y]],
+    carry: C,
+    key: Words,
+    done: Array | int,
+    count: int,
+    unroll: int = 1,
+) -> tuple[C, Y]:
+    """`lax.scan` over the draws of steps `done` + 1 to `done` + `count`. Both numbers are even.
+
+    Only the accelerator form is unrolled.
+    """
+    steps = done + jnp.arange(count, dtype=jnp.int32)
+    pair_numbers = done // 2 + jnp.arange(count // 2, dtype=jnp.int32)
+    normals = box_muller(_hash(key, NORMAL_NOISE, pair_numbers))
+
+    def with_uniforms(normal: Array, steps: Array) -> Draws:
+        return Draws(normal, uniform(key, UNIFORM_NOISE, steps), uniform(key, ROTTING, steps))
+
+    if forms.for_accelerator():
+        drawn = with_uniforms(jnp.stack(normals, axis=1).ravel().astype(float), steps)
+        # The barriers keep the hashes out of the steps' kernels. With one each, unread draws go.
+        return lax.scan(step, carry, jax.tree.map(lax.optimization_barrier, drawn), unroll=unroll)
+
+    def two_steps(carry: C, drawn: Draws) -> tuple[C, Y]:
+        normals = jnp.stack([drawn.normal.real, drawn.normal.imag]).astype(float)
+        return lax.scan(step, carry, drawn._replace(normal=normals))
+
+    # A fused loop has one output. As one complex number, two normals cost one hash and not two.
+    drawn = with_uniforms(lax.complex(*normals), steps.reshape(-1, 2))
+    carry, outputs = lax.scan(two_steps, carry, drawn)
+    return carry, jax.tree.map(lambda y: y.reshape(count, *y.shape[2:]), outputs)

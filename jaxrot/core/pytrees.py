@@ -1,0 +1,129 @@
+"""The base of policies and environment parts: frozen dataclasses that are pytrees."""
+
+import dataclasses
+import functools
+import re
+from typing import Any, ClassVar, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxrot.core.checks import is_traced
+
+P = TypeVar("P", bound="Part")
+
+
+def static(*, default: Any) -> Any:
+    """Declare a parameter that sets a shape or a Python branch. Each value compiles anew."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Part:
+    """A subclass's annotated attributes are its parameters, and the leaves of its pytree."""
+
+    name: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        if "name" not in vars(cls):
+            cls.name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
+        jax.tree_util.register_pytree_node(cls, _flatten, functools.partial(_unflatten, cls))
+
+    def __eq__(self, other: object) -> bool:
+        return alike(self, other) and all(map(np.array_equal, *map(jax.tree.leaves, (self, other))))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+def alike(first: Any, second: Any) -> bool:
+    """Whether two pytrees have the same structure."""
+    return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
+
+
+def fields(part: Any) -> tuple[dataclasses.Field[Any], ...]:
+    """The parameters of a part or of its class."""
+    return dataclasses.fields(part)
+
+
+def users_classes(part: Part) -> list[type]:
+    """The part's class and bases, but for those that jaxrot defines."""
+    return [cls for cls in type(part).__mro__[:-1] if cls.__module__.partition(".")[0] != "jaxrot"]
+
+
+@functools.lru_cache(1024)
+def _names(cls: Any, static: bool) -> list[str]:
+    return [f.name for f in fields(cls) if ("static" in f.metadata) == static]
+
+
+def _flatten(part: Any) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
+    cls: Any = type(part)
+    leaves = [getattr(part, name) for name in _names(cls, static=False)]
+    return leaves, tuple((name, getattr(part, name)) for name in _names(cls, static=True))
+
+
+def _unflatten(cls: Any, fixed: Any, leaves: Any) -> Any:
+    # JAX rebuilds trees around placeholders and batches, so this skips the constructor's checks.
+    part = object.__new__(cls)
+    vars(part).update(fixed, **dict(zip(_names(cls, static=False), leaves, strict=True)))
+    return part
+
+
+def store(part: Part, name: str, value: Any) -> None:
+    """Replace a parameter with its checked form, from `__post_init__`."""
+    vars(part)[name] = value
+
+
+def replace(part: P, **changes: Any) -> P:
+    """A copy with other values, which the caller has checked."""
+    copy = object.__new__(type(part))
+    vars(copy).update(vars(part), **changes)
+    return copy
+
+
+def with_arrays(part: P) -> P:
+    """Give each leaf a definite dtype, so that 2, 2.5 and np.float64(3) share a compilation."""
+
+    def convert(field: dataclasses.Field[Any], value: Any) -> Any:
+        if isinstance(value, Part):
+            return with_arrays(value)
+        array = value if is_traced(value) else np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(
+                f"{type(part).__name__}.{field.name} must be numeric, or be declared with "
+                f"jaxrot.static(default=...), got {value!r}"
+            )
+        dtype = float if "float" in str(field.type) else array.dtype
+        return array.astype(jax.dtypes.canonicalize_dtype(dtype))
+
+    converted = {
+        f.name: jax.tree.map(
+            functools.partial(convert, f),
+            getattr(part, f.name),
+            is_leaf=lambda x: isinstance(x, Part),
+        )
+        for f in fields(part)
+        if "static" not in f.metadata
+    }
+    return replace(part, **converted)
+
+
+def label(part: Part) -> str:
+    """The part's name, and the parameters that differ from their defaults."""
+    changed = [
+        f"{f.name}={_show(getattr(part, f.name))}"
+        for f in fields(part)
+        if not np.array_equal(getattr(part, f.name), f.default)  # type: ignore[arg-type]
+    ]
+    return f"{part.name}({', '.join(changed)})" if changed else part.name
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, Part):
+        return label(value)
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_show, value))}]"
+    return repr(value).removesuffix(".0")

@@ -1,0 +1,1 @@
+"""The step that joins a policy to an environment, its loops, and their compilation."""

@@ -1,0 +1,136 @@
+"""Compile the engine for a batch of runs, once for each shape, with the best settings at hand."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxrot.core import forms
+from jaxrot.core.pytrees import replace
+from jaxrot.engine import loops
+from jaxrot.env import Env
+from jaxrot.policies.base import Policy
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of the state in each step
+    "xla_cpu_experimental_ynn_fusion_type": "",  # a call to that library would split the loop
+}
+_JOINS_LOOPS = jaxlib.version.__version_info__ >= (0, 12)
+_MAX_PROGRAMS = 256
+
+
+class PerRun(NamedTuple):
+    """In place of a policy's parameter: its value in each run of a batch."""
+
+    values: Any
+
+
+def _over_batch(
+    run: Callable[..., Any],
+    policy: Policy,
+    env: Env,
+    rho: Array,
+    keys: Array,
+    state: Any,
+    serial: bool,
+) -> Any:
+    """Apply `run(policy, env, key, state)` to a batch.
+
+    `keys` is [lanes]. `rho`, the state and the policy's `PerRun` parameters are [groups, lanes].
+    """
+    leaves, structure = jax.tree.flatten(policy, is_leaf=lambda x: isinstance(x, PerRun))
+    varied = {i: leaf.values for i, leaf in enumerate(leaves) if isinstance(leaf, PerRun)}
+
+    def one(key: Array, own: tuple[dict[int, Array], Array, Any]) -> Any:
+        varied, rho, state = own
+        policy = jax.tree.unflatten(structure, [varied.get(*leaf) for leaf in enumerate(leaves)])
+        return run(policy, replace(env, rho=rho), key, state)
+
+    batch = varied, rho, state
+    if serial:  # gathers and scatters are slow on CPUs, so runs with many slots take turns
+        return lax.map(lambda group: lax.map(lambda x: one(*x), (keys, group)), batch)
+    # The keys are the same in every group, so their noise is drawn only once.
+    return jax.vmap(jax.vmap(one), in_axes=(None, 0))(keys, batch)
+
+
+@jax.jit
+def seed_keys(key_data: Array, seeds: Array) -> Array:
+    """Seed i is `fold_in(key, i)`."""
+    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    return jax.vmap(functools.partial(jax.random.fold_in, key))(seeds)
+
+
+@functools.partial(jax.jit, static_argnames="horizon")
+def start_batch(policy: Policy, env: Env, rho: Array, keys: Array, horizon: int) -> loops.State:
+    """`loops.start` for a batch."""
+
+    def run(policy: Policy, env: Env, key: Array, _: None) -> loops.State:
+        return loops.start(policy, env, key, horizon)
+
+    return _over_batch(run, policy, env, rho, keys, None, serial=False)
+
+
+@functools.partial(jax.jit, static_argnames="serial")
+def advance_batch(
+    policy: Policy,
+    env: Env,
+    rho: Array,
+    keys: Array,
+    state: loops.State,
+    *when: Array,
+    serial: bool,
+) -> tuple[loops.State, Array]:
+    """`loops.advance` for a batch."""
+    return _over_batch(
+        lambda *run: loops.advance(*run, *when), policy, env, rho, keys, state, serial
+    )
+
+
+def compile_advance(args: tuple[Any, ...], serial: bool, on_cpu: bool) -> jax.stages.Compiled:
+    """A program for arguments like these, whose first result is `advance_batch`'s."""
+
+    def advance(*args: Any) -> Any:
+        # XLA aborts on a kernel with an unused argument, so those that may be unused are results.
+        return advance_batch(*args, serial=serial), lax.optimization_barrier(args[:4])
+
+    def advance_as_one_kernel(*args: Any) -> Any:
+        # Older jaxlib dispatches each operation of a large loop on its own, unless told this.
+        return set_xla_metadata(
+            jax.jit(advance)(*args), xla_cpu_small_call="true", inlineable="false"
+        )
+
+    def lower(function: Callable[..., Any]) -> Any:
+        return jax.jit(function, donate_argnums=4).lower(*args)  # the state changes in place
+
+    try:
+        fastest = advance_as_one_kernel if on_cpu and not _JOINS_LOOPS else advance
+        return lower(fastest).compile(_CPU_OPTIONS if on_cpu else None)
+    except jax.errors.JaxRuntimeError:
+        # A sort or a scatter cannot be part of one kernel, and compiler options come and go.
+        return lower(advance).compile()
+
+
+_lock = threading.Lock()
+
+
+@functools.lru_cache(_MAX_PROGRAMS)
+def _entry(signature: Any) -> tuple[Any, list[Callable[..., Any]]]:
+    return threading.Lock(), []
+
+
+def compiled_advance(args: tuple[Any, ...], serial: bool, device: Any) -> Callable[..., Any]:
+    """`advance_batch` for arguments like these. Threads that need the same one compile it once."""
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple((x.shape, x.dtype) for x in leaves)
+    with _lock:
+        lock, found = _entry((structure, shapes, serial, forms.for_accelerator(), device))
+    with lock:
+        if not found:
+            found.append(compile_advance(args, serial, device.platform == "cpu"))
+    return lambda *args: found[0](*args)[0]

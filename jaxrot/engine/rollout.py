@@ -1,0 +1,93 @@
+"""One run, as a pure function of its key."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrot.core import checks, draws, forms
+from jaxrot.core.indexing import Shelf
+from jaxrot.core.pytrees import with_arrays
+from jaxrot.engine import loops
+from jaxrot.env import Action, Env
+from jaxrot.policies.base import Policy
+
+_MAX_TRACE = 10**8
+
+
+class Run(NamedTuple):
+    """The result of `simulate`."""
+
+    regret: Array  # Σ (best mean - mean of the pulled arm)
+    arms_drawn: Array
+    times: Array  # up to 32 steps, the last of them the horizon
+    curve: Array  # the regret so far at each of `times`
+
+
+class Steps(NamedTuple):
+    """The result of `trace`. Entry i of each array is step t = i + 1."""
+
+    arm: Array  # numbered from 0 in the order drawn
+    mean: Array
+    reward: Array
+
+
+def simulate(key: Array, policy: Policy, env: Env, horizon: float) -> Run:
+    """Play `policy` for `horizon` steps.
+
+    This works under `jit` and `vmap`, over keys and over the parameters of `policy` and `env`.
+    The key alone fixes the k-th arm drawn and the noise at step t.
+    """
+    return _play(_simulate, key, policy, env, checks.whole("horizon", horizon))
+
+
+def trace(key: Array, policy: Policy, env: Env, horizon: float) -> Steps:
+    """The same run as `simulate`, step by step. It needs memory in proportion to `horizon`."""
+    return _play(_trace, key, policy, env, checks.whole("horizon", horizon, high=_MAX_TRACE))
+
+
+def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon: int) -> Any:
+    checks.instance("policy", policy, Policy)
+    checks.instance("env", env, Env)
+    policy.check(env)
+    with forms.using(forms.on("cpu")):
+        return _run(loop, checks.single_key(key), with_arrays(policy), with_arrays(env), horizon)
+
+
+@functools.partial(jax.jit, static_argnames=("loop", "horizon"))
+def _run(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon: int) -> Any:
+    # A sweep's numbers are never constants to the compiler, which would round them differently.
+    policy, env = lax.optimization_barrier((policy, env))
+
+    def run() -> Any:
+        state = lax.optimization_barrier(loops.start(policy, env, key, horizon))
+        return loop(key, policy, env, state, horizon)
+
+    return forms.by_platform(run)
+
+
+def _simulate(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Run:
+    stops, times = map(jnp.asarray, loops.checkpoints(horizon))
+    state, curve = loops.advance(policy, env, key, state, jnp.int32(horizon), jnp.int32(0), stops)
+    return Run(curve[-1], state.env.arms_drawn, times, curve)
+
+
+def _trace(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Steps:
+    def number_arm(carry: tuple[Shelf, Array], action: Action) -> tuple[Any, Array]:
+        numbers, drawn = carry[0].take(action.slot), carry[1]
+        arm = jnp.where(action.fresh, drawn, numbers.held)
+        return (numbers._replace(held=arm), drawn + action.fresh), arm
+
+    def record(carry: tuple[loops.State, Any], index: Array) -> tuple[Any, Steps]:
+        words = draws.key_words(key)
+        state, (actions, outcomes) = loops.play_chunk(policy, env, words, horizon, carry[0], index)
+        numbering, arms = lax.scan(number_arm, carry[1], actions)
+        return (state, numbering), Steps(arms, outcomes.mean, outcomes.reward)
+
+    numbering = Shelf.full(policy.slots(horizon), jnp.int32(-1)), jnp.int32(0)
+    chunks = jnp.arange(-(-horizon // draws.CHUNK), dtype=jnp.int32)
+    _, steps = lax.scan(record, (state, numbering), chunks)
+    return jax.tree.map(lambda x: x.ravel()[:horizon], steps)

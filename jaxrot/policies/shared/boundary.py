@@ -1,0 +1,74 @@
+"""The optimal stopping boundary, as a table that a run can read at every step.
+
+It has an entry for every n up to 32, and then 16 in each doubling of n: the leading bits of n as
+a float32.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrot.core import forms, machine
+from jaxrot.core.draws import CHUNK
+from jaxrot.core.indexing import read
+from jaxrot.policies.shared import stopping
+
+_DROPPED_BITS = 19
+_FIRST = int(np.float32(1).view(np.int32)) >> _DROPPED_BITS
+_ENTRIES = 17 * 16
+
+
+def _entry(n: Any) -> Any:
+    return (n.astype(np.float32).view(np.int32) >> _DROPPED_BITS) - _FIRST
+
+
+def _tabulate(rho: Any) -> np.ndarray:
+    """The boundary at the middle of each entry's pulls, for an array of ϱ."""
+    edges = ((_FIRST + np.arange(_ENTRIES + 1, dtype=np.int32)) << _DROPPED_BITS).view(np.float32)
+    middles = np.maximum(edges[:-1], (edges[:-1] + edges[1:] - 1) / 2)
+    values, where = np.unique(np.ravel(rho), return_inverse=True)
+    solutions = [stopping.solve(value) for value in values.tolist()]
+    tables = [np.interp(middles, s.pulls, s.boundary, right=-np.inf) for s in solutions]
+    return np.array(tables, np.float32)[where].reshape(*np.shape(rho), _ENTRIES)
+
+
+class Boundary(NamedTuple):
+    """A GPU cannot fuse steps that each gather from the table, so there it is read ahead."""
+
+    table: Array
+    upcoming: Array | None  # at each step of the chunk, for the arm held when it began
+
+    @classmethod
+    def solve(cls, rho: Array) -> Self:
+        """On the host, once for each distinct ϱ."""
+        if not machine.has_cpu_backend():
+            raise ValueError(
+                "optimal_stopping solves for its boundary through JAX's CPU back end: "
+                "add cpu to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu"
+            )
+        shape = jax.ShapeDtypeStruct((_ENTRIES,), np.float32)
+        table = jax.pure_callback(
+            _tabulate, shape, rho.astype(np.float32), vmap_method="expand_dims"
+        )
+        return cls(table, jnp.zeros(CHUNK, table.dtype) if forms.for_accelerator() else None)
+
+    def look_ahead(self, n: Array) -> Self:
+        """Prepare a chunk that begins with an arm of `n` pulls."""
+        if self.upcoming is None:
+            return self
+        entries = _entry(n + 1 + jnp.arange(CHUNK, dtype=jnp.int32))
+        return self._replace(upcoming=jnp.take(self.table, entries, mode="clip"))
+
+    def at(self, n: Array, t: Array) -> Array:
+        """For an arm whose `n`-th pull was at step `t`."""
+        if self.upcoming is None:
+            return read(self.table, _entry(n))
+        # An arm drawn within the chunk can have reached only a few entries: select among them.
+        young, entries = self.table[0], _entry(np.arange(1, CHUNK + 1))
+        for entry, fewer_pulls in zip(*np.unique(entries, return_index=True), strict=True):
+            young = lax.select(n > int(fewer_pulls), self.table[int(entry)], young)
+        place = (t - 1) & (CHUNK - 1)
+        return jnp.where(n > place + 1, read(self.upcoming, place), young)

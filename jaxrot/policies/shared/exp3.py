@@ -1,0 +1,166 @@
+"""The EXP3 master of the adaptive policies: it picks a test's rule anew for each block of steps."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrot.core import checks, draws, forms
+from jaxrot.core.floats import rounded
+from jaxrot.core.indexing import read
+from jaxrot.core.pytrees import static, store
+from jaxrot.env import Action
+from jaxrot.policies.base import Problem, ceil_sqrt
+from jaxrot.policies.shared.chores import Chore, PolicyWithChores
+from jaxrot.policies.shared.threshold import ArmTest, Rule
+
+_PADDING = 16  # candidates are padded to a multiple, so that horizons share a compilation
+
+
+class Setup(NamedTuple):
+    """The master's constants."""
+
+    key: draws.Words
+    rules: Rule
+    size: Array  # B, the number of rules
+    length: Array  # H
+    exploration: Array  # α
+    reward_range: Array
+
+
+class Block(NamedTuple):
+    """The block being played."""
+
+    log_weights: Array  # the weights themselves overflow
+    choice: Array
+    probability: Array
+    rule: Rule
+    reward: Array
+
+
+class MasterState(NamedTuple):
+    setup: Setup
+    block: Block
+    test: ArmTest
+
+    @property
+    def rule(self) -> Rule:
+        return self.block.rule
+
+
+def _fold(combine: Callable[[Any, Array], Any], start: Any, values: Array) -> Any:
+    # In a fixed order: that of `sum` or `cumsum` may change with the shape of the batch.
+    unroll = _PADDING if forms.for_accelerator() else 1
+    return lax.scan(lambda *pair: (combine(*pair), None), start, values, unroll=unroll)[0]
+
+
+def sample(setup: Setup, probabilities: Array, t: Array) -> Array:
+    """The candidate for the block that starts at step `t`."""
+
+    def walk(carry: tuple[Array, Array], probability: Array) -> tuple[Array, Array]:
+        passed, left = carry
+        return passed + (left > probability), left - probability
+
+    start = jnp.int32(0), draws.uniform(setup.key, draws.MASTER, t)
+    return jnp.minimum(_fold(walk, start, probabilities)[0], setup.size - 1)
+
+
+def _start_block(state: MasterState, t: Array) -> MasterState:
+    """Credit the last block's rule with its reward, and draw the next."""
+    setup, last, _ = state
+    share = setup.exploration / setup.size
+    gain = share / last.probability * (0.5 + last.reward / setup.reward_range)
+    played = jnp.arange(len(last.log_weights)) == last.choice
+    log_weights = last.log_weights + jnp.where(played, gain, 0)
+    log_weights -= _fold(jnp.maximum, log_weights[0], log_weights)
+
+    weights = jnp.exp(log_weights)
+    total = _fold(jnp.add, jnp.zeros(()), weights)
+    probabilities = (1 - setup.exploration) * weights / total + share
+    choice = sample(setup, probabilities, t)
+    probability, rule = read((probabilities, setup.rules), choice)
+    return state._replace(block=Block(log_weights, choice, probability, rule, jnp.zeros(())))
+
+
+def _new_block(state: MasterState) -> Chore:
+    return Chore(_start_block, period=state.setup.length)
+
+
+class Exp3Policy(PolicyWithChores):
+    """Split the horizon into blocks of H steps, and let EXP3 choose among B rules for each.
+
+    A rule is drawn with probability p = (1 - α) w / Σw + α / B. After its block, with total
+    reward R, its weight w grows by exp(α / (Bp) · (½ + R / (2CH log T + 4 sqrt(H log T)))).
+
+    Attributes:
+        confidence: the factor of the logarithm in the test's width.
+        reward_bound: C.
+        exploration: α. By default min(1, sqrt(B log B / ((e - 1) ⌈T/H⌉))).
+        block_length: H. By default ⌈√T⌉.
+        fresh_blocks: whether a block starts with a fresh arm. If not, it keeps the arm and only
+            forgets its rewards.
+    """
+
+    confidence: float
+    reward_bound: float
+    exploration: float | None = None
+    block_length: int | None = static(default=None)
+    fresh_blocks: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        checks.number("confidence", self.confidence, 0)
+        checks.number("reward_bound", self.reward_bound, 0)
+        if self.exploration is not None:
+            checks.number("exploration", self.exploration, 0, 1)
+        if self.block_length is not None:
+            store(self, "block_length", checks.whole("block_length", self.block_length))
+        checks.flag("fresh_blocks", self.fresh_blocks)
+
+    def candidates(self, problem: Problem, length: int) -> tuple[Rule, ArmTest]:
+        """The rules to choose among, stacked, and the test that follows them."""
+        raise NotImplementedError
+
+    def init(self, key: Array, problem: Problem) -> MasterState:
+        horizon, length = problem.horizon, self.block_length or ceil_sqrt(problem.horizon)
+        rules, test = self.candidates(problem, length)
+        count, blocks = len(rules.threshold), -(-horizon // length)
+        default = min(1, math.sqrt(count * math.log(count) / ((math.e - 1) * blocks)))
+        spread = length * math.log(max(horizon, 2))  # at T = 1 no block follows, but 0/0 is NaN
+        rules = jax.tree.map(lambda x: jnp.pad(x, (0, -count % _PADDING)), rules)
+        setup = Setup(
+            key=draws.key_words(checks.single_key(key)),
+            rules=rules,
+            size=jnp.int32(count),
+            length=jnp.int32(length),
+            exploration=jnp.asarray(
+                default if self.exploration is None else self.exploration, float
+            ),
+            reward_range=rounded(2 * spread * self.reward_bound) + 4 * math.sqrt(spread),
+        )
+        before_the_first = Block(
+            log_weights=jnp.where(
+                jnp.arange(len(rules.threshold)) < count, jnp.zeros(()), -jnp.inf
+            ),
+            choice=jnp.int32(-1),
+            probability=jnp.ones(()),
+            rule=Rule.of(0.0, 0.0),
+            reward=jnp.zeros(()),
+        )
+        return MasterState(setup, before_the_first, test)
+
+    def chores(self, state: MasterState) -> list[Chore]:
+        return [_new_block(state)]
+
+    def select(self, state: MasterState, t: Array) -> Action:
+        return Action(fresh=state.test.failed | (self.fresh_blocks & _new_block(state).is_due(t)))
+
+    def routine_update(
+        self, state: MasterState, t: Array, action: Action, reward: Array
+    ) -> MasterState:
+        setup, block, test = state
+        restart = action.fresh | _new_block(state).is_due(t)
+        test = test.observe(block.rule, t, reward, restart)
+        return MasterState(setup, block._replace(reward=block.reward + reward), test)

@@ -1,0 +1,65 @@
+"""SSUCB (Bayati, Hamidi, Johari and Khosravi, NeurIPS 2020)."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrot.core import checks
+from jaxrot.core.draws import CHUNK
+from jaxrot.core.floats import log, rounded
+from jaxrot.core.indexing import read
+from jaxrot.core.pytrees import static
+from jaxrot.env import Action
+from jaxrot.policies.base import Problem
+from jaxrot.policies.shared import best_slot
+from jaxrot.policies.shared.chores import Chore
+from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
+
+
+class SSUCB(Subsampled):
+    """Subsample arms, and pull the largest `S/n + sqrt(confidence · log(1 + t log² t) / n)`.
+
+    Attributes:
+        arms: how many arms to draw. By default ⌈√T⌉.
+        confidence: the factor in the index.
+        stale_index: whether an arm's index keeps the t of its last pull, instead of the present t.
+    """
+
+    name = "ssucb"
+
+    confidence: float = 2.0
+    stale_index: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("confidence", self.confidence, 0)
+        checks.flag("stale_index", self.stale_index)
+
+    @classmethod
+    def released(cls) -> Self:
+        """As in the authors' script: an arm's index changes only when it is pulled."""
+        return cls(stale_index=True)
+
+    def init(self, key: Array, problem: Problem) -> SubsampleState:
+        state = self._start(problem.horizon, rising=not self.stale_index)
+        return state._replace(radii=jnp.zeros(CHUNK))
+
+    def chores(self, state: SubsampleState) -> list[Chore]:
+        return [Chore(self._tabulate_radii)]  # logarithms are slow one by one
+
+    def _tabulate_radii(self, state: SubsampleState, first: Array) -> SubsampleState:
+        # An index made at one step is compared at the next, which a stale one takes no note of.
+        t = (first + jnp.arange(CHUNK, dtype=jnp.int32) + (not self.stale_index)).astype(float)
+        return state._replace(radii=jnp.sqrt(self.confidence * log(1 + rounded(t * log(t) ** 2))))
+
+    def routine_update(
+        self, state: SubsampleState, t: Array, action: Action, reward: Array
+    ) -> SubsampleState:
+        slot = jnp.asarray(action.slot, jnp.uint32)
+        state, mean, n = count_reward(state, slot, reward)
+        index = best_slot.Line(base=mean, slope=jnp.sqrt(1 / n.astype(float)))  # in the radius
+        radius = read(state.radii, (t - 1) & (CHUNK - 1))
+        if self.stale_index:
+            return state._replace(indices=state.indices.replace(slot, index.at(radius)))
+        return state._replace(indices=state.indices.replace(slot, index, radius))

@@ -1,0 +1,52 @@
+"""UCBT-ASW: the sliding-window policy of Kim, Vojnović and Yun (NeurIPS 2024)."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrot.core import checks
+from jaxrot.policies.base import Problem
+from jaxrot.policies.shared.chores import Chore
+from jaxrot.policies.shared.threshold import Rule, ThresholdPolicy, ThresholdState
+from jaxrot.policies.shared.windows import WindowTest, prepare_windows
+
+
+class UCBTASW(ThresholdPolicy):
+    """Pull one arm until the upper confidence bound of some recent window is below 1 - δ.
+
+    A run keeps up to T numbers of history.
+
+    Attributes:
+        delta: the threshold's margin δ. By default
+            max((V/T)^(1/(β+2)), T^(-1/(β+1)), (V/T)^⅓, T^-½).
+        total_rotting: the bound V on all rotting together. By default ϱT.
+        beta: the exponent β that the policy assumes of the reservoir.
+        confidence: the bound's radius is sqrt(confidence · log T / w).
+    """
+
+    name = "ucbt_asw"
+
+    delta: float | None = None
+    total_rotting: float | None = None
+    beta: float = 1.0
+    confidence: float = 12.0
+
+    def __post_init__(self) -> None:
+        for name in ("delta", "total_rotting"):
+            if getattr(self, name) is not None:
+                checks.number(name, getattr(self, name), 0)
+        checks.number("beta", self.beta, 0, above=True)
+        checks.number("confidence", self.confidence, 0)
+
+    def init(self, key: Array, problem: Problem) -> ThresholdState:
+        horizon = problem.horizon
+        rate = problem.rho if self.total_rotting is None else self.total_rotting / horizon
+        rotting = jnp.maximum(jnp.power(rate, 1 / (self.beta + 2)), jnp.cbrt(rate))
+        search = jnp.maximum(jnp.power(float(horizon), -1 / (self.beta + 1)), horizon**-0.5)
+        delta = jnp.maximum(rotting, search) if self.delta is None else self.delta
+        rule = Rule.of(problem.best - delta, self.confidence * math.log(horizon))
+        return ThresholdState(rule, WindowTest.start(horizon))
+
+    def chores(self, state: ThresholdState) -> list[Chore]:
+        return [Chore(prepare_windows)]

@@ -1,0 +1,126 @@
+"""What a sweep is asked to run, checked and with every repeat removed."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrot.core import checks, machine, notation
+from jaxrot.core.pytrees import label, replace
+from jaxrot.engine.loops import CHECKPOINTS
+from jaxrot.env import Env
+from jaxrot.policies.base import Policy
+
+MAX_RUNS = 10**8
+
+
+class Cell(NamedTuple):
+    """The runs that differ only in their seed."""
+
+    policy: str
+    horizon: int
+    rho: float
+
+
+class Entry(NamedTuple):
+    """A cell's number of seeds, and the ways in which its rho was written, such as `T^-0.5`."""
+
+    seeds: int
+    rules: tuple[str, ...]
+
+
+Grid = dict[Cell, Entry]
+Policies = Policy | Iterable[Policy] | Mapping[str, Policy]
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """All that decides a sweep's numbers."""
+
+    policies: dict[str, Policy]
+    env: Env
+    key: list[int]
+    dtype: str
+    grid: Grid
+
+
+def listed(name: str, values: Any) -> list[Any]:
+    """A scalar is a list of one."""
+    if isinstance(values, np.ndarray | jax.Array):
+        values = values.tolist()
+    items = (
+        [values] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
+    )
+    if not items:
+        raise ValueError(f"{name} must have at least one value, got {values!r}")
+    return items
+
+
+def whole(name: str, value: Any, high: int = checks.MAX_HORIZON) -> int:
+    """A whole number from 1 up, given as a number or as text."""
+    if isinstance(value, str):
+        value = notation.number(name, value)
+    return checks.whole(name, value, high=high)
+
+
+def _labelled(policies: Policies) -> dict[str, Policy]:
+    named: dict[str, Policy] = {}
+    given = policies.items() if isinstance(policies, Mapping) else None
+    for item in listed("policies", policies if given is None else given):
+        policy = item if given is None else item[1]
+        checks.instance("each of policies", policy, Policy)
+        name = label(policy) if given is None else item[0]
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise ValueError(f"a policy's label must be one line of text, got {name!r}")
+        if named.setdefault(name, policy) != policy:
+            raise ValueError(f"two policies have the label {name!r}: name them in a dictionary")
+    return named
+
+
+def rho_at(rule: Any, horizon: int) -> tuple[float, str]:
+    """The value at this horizon, and the rule's name."""
+    if isinstance(rule, str):
+        value = notation.number("rho", rule, horizon)
+        constant = "t" not in rule.lower().replace("sqrt", "")
+        checks.number("rho" if constant else f"rho {rule} at T = {horizon}", value, 0, 1)
+        return value + 0.0, repr(value + 0.0) if constant else "".join(rule.split())
+    checks.number("rho", rule, 0, 1)
+    return float(rule) + 0.0, repr(float(rule) + 0.0)  # adding zero makes -0.0 the same as 0.0
+
+
+def _refuse_if_too_large(runs: int, longest_label: int, dtype: str) -> None:
+    if runs > MAX_RUNS:
+        raise ValueError(f"this sweep has {runs:,} runs, and the limit is {MAX_RUNS:,}")
+    # Two copies of each curve while they are gathered, and one row of `Results.runs`.
+    size = runs * (2 * CHECKPOINTS * np.dtype(dtype).itemsize + 4 * longest_label + 64)
+    if size > machine.memory():
+        raise ValueError(
+            f"the results of {runs:,} runs need {size / 1e9:,.1f} GB, "
+            f"and there are {machine.memory() / 1e9:,.1f} GB of memory"
+        )
+
+
+def build(
+    policies: Policies, env: Env, key: Any, points: Iterable[tuple[Any, Any]], seeds: Any
+) -> Experiment:
+    """Every policy at every (horizon, rho) of `points`, in the order given."""
+    named = _labelled(policies)
+    checks.instance("env", env, Env)
+    count = whole("seeds", seeds, high=MAX_RUNS)
+    rules: dict[tuple[int, float], dict[str, None]] = {}
+    for given_horizon, rule in points:
+        horizon = whole("horizon", given_horizon)
+        rho, name = rho_at(rule, horizon)
+        rules.setdefault((horizon, rho), {})[name] = None
+
+    dtype = jax.dtypes.canonicalize_dtype(float).name
+    _refuse_if_too_large(len(named) * len(rules) * count, max(map(len, named)), dtype)
+    grid = {}
+    for name, policy in named.items():
+        for (horizon, rho), names in rules.items():
+            policy.check(replace(env, rho=rho))
+            grid[Cell(name, horizon, rho)] = Entry(count, tuple(names))
+    words = [0, 0] if key is None else jax.random.key_data(checks.single_key(key)).tolist()
+    return Experiment(named, replace(env, rho=0.0), words, dtype, grid)

@@ -1,0 +1,196 @@
+"""The results of a sweep, and their statistics."""
+
+import functools
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxrot.results import stats
+from jaxrot.results.grid import Cell, Grid, listed, rho_at, whole
+from jaxrot.results.ledger import Runs
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Columns = dict[str, np.ndarray]
+
+_QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+
+
+def columns(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> Columns:
+    """Rows as named columns."""
+    return {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Aligned text: the first column to the left, and the others to the right."""
+    lines = [header, *rows]
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    return "\n".join(
+        "  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]).rstrip()
+        for line in lines
+    )
+
+
+def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]:
+    """The cells with this policy, horizon or rho, and the rules of rho to know them by."""
+    if name != "rho":
+        value = wanted if name == "policy" else whole(name, wanted)
+        return {cell: e.rules for cell, e in grid.items() if getattr(cell, name) == value}
+    found: dict[Cell, tuple[str, ...]] = {}
+    for cell in grid:
+        rho, rule = rho_at(wanted, cell.horizon)
+        if math.isclose(rho, cell.rho, rel_tol=1e-12):
+            found[cell] = (rule,)
+    return found
+
+
+class Results:
+    """What `sweep` and `load` return. Tables are dictionaries of NumPy columns."""
+
+    def __init__(self, grid: Grid, cells: dict[Cell, Runs], environment: dict[str, Any]) -> None:
+        self._grid, self._cells, self._environment = grid, cells, environment
+
+    @functools.cached_property
+    def runs(self) -> Columns:
+        """One row for each run: policy, horizon, rho, seed, regret and arms_drawn."""
+        counts = np.array([len(runs.seed) for runs in self._cells.values()], int)
+        found = {
+            k: np.repeat(v, counts) for k, v in columns(Cell._fields, list(self._cells)).items()
+        }
+        for name, dtype in ("seed", int), ("regret", float), ("arms_drawn", int):
+            parts = [getattr(runs, name) for runs in self._cells.values()]
+            found[name] = np.concatenate([np.empty(0, dtype), *parts])
+        return found
+
+    @property
+    def missing(self) -> int:
+        """How many runs an unfinished sweep still lacks."""
+        planned = sum(entry.seeds for entry in self._grid.values())
+        return planned - sum(len(runs.seed) for runs in self._cells.values())
+
+    def select(self, policy: Any = None, horizon: Any = None, rho: Any = None) -> "Results":
+        """The part with these labels, horizons, and values or rules of rho: one, or a list."""
+        grid = self._grid
+        for name, given in ("policy", policy), ("horizon", horizon), ("rho", rho):
+            if given is None:
+                continue
+            kept: dict[Cell, list[str]] = {}
+            for wanted in listed(name, given):
+                if not (found := _matching(grid, name, wanted)):
+                    present = list(dict.fromkeys(getattr(cell, name) for cell in grid))
+                    raise ValueError(f"no run has {name} {wanted!r}: there are {present}")
+                for cell, rules in found.items():
+                    kept.setdefault(cell, []).extend(rules)
+            grid = {c: e._replace(rules=tuple(kept[c])) for c, e in grid.items() if c in kept}
+        return Results(grid, {c: r for c, r in self._cells.items() if c in grid}, self._environment)
+
+    def _series(self, against: str) -> dict[tuple[str, Any], dict[Cell, Runs]]:
+        """Cells in order of "rho" by policy and horizon, or of "horizon" by policy and rule."""
+        series: dict[tuple[str, Any], dict[Cell, Runs]] = {}
+        for cell, runs in self._cells.items():
+            for other in [cell.horizon] if against == "rho" else self._grid[cell].rules:
+                series.setdefault((cell.policy, other), {})[cell] = runs
+        # Two spellings of one rule give one series.
+        distinct = {frozenset(cells): name for name, cells in reversed(series.items())}
+        return {
+            name: dict(sorted(cells.items(), key=lambda item: getattr(item[0], against)))
+            for name, cells in series.items()
+            if distinct[frozenset(cells)] == name
+        }
+
+    def curves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The checkpoints, and each row of `runs`' regret so far at them. It needs one horizon."""
+        if len(horizons := {cell.horizon for cell in self._cells}) != 1:
+            raise ValueError(f"curves need one horizon, got {sorted(horizons)}: use select first")
+        parts = list(self._cells.values())
+        return parts[0].times, np.concatenate([runs.curve for runs in parts])
+
+    def summary(self, level: float = 0.95) -> Columns:
+        """Regret by policy, horizon and rho: mean, standard error, t interval and quantiles."""
+        rows = [
+            (
+                *cell,
+                len(runs.seed),
+                *stats.estimate(runs.regret, level),
+                *np.quantile(runs.regret, list(_QUANTILES.values())),
+            )
+            for cell, runs in self._cells.items()
+        ]
+        return columns([*Cell._fields, "runs", *stats.Estimate._fields, *_QUANTILES], rows)
+
+    def compare(self, a: str, b: str, level: float = 0.95) -> Columns:
+        """The regret of the policy labelled `a` minus that of `b`, paired by seed."""
+        first, second = self.select(a)._cells, self.select(b)._cells
+        rows = []
+        for cell, runs in first.items():
+            if other := second.get(cell._replace(policy=b)):
+                both, mine, theirs = np.intersect1d(runs.seed, other.seed, return_indices=True)
+                if len(both):
+                    difference = runs.regret[mine] - other.regret[theirs]
+                    rows.append((*cell[1:], len(both), *stats.estimate(difference, level)))
+        if not rows:
+            raise ValueError(f"{a!r} and {b!r} have no horizon, rho and seed in common")
+        return columns(["horizon", "rho", "runs", *stats.Estimate._fields], rows)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: str | None = None,
+        log: bool = False,
+        per_pull: bool = False,
+        baselines: bool = False,
+    ) -> "Axes":
+        """Draw mean regret with 95% intervals on `ax`, or on new axes, and return them.
+
+        Args:
+            kind: against "rho", against "horizon", over "time", or its "spread" across seeds.
+                By default the first of these that varies.
+            log: whether both axes are logarithmic.
+            per_pull: whether regret is divided by the number of pulls.
+            baselines: whether to add the lowest long-run regret λ*·T, and that of `AlwaysFresh`.
+        """
+        from jaxrot.results import plots  # Matplotlib loads only when it is needed
+
+        return plots.draw(self, ax, kind, log, per_pull, baselines)
+
+    def __str__(self) -> str:
+        rows = []
+        for cell, runs in self._cells.items():
+            mean, _, low, high = stats.estimate(runs.regret)
+            where = cell.policy, f"{cell.horizon:,}", f"{cell.rho:.4g}", f"{len(runs.seed):,}"
+            interval = "" if np.isnan(low) else f"{low:,.1f} to {high:,.1f}"
+            rows.append((*where, f"{mean:,.1f}", interval, f"{mean / cell.horizon:.4f}"))
+        header = "policy", "horizon", "rho", "runs", "regret", "95% interval", "per pull"
+        return "\n".join([table(header, rows), *faults(self)])
+
+    __repr__ = __str__
+
+
+def faults(results: Results) -> list[str]:
+    """What a reader of these results must be told."""
+    found = []
+    if results.missing:
+        found.append(
+            f"The sweep is unfinished: {results.missing:,} runs are missing. Run it again to go on."
+        )
+    for cell, runs in results._cells.items():
+        if len(bad := runs.seed[~np.isfinite(runs.regret)]):
+            seeds = ", ".join(map(str, bad[:5])) + (
+                f" and {len(bad) - 5:,} more" if len(bad) > 5 else ""
+            )
+            found.append(
+                f"Regret is NaN for policy {cell.policy!r}, horizon {cell.horizon}, "
+                f"rho {cell.rho:g}, seed {seeds}. See jaxrot.testing.check_policy."
+            )
+    return found
+
+
+def warn_of_faults(results: Results) -> None:
+    """Warn the caller's caller of each fault."""
+    for fault in faults(results):
+        warnings.warn(fault, stacklevel=3)

@@ -1,0 +1,34 @@
+"""Means with Student-t intervals."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from jaxrot.core import checks
+
+
+class Estimate(NamedTuple):
+    mean: np.ndarray
+    stderr: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def check_level(level: float) -> None:
+    """Require a confidence level strictly between 0 and 1."""
+    checks.number("level", level, 0, 1, above=True)
+    if level == 1:
+        raise ValueError("level must be below 1, such as 0.95, got 1")
+
+
+def estimate(samples: np.ndarray, level: float = 0.95) -> Estimate:
+    """Over the first axis. One sample gives a NaN interval, and a NaN sample a NaN mean."""
+    check_level(level)
+    count = len(samples)
+    with np.errstate(invalid="ignore"):
+        mean = samples.mean(axis=0, dtype=float)
+        deviation = samples.std(axis=0, dtype=float, ddof=1) if count > 1 else mean * np.nan
+        stderr = deviation / np.sqrt(count)
+        margin = stdtrit(max(count - 1, 1), (1 + level) / 2) * stderr
+        return Estimate(mean, stderr, mean - margin, mean + margin)

@@ -1,0 +1,1 @@
+"""The results directory: its manifest, its files and its lock."""

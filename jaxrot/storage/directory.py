@@ -1,0 +1,142 @@
+"""A results directory: open it to add runs, or load what it holds."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from jaxrot.results.grid import MAX_RUNS, Entry, Experiment, Grid
+from jaxrot.results.ledger import Finished, Ledger
+from jaxrot.results.results import Results, warn_of_faults
+from jaxrot.storage import files
+from jaxrot.storage.manifest import Manifest, differences
+
+_MANIFEST, _TILES, _LOCK = "manifest.json", "tiles", ".jaxrot-lock"
+_HARMLESS = {_LOCK, _MANIFEST + files.PARTIAL, ".DS_Store"}
+
+
+def _read_tiles(path: Path, manifest: Manifest) -> tuple[Ledger, list[Path]]:
+    """The whole tiles, and the paths of the damaged ones."""
+    ledger, damaged = Ledger(), []
+    identities = {label: manifest.identity(label) for label in manifest.policies}
+    for file in sorted((path / _TILES).glob("[!.]*.npz")):
+        if (found := files.read_tile(file)) is None:
+            warnings.warn(f"{file} is damaged: the sweep does its runs again", stacklevel=2)
+            damaged.append(file)
+        elif found[1] != identities.get(found[0].policy):
+            raise ValueError(f"{file} is from another key, environment or policy: move it away")
+        else:
+            ledger.add(found[0])
+    return ledger, damaged
+
+
+def _results(manifest: Manifest, ledger: Ledger) -> Results:
+    return Results(manifest.grid, ledger.gather(manifest.grid), manifest.environment)
+
+
+def load(directory: str | os.PathLike[str]) -> Results:
+    """The results that a sweep saved in `directory`. If it is unfinished, a warning says so."""
+    path = Path(directory).expanduser()
+    if not (path / _MANIFEST).is_file():
+        raise FileNotFoundError(f"{path} is not a results directory: it has no {_MANIFEST}")
+    manifest = Manifest.read(path / _MANIFEST)
+    results = _results(manifest, _read_tiles(path, manifest)[0])
+    warn_of_faults(results)
+    return results
+
+
+def _merged_grid(saved: Grid, wanted: Grid, ledger: Ledger) -> Grid:
+    """What is wanted now and what was finished before. An abandoned plan is not kept."""
+    kept = {}
+    for cell, entry in saved.items():
+        if finished := ledger.gaps(cell, MAX_RUNS + 1)[0].start:
+            kept[cell] = entry._replace(seeds=min(finished, entry.seeds))
+    merged = {} if kept.keys() <= wanted.keys() else dict(kept)
+    for cell, entry in wanted.items():
+        old = kept.get(cell, entry)
+        merged[cell] = Entry(
+            max(old.seeds, entry.seeds), tuple(dict.fromkeys(old.rules + entry.rules))
+        )
+    return merged
+
+
+class Directory:
+    """A directory that this process has locked."""
+
+    def __init__(self, path: Path, experiment: Experiment) -> None:
+        self.path, self.manifest, self.ledger = path, Manifest.of(experiment), Ledger()
+        if (path / _MANIFEST).exists():
+            self._resume(Manifest.read(path / _MANIFEST))
+        self._write_manifest()
+        (path / _TILES).mkdir(exist_ok=True)
+        if not os.access(path / _TILES, os.W_OK):
+            raise PermissionError(f"cannot write to {path / _TILES}")
+        for partial in (path / _TILES).glob(f"*{files.PARTIAL}"):
+            partial.unlink()
+
+    def _resume(self, saved: Manifest) -> None:
+        wanted = self.manifest
+        self.ledger, damaged = _read_tiles(self.path, saved)
+        found = []
+        for name in ("key", "dtype", "environment"):
+            found += differences(name, getattr(saved, name), getattr(wanted, name))
+        # A policy with no finished run may change, as it does when its bug is fixed.
+        in_use = {k: v for k, v in saved.policies.items() if k in self.ledger.policies()}
+        for label in in_use.keys() & wanted.policies.keys():
+            found += differences(f"policy {label}", in_use[label], wanted.policies[label])
+        if found:
+            raise ValueError(
+                f"{self.path} holds another experiment, so choose another directory: "
+                + "; ".join(found)
+            )
+        for file in damaged:
+            file.unlink()
+        wanted.policies = in_use | wanted.policies
+        wanted.grid = _merged_grid(saved.grid, wanted.grid, self.ledger)
+        wanted.versions = saved.versions + [v for v in wanted.versions if v not in saved.versions]
+        wanted.backends = saved.backends
+
+    def _write_manifest(self) -> None:
+        with files.atomically(self.path / _MANIFEST) as file:
+            file.write(self.manifest.dumps())
+
+    def add(self, tile: Finished) -> None:
+        """Save a finished tile."""
+        if tile.backend not in self.manifest.backends:
+            self.manifest.backends.append(tile.backend)
+            self._write_manifest()
+        files.save_tile(self.path / _TILES, tile, self.manifest.identity(tile.policy))
+        self.ledger.add(tile)
+
+    def write_tables(self) -> None:
+        """Write the CSV files, for all that the directory holds."""
+        results = _results(self.manifest, self.ledger)
+        files.save_table(self.path / "runs.csv", results.runs)
+        files.save_table(self.path / "summary.csv", results.summary())
+
+
+@contextlib.contextmanager
+def open_directory(out: str | os.PathLike[str], experiment: Experiment) -> Iterator[Directory]:
+    """Create or resume a directory. The system frees its lock however the process ends."""
+    path = Path(out).expanduser()
+    if (path / _MANIFEST).is_file():
+        Manifest.read(path / _MANIFEST)  # leave not even a lock among someone else's files
+    elif path.is_dir() and (others := sorted(set(os.listdir(path)) - _HARMLESS)):
+        raise FileExistsError(
+            f"{path} holds other files, such as {others[0]}: choose a new or empty directory"
+        )
+    lock = filelock.FileLock(path / _LOCK, timeout=0)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise BlockingIOError(f"another sweep is running in {path}") from None
+    except OSError as error:
+        raise type(error)(f"cannot write to the directory {path}: {error.strerror}") from None
+    try:
+        yield Directory(path, experiment)
+    finally:
+        lock.release()

@@ -1,0 +1,83 @@
+"""Files that are either whole or absent: tiles and tables."""
+
+import contextlib
+import csv
+import io
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxrot.results.ledger import Finished
+from jaxrot.storage.manifest import digest
+
+PARTIAL = ".jaxrot-partial"
+_FORMULA_STARTS = tuple("=+-@")
+_ROWS_AT_ONCE = 2**16
+
+
+class WriteError(OSError):
+    """A file could not be written, as on a full disk."""
+
+
+@contextlib.contextmanager
+def atomically(path: Path) -> Iterator[IO[bytes]]:
+    """Write beside `path`, and take its place only once every byte is on the disk."""
+    partial = path.with_name(path.name + PARTIAL)
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise WriteError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_tile(folder: Path, tile: Finished, identity: str) -> None:
+    """Labels are hashed, so that no text of the user's reaches a file name."""
+    which = digest([tile.policy, tile.rho.tolist()])
+    with atomically(folder / f"{which}-T{tile.horizon}-{tile.seed[0]}-{tile.seed[-1]}.npz") as file:
+        np.savez(file, allow_pickle=False, identity=identity, **tile._asdict())
+
+
+def read_tile(path: Path) -> tuple[Finished, str] | None:
+    """The tile and its identity, or None if the file is damaged. The zip's checksums tell."""
+    content = io.BytesIO(path.read_bytes())
+    try:
+        with np.load(content, allow_pickle=False) as arrays:
+            values = [arrays[name] for name in (*Finished._fields, "identity")]
+        *found, identity = (x if x.ndim else x.item() for x in values)
+        tile = Finished(*found)
+        whole = tile.curve.shape == (len(tile.rho), len(tile.seed), len(tile.times))
+    except Exception:  # damage surfaces as many kinds of error, from zipfile, zlib and NumPy
+        return None
+    return (tile, identity) if whole else None
+
+
+def _text(label: str) -> str:
+    if label.lstrip().startswith(_FORMULA_STARTS):  # a spreadsheet would run it
+        label = f"'{label}"
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow([label])
+    return line.getvalue()
+
+
+def _cells(column: np.ndarray) -> list[str]:
+    """Most columns repeat a few values, so each is formatted once."""
+    values, places = np.unique(column, return_inverse=True)
+    show: Any = _text if column.dtype.kind == "U" else repr
+    return np.array([show(x) if x == x else "" for x in values.tolist()], object)[places].tolist()
+
+
+def save_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """UTF-8 CSV with a header. Floats are written in full, and NaN as an empty field."""
+    with atomically(path) as file:
+        file.write(f"{','.join(columns)}\n".encode())
+        for first in range(0, len(columns["policy"]), _ROWS_AT_ONCE):
+            cells = [_cells(x[first : first + _ROWS_AT_ONCE]) for x in columns.values()]
+            file.write("\n".join(map(",".join, zip(*cells, strict=True))).encode() + b"\n")

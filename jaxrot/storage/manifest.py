@@ -1,0 +1,141 @@
+"""The manifest: what a results directory holds, as JSON."""
+
+import ast
+import dataclasses
+import hashlib
+import inspect
+import json
+import platform
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+from jaxrot.core.pytrees import Part, fields, users_classes
+from jaxrot.core.version import VERSION
+from jaxrot.env import Env
+from jaxrot.results.grid import Cell, Entry, Experiment, Grid
+
+FORMAT = "jaxrot results"
+FORMAT_VERSION = 1
+
+
+def digest(value: Any) -> str:
+    """A short hash of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _source(cls: type) -> str | None:
+    """A class's source, without comments or layout. One typed at a prompt has none."""
+    try:
+        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(cls))))
+    except (OSError, TypeError, SyntaxError):
+        return None
+
+
+def describe(value: Any) -> Any:
+    """A part, or one of its parameters, in JSON's types."""
+    if isinstance(value, Part):
+        parameters = {f.name: describe(getattr(value, f.name)) for f in fields(value)}
+        code = [_source(cls) for cls in users_classes(value)]
+        return {"name": value.name, "parameters": parameters} | (
+            {"code": digest(code)} if code else {}
+        )
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, dict):
+        return {str(name): describe(item) for name, item in value.items()}
+    if isinstance(value, float):  # 2.0 is 2, and JSON has no infinity
+        return int(value) if value.is_integer() else value if np.isfinite(value) else repr(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    return getattr(value, "__qualname__", None) or repr(value)
+
+
+def environment(env: Env) -> dict[str, Any]:
+    """An environment's parts. Its rho belongs to the grid."""
+    return {name: describe(getattr(env, name)) for name in ("rotting", "reservoir", "noise")}
+
+
+def differences(path: str, saved: Any, wanted: Any) -> list[str]:
+    """Where two descriptions differ, in words."""
+    if saved == wanted:
+        return []
+    if isinstance(saved, dict) and isinstance(wanted, dict):
+        if saved.get("name") != wanted.get("name"):
+            return differences(path, saved.get("name"), wanted.get("name"))
+        return [
+            difference
+            for name in {**saved, **wanted}
+            for difference in differences(
+                path if name == "parameters" else f"{path}.{name}",
+                saved.get(name),
+                wanted.get(name),
+            )
+        ]
+    there, here = (textwrap.shorten(json.dumps(x), 60, placeholder=" ...") for x in (saved, wanted))
+    return [f"{path} is {there} there and {here} here"]
+
+
+@dataclasses.dataclass
+class Manifest:
+    """docs/results.md describes each field."""
+
+    key: list[int]
+    dtype: str
+    environment: dict[str, Any]
+    policies: dict[str, Any]
+    grid: Grid
+    versions: list[dict[str, str]]
+    backends: list[str]
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "Manifest":
+        policies = {label: describe(policy) for label, policy in experiment.policies.items()}
+        versions = {
+            "jaxrot": VERSION,
+            "jax": jax.__version__,
+            "jaxlib": jaxlib.version.__version__,
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+            "machine": platform.machine(),
+        }
+        setting = experiment.key, experiment.dtype, environment(experiment.env)
+        return cls(*setting, policies, dict(experiment.grid), [versions], [])
+
+    def identity(self, label: str) -> str:
+        """What a tile of this policy must carry to belong here."""
+        return digest([self.key, self.dtype, self.environment, self.policies.get(label)])
+
+    def dumps(self) -> bytes:
+        grid = [cell._asdict() | entry._asdict() for cell, entry in self.grid.items()]
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION} | vars(self) | {"grid": grid}
+        return json.dumps(content, indent=1, ensure_ascii=False).encode() + b"\n"
+
+    @classmethod
+    def read(cls, path: Path) -> "Manifest":
+        try:
+            content = json.loads(path.read_bytes())
+            if content["format"] != FORMAT:
+                raise TypeError(f"its format is {content['format']!r}")
+            if (version := content["format_version"]) <= FORMAT_VERSION:
+                content["grid"] = {
+                    Cell(e["policy"], int(e["horizon"]), float(e["rho"])): Entry(
+                        int(e["seeds"]), tuple(e["rules"])
+                    )
+                    for e in content["grid"]
+                }
+                return cls(**{f.name: content[f.name] for f in dataclasses.fields(cls)})
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"{path} is damaged, or is not a jaxrot manifest ({error!r})"
+            ) from None
+        raise ValueError(
+            f"{path} has format version {version}, and jaxrot {VERSION} reads up to "
+            f"{FORMAT_VERSION}: upgrade jaxrot"
+        )

@@ -1,0 +1,5 @@
+"""Many runs: cut into tiles, and run on devices, threads or a cluster."""
+
+from jaxrot.sweeps.runner import sweep
+
+__all__ = ["sweep"]

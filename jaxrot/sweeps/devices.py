@@ -1,0 +1,113 @@
+"""Which devices a sweep runs on, and when an accelerator is worth it."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+
+from jaxrot.core import machine
+
+# An estimate, explained in docs/accelerators.md. The other policies come to about the same.
+_LAUNCHES_PER_STEP, _LAUNCH_SECONDS, _PULLS_PER_CORE_SECOND = 0.5, 4e-6, 1.25e8
+
+_INSTALL = (
+    "This machine has an NVIDIA GPU that JAX cannot use: install jaxrot with its cuda13 extra, "
+    "or with cuda12 for a driver older than 580"
+)
+
+Wanted: TypeAlias = str | jax.Device | Sequence[jax.Device] | None
+
+
+class Choice(NamedTuple):
+    """Devices by name, so that they can be sent to a worker. By default, all of its best kind."""
+
+    backend: str | None = None
+    ids: tuple[int, ...] | None = None
+
+    def find(self) -> list[Any]:
+        """The chosen devices of this process."""
+        found = {device.id: device for device in _local(self.backend)}
+        if not found or not found.keys() >= set(self.ids or ()):
+            which = f" with ids {self.ids}" if found else ""
+            raise ValueError(f"there is no device {self.backend!r}{which}: {present()}")
+        return [found[number] for number in self.ids or found]
+
+
+def _local(backend: str | None) -> list[Any]:
+    try:
+        return jax.local_devices(backend=backend)
+    except RuntimeError:
+        jax.local_devices()  # if no back end starts at all, JAX's own error says why
+        return []
+
+
+def present() -> str:
+    """The devices that JAX has, in words, and why it may lack others."""
+    found = [f"{name}:{device.id}" for name in ("cpu", "gpu", "tpu") for device in _local(name)]
+    listed = f"JAX has {', '.join(found)}"
+    if platforms := jax.config.values["jax_platforms"]:
+        return f"{listed}. JAX_PLATFORMS limits it to {platforms}"
+    return f"{listed}. {_INSTALL}" if _has_unusable_gpu() else listed
+
+
+def _has_unusable_gpu() -> bool:
+    """Whether a GPU is out of JAX's reach, although the user has not hidden it."""
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    limited = jax.config.values["jax_platforms"]
+    return not (hidden or limited) and machine.has_nvidia_gpu() and not _local("gpu")
+
+
+def choose(wanted: Wanted) -> Choice:
+    """What `sweep(device=)` asks for, or else `jax.default_device`."""
+    if wanted is None and (wanted := jax.config.values["jax_default_device"]) is None:
+        return Choice()
+    if isinstance(wanted, str) and wanted.strip():
+        return Choice(wanted.strip().lower())
+    given: list[Any] = list(wanted) if isinstance(wanted, Sequence) else [wanted]
+    if not given or not all(isinstance(device, jax.Device) for device in given):
+        raise TypeError(f"device must be a name such as 'gpu', or JAX devices, got {wanted!r}")
+    if len({device.platform for device in given}) > 1:
+        raise ValueError(f"device must list devices of one kind, got {wanted!r}")
+    return Choice(given[0].platform, tuple(dict.fromkeys(device.id for device in given)))
+
+
+class Hardware(NamedTuple):
+    """What tiles are sized for."""
+
+    platform: str
+    devices: int
+    memory: float  # bytes on each
+
+    @property
+    def workers(self) -> int:
+        """A thread for each device, and on a CPU for each core: a compiled loop uses only one."""
+        return max(self.devices, machine.cores()) if self.platform == "cpu" else self.devices
+
+
+def describe(choice: Choice, remote: bool) -> Hardware:
+    """The chosen hardware. Workers that are `remote` may have a kind that this process lacks."""
+    if remote and choice.backend and not _local(choice.backend):
+        return Hardware(choice.backend, 1, machine.memory())
+    found = choice.find()
+    if not remote and choice.backend is None and _has_unusable_gpu():
+        warnings.warn(f"This sweep runs on the CPU. {_INSTALL}", stacklevel=4)
+    memory = (found[0].memory_stats() or {}).get("bytes_limit") or machine.memory()
+    return Hardware(found[0].platform, len(found), memory)
+
+
+def break_even() -> int:
+    """The runs that this machine's cores move one step in the time of an accelerator's launches."""
+    return round(_LAUNCHES_PER_STEP * _LAUNCH_SECONDS * _PULLS_PER_CORE_SECOND * machine.cores())
+
+
+def warn_if_narrow(hardware: Hardware, widest: int) -> None:
+    """Say so if a sweep's widest batch is too narrow to pay for its launches."""
+    if hardware.platform != "cpu" and widest < break_even():
+        warnings.warn(
+            f"This sweep's widest batch has {widest:,} runs, and by estimate a "
+            f"{hardware.platform.upper()} needs {break_even():,} to beat this machine's CPU. "
+            'Widen it with more seeds or a larger tile_size, or pass device="cpu" (--device cpu)',
+            stacklevel=4,
+        )

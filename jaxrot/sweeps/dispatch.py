@@ -1,0 +1,77 @@
+"""Hand tiles to an executor, show progress, and stop promptly when interrupted."""
+
+import contextlib
+import dataclasses
+import itertools
+import queue
+import sys
+import threading
+import uuid
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Executor, Future
+
+from tqdm import tqdm
+
+from jaxrot.results.ledger import Finished
+from jaxrot.sweeps.planning import cost
+from jaxrot.sweeps.tiles import Tile, run_tile, watchers
+
+_IN_FLIGHT = 4096
+_POLL_SECONDS = 0.2
+_LOG_SECONDS = 5  # between updates of a bar that goes to a file
+_BAR = "{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+
+
+def run_tiles(
+    tiles: list[Tile],
+    receive: Callable[[Finished], None],
+    executor: Executor,
+    progress: bool | None,
+) -> None:
+    """Run every tile, and pass each result to `receive` in this thread as it comes."""
+    name, stop = uuid.uuid4().hex, threading.Event()
+    tiles = [dataclasses.replace(tile, sweep=name) for tile in tiles]
+    running: dict[Future[list[Finished]], Tile] = {}
+    ended: queue.SimpleQueue[Future[list[Finished]]] = queue.SimpleQueue()
+    partly_done: dict[Tile, float] = {}
+
+    def watch(tile: Tile, share: float) -> None:
+        if stop.is_set():
+            raise CancelledError
+        partly_done[tile] = partly_done.get(tile, 0) + share * cost(tile)
+
+    with contextlib.ExitStack() as stack:
+        watchers[name] = watch
+        stack.callback(watchers.pop, name)
+        hidden = None if progress is None else not progress
+        total, done = sum(map(cost, tiles)), 0
+        pause = _POLL_SECONDS if sys.stderr.isatty() else _LOG_SECONDS
+        bar = stack.enter_context(
+            tqdm(
+                total=total,
+                bar_format=_BAR,
+                smoothing=0,
+                mininterval=pause,
+                miniters=0,
+                disable=hidden,
+            )
+        )
+        waiting = iter(tiles)
+        try:
+            while done < total:
+                for tile in itertools.islice(waiting, _IN_FLIGHT - len(running)):
+                    future = executor.submit(run_tile, tile)
+                    running[future] = tile
+                    future.add_done_callback(ended.put)
+                with contextlib.suppress(queue.Empty):
+                    future = ended.get(timeout=_POLL_SECONDS)
+                    tile = running.pop(future)
+                    for finished in future.result():
+                        receive(finished)
+                    partly_done.pop(tile, None)
+                    done += cost(tile)
+                bar.update(min(total, done + int(sum(partly_done.copy().values()))) - bar.n)
+        finally:
+            stop.set()
+            for future in running:
+                future.cancel()

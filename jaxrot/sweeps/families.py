@@ -1,0 +1,68 @@
+"""Policies that differ only in traced parameters are a family, and share batches as rho does."""
+
+import collections
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrot.core.pytrees import users_classes, with_arrays
+from jaxrot.engine import compilation
+from jaxrot.engine.compilation import PerRun
+from jaxrot.policies.base import Policy
+from jaxrot.results.grid import Experiment
+
+_LARGEST = 256  # elements of a parameter that may vary: every run gets a copy
+
+
+class Family(NamedTuple):
+    first: str  # the label of its first policy
+    varied: tuple[int, ...] = ()  # which leaves of the policies' pytree differ
+
+
+def sort(experiment: Experiment) -> dict[str, Family]:
+    """Each label's family."""
+    alike: dict[Any, dict[str, list[np.ndarray]]] = collections.defaultdict(dict)
+    for label, policy in experiment.policies.items():
+        leaves, structure = jax.tree.flatten(with_arrays(policy))
+        kinds = tuple((x.shape, x.dtype, x.size > _LARGEST and x.tobytes()) for x in leaves)
+        alike[structure, kinds][label] = leaves
+
+    family_of: dict[str, Family] = {}
+    for members in alike.values():
+        first, by_leaf = next(iter(members)), zip(*members.values(), strict=True)
+        varied = tuple(i for i, xs in enumerate(by_leaf) if len({x.tobytes() for x in xs}) > 1)
+        family = Family(first, varied)
+        together = not varied or _can_vary(experiment, family)
+        family_of |= {label: family if together else Family(label) for label in members}
+    return family_of
+
+
+def _can_vary(experiment: Experiment, family: Family) -> bool:
+    """A user's policy may give a parameter to something that `vmap` refuses, such as a callback."""
+    policy, env = with_arrays(experiment.policies[family.first]), with_arrays(experiment.env)
+    if not users_classes(policy):
+        return True
+    runs, horizon = np.zeros((1, 1), int), next(iter(experiment.grid)).horizon
+    keys = compilation.seed_keys.eval_shape(np.zeros(2, np.uint32), np.zeros(1, np.uint32))
+    fixed = stack([policy], family.varied)(runs), env, runs.astype(experiment.dtype), keys
+    try:
+        state = compilation.start_batch.eval_shape(*fixed, horizon)
+        when = np.int32(horizon), np.int32(0), np.zeros(1, np.int32)
+        compilation.advance_batch.eval_shape(*fixed, state, *when, serial=False)
+    except Exception:  # if the fault is not `vmap`'s, the run itself will show it
+        return False
+    return True
+
+
+def stack(policies: list[Policy], varied: tuple[int, ...]) -> Callable[[np.ndarray], Policy]:
+    """A function from an array of places in `policies` to one policy for that whole batch."""
+    leaves, structure = jax.tree.flatten(policies[0])
+    stacked = {i: np.stack([jax.tree.leaves(policy)[i] for policy in policies]) for i in varied}
+
+    def at(places: np.ndarray) -> Policy:
+        own = [PerRun(stacked[i][places]) if i in stacked else x for i, x in enumerate(leaves)]
+        return jax.tree.unflatten(structure, own)
+
+    return at

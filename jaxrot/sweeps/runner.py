@@ -1,0 +1,96 @@
+"""Many runs: plan what is missing, run it, and gather the results."""
+
+import contextlib
+import itertools
+import math
+import os
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any
+
+from jax import Array
+
+from jaxrot.core import checks
+from jaxrot.env import Env
+from jaxrot.results import grid
+from jaxrot.results.ledger import Ledger
+from jaxrot.results.results import Results, warn_of_faults
+from jaxrot.storage import manifest
+from jaxrot.storage.directory import open_directory
+from jaxrot.sweeps import devices, dispatch, planning
+
+
+def sweep(
+    policies: grid.Policies,
+    *,
+    rho: Any = None,
+    horizon: Any,
+    seeds: float = 10,
+    key: Array | None = None,
+    env: Env | None = None,
+    out: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    tile_size: int | None = None,
+    device: devices.Wanted = None,
+) -> Results:
+    """Run every policy at every horizon and rho. Seed i is `simulate(fold_in(key, i), ...)`.
+
+    Args:
+        policies: a policy, a list of them, or a dictionary from labels to policies.
+        rho: one or more numbers, or rules in the horizon such as "T^-0.5". By default `env.rho`.
+        horizon: one or more horizons. Each is a run of its own.
+        seeds: the number of runs of each combination.
+        key: by default `jax.random.key(0)`.
+        env: the rotting, reservoir and noise. By default the 2022 paper's.
+        out: a directory to save to. Runs that it already holds are not done again.
+        executor: where tiles run. By default on local threads.
+        progress: whether to show a progress bar. By default only on a terminal.
+        tile_size: the most runs in one tile. By default it suits the policy and the back end.
+        device: a back end's name, such as "cpu" or "gpu", a JAX device, or a list of devices. By
+            default `jax.default_device` if it is set, and otherwise all of JAX's local devices.
+    """
+    if rho is None:
+        if env is None:
+            raise ValueError("give rho, or an env that has one")
+        checks.instance("env", env, Env)
+        rho = env.rho
+    points = itertools.product(grid.listed("horizon", horizon), grid.listed("rho", rho))
+    experiment = grid.build(policies, Env() if env is None else env, key, points, seeds)
+    return run(experiment, out, executor, progress, tile_size, device)
+
+
+def run(
+    experiment: grid.Experiment,
+    out: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    tile_size: int | None = None,
+    device: devices.Wanted = None,
+) -> Results:
+    """`sweep` for a grid of any shape."""
+    if executor is not None:
+        checks.instance("executor", executor, Executor)
+    if tile_size is not None:
+        tile_size = grid.whole("tile_size", tile_size, high=grid.MAX_RUNS)
+    remote = not isinstance(executor, ThreadPoolExecutor | None)
+    choice = devices.choose(device)
+    hardware = devices.describe(choice, remote)
+    pairs = dict.fromkeys((cell.policy, cell.horizon) for cell in experiment.grid)
+    sizes = {pair: planning.needs(experiment, *pair, hardware, tile_size) for pair in pairs}
+
+    with contextlib.nullcontext() if out is None else open_directory(out, experiment) as directory:
+        ledger = directory.ledger if directory else Ledger()
+        missing = {cell: ledger.gaps(cell, entry.seeds) for cell, entry in experiment.grid.items()}
+        if tiles := planning.plan(experiment, sizes, missing, choice, hardware, tile_size):
+            if not remote:
+                devices.warn_if_narrow(hardware, max(math.prod(tile.shape) for tile in tiles))
+            local = ThreadPoolExecutor(planning.threads(tiles, sizes, hardware), "jaxrot")
+            with local:  # it starts no thread unless it is used
+                dispatch.run_tiles(tiles, (directory or ledger).add, executor or local, progress)
+        if directory:
+            directory.write_tables()
+    results = Results(
+        experiment.grid, ledger.gather(experiment.grid), manifest.environment(experiment.env)
+    )
+    warn_of_faults(results)
+    return results

@@ -1,0 +1,171 @@
+"""A tile is the unit of work that is sent to a worker, run on one device, and saved."""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrot.core import forms
+from jaxrot.core.pytrees import with_arrays
+from jaxrot.engine import compilation, loops
+from jaxrot.env import Env
+from jaxrot.policies.base import Policy
+from jaxrot.results.grid import Cell
+from jaxrot.results.ledger import Finished
+from jaxrot.sweeps import families
+from jaxrot.sweeps.devices import Choice
+
+_SEGMENT_SECONDS = 0.1  # a long run returns to Python about this often, to report and to be stopped
+_FIRST_SEGMENT_PULLS = 2**21
+
+Watcher = Callable[["Tile", float], None]
+
+watchers: dict[str, Watcher] = {}
+"""By sweep: who is told the share of a tile just done, and may raise to stop it. A worker in
+another process finds no entry, and runs its tile to the end."""
+
+
+class Shape(NamedTuple):
+    """One compiled batch. Its groups have the same seeds, and different cells."""
+
+    groups: int
+    lanes: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tile:
+    """Every one of `cells` with every one of `seeds`, for one family of policies and horizon."""
+
+    policies: dict[str, Policy]
+    varied: tuple[int, ...]  # as in `Family`
+    env: Env
+    key: np.ndarray
+    dtype: str
+    cells: tuple[Cell, ...]
+    seeds: range
+    shape: Shape
+    device: Choice
+    sweep: str = ""
+
+    @property
+    def horizon(self) -> int:
+        return self.cells[0].horizon
+
+    @property
+    def policy(self) -> Policy:
+        """One of its policies, for what they have in common."""
+        return self.policies[self.cells[0].policy]
+
+
+def takes_turns(platform: str, slots: int) -> bool:
+    """Whether a batch's runs go one after another, rather than side by side."""
+    return slots > 1 and not forms.on(platform)
+
+
+_busy: collections.Counter[Any] = collections.Counter()
+_last_turn: dict[Any, int] = {}
+_turns = itertools.count()
+_device_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def _idlest(devices: list[Any]) -> Iterator[Any]:
+    """Occupy the least busy device, and of those the one that has waited longest for a tile."""
+    with _device_lock:
+        device = min(devices, key=lambda d: (_busy[d], _last_turn.get(d, -1)))
+        _busy[device] += 1
+        _last_turn[device] = next(_turns)
+    try:
+        yield device
+    finally:
+        with _device_lock:
+            _busy[device] -= 1
+
+
+def _lay_out(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's cell, [groups, runs], and seed, [runs]. The last ones repeat, to fill batches."""
+    groups, lanes = tile.shape
+    per_group = -(-len(tile.cells) // groups)
+    cell = np.arange(groups * per_group).clip(max=len(tile.cells) - 1).reshape(groups, per_group)
+    runs = per_group * len(tile.seeds)
+    place, seed = np.divmod(np.arange(runs + -runs % lanes).clip(max=runs - 1), len(tile.seeds))
+    return cell[:, place], np.array(tile.seeds, np.uint32)[seed]
+
+
+def run_tile(tile: Tile) -> list[Finished]:
+    """Run a tile on the least busy of the chosen devices, one batch after another."""
+    watcher = watchers.get(tile.sweep, lambda tile, share: None)
+    (groups, lanes), (cell, seed) = tile.shape, _lay_out(tile)
+    starts = range(0, len(seed), lanes)
+    with (
+        _idlest(tile.device.find()) as device,
+        jax.default_device(device),
+        jax.enable_x64(tile.dtype == "float64"),
+        forms.using(forms.on(device.platform)),
+    ):
+        runner = _Runner(tile, device, lambda share: watcher(tile, share / len(starts)))
+        batches = [runner.run(cell[:, i : i + lanes], seed[i : i + lanes]) for i in starts]
+
+    def gather(parts: tuple[np.ndarray, ...]) -> np.ndarray:
+        whole = np.concatenate(parts, axis=1)[:, : -(-len(tile.cells) // groups) * len(tile.seeds)]
+        return whole.reshape(-1, len(tile.seeds), *whole.shape[2:])
+
+    curve, arms_drawn = map(gather, zip(*batches, strict=True))
+    finished, seeds, rho = [], np.array(tile.seeds), np.array([cell.rho for cell in tile.cells])
+    for label, own in itertools.groupby(range(len(rho)), lambda i: tile.cells[i].policy):
+        rows = list(own)
+        results = runner.times, curve[rows], arms_drawn[rows]
+        finished.append(Finished(label, tile.horizon, rho[rows], seeds, *results, device.platform))
+    return finished
+
+
+class _Runner:
+    """Runs the batches of one tile, each in segments. Where they are cut changes no number."""
+
+    def __init__(self, tile: Tile, device: Any, report: Callable[[float], None]) -> None:
+        self.tile, self.device, self.report = tile, device, report
+        policies = {label: with_arrays(policy) for label, policy in tile.policies.items()}
+        self.policy_at = families.stack([policies[cell.policy] for cell in tile.cells], tile.varied)
+        self.env = with_arrays(tile.env)
+        self.rho = np.array([cell.rho for cell in tile.cells], tile.dtype)
+        self.program: Callable[..., Any] | None = None
+        self.serial = takes_turns(device.platform, tile.policy.slots(tile.horizon))
+        stops, self.times = loops.checkpoints(tile.horizon)
+        self.stops = np.pad(stops, (0, loops.CHECKPOINTS - len(stops)), "edge")
+        self.span = 1 + _FIRST_SEGMENT_PULLS // (loops.CHUNK * tile.shape.groups * tile.shape.lanes)
+
+    def run(self, cells: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The curves and the arms drawn of one batch."""
+        self.report(0)
+        keys = compilation.seed_keys(self.tile.key, seeds)
+        fixed = self.policy_at(cells), self.env, self.rho[cells], keys
+        state = compilation.start_batch(*fixed, self.tile.horizon)
+        curve = np.empty((*cells.shape, len(self.stops)), self.tile.dtype)
+        done, total = 0, int(self.stops[-1])
+        while done < total:
+            until = min(total, done + self.span)
+            args = (
+                *fixed,
+                state,
+                np.int32(self.tile.horizon),
+                np.int32(done),
+                self.stops.clip(done, until),
+            )
+            self.program = self.program or compilation.compiled_advance(
+                args, self.serial, self.device
+            )
+            began = time.perf_counter()
+            state, regrets = self.program(*args)
+            np.copyto(curve, regrets, where=self.stops > done)
+            if time.perf_counter() - began < _SEGMENT_SECONDS:
+                self.span = min(total, 4 * self.span)
+            self.report((until - done) / total)
+            done = until
+        return curve[..., : len(self.times)], np.asarray(state.env.arms_drawn)

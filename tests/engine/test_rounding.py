@@ -1,0 +1,81 @@
+"""The last bit of every number is the same in every layout.
+
+A last bit seldom changes a decision, so comparing regrets would miss most differences.
+"""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import POLICIES, Stay
+
+import jaxrot
+from jaxrot import Env
+from jaxrot.core import floats
+from jaxrot.core.pytrees import with_arrays
+from jaxrot.engine import compilation, loops
+
+HORIZON = 4001
+ELSEWHERE = Env(
+    0, jaxrot.rotting.Random(), jaxrot.reservoirs.BetaRegular(1.5), jaxrot.noise.Gaussian(0.7)
+)
+
+
+class Checksum(Stay):
+    def init(self, key, problem):
+        return jnp.int32(0)
+
+    def update(self, state, t, action, reward):
+        return 31 * state + jax.lax.bitcast_convert_type(reward, "int32")
+
+
+def final_state(policy, env, groups, lanes, serial):
+    keys = compilation.seed_keys(np.zeros(2, "uint32"), np.arange(lanes, dtype="uint32"))
+    fixed = with_arrays(policy), with_arrays(env), np.full((groups, lanes), 1e-3, "float32"), keys
+    when = np.int32(HORIZON), np.int32(0), loops.checkpoints(HORIZON)[0]
+    args = *fixed, compilation.start_batch(*fixed, HORIZON), *when
+    state, _ = compilation.compiled_advance(args, serial, jax.devices()[0])(*args)
+    return jax.tree.map(lambda x: np.asarray(x)[0, 0], state)
+
+
+def assert_same_bits(first, second):
+    jax.tree.map(np.testing.assert_array_equal, first, second)
+
+
+@pytest.mark.parametrize("env", [Env(), ELSEWHERE])
+def test_every_reward(env):
+    key = jax.random.fold_in(jax.random.key(0), 0)
+    padded = -(-HORIZON // loops.CHUNK) * loops.CHUNK
+    rewards = jaxrot.trace(key, Stay(), jaxrot.part.replace(env, rho=1e-3), padded).reward
+    expected = 0
+    for bits in np.asarray(rewards).view("uint32").tolist():
+        expected = (31 * expected + bits) % 2**32
+    for layout in (1, 1, True), (3, 64, False):
+        assert final_state(Checksum(), env, *layout).policy.view("uint32") == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", POLICIES)
+def test_every_policys_state(name):
+    def essentials(state):
+        """Without what is prepared early or put away late, which other lanes may set off."""
+        leaves = jax.tree_util.tree_leaves_with_path(state)
+        named = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+        return {k: v for k, v in named.items() if not re.search("spare|records|ranks|leaders", k)}
+
+    layouts = (1, 1, True), (1, 3, False), (1, 128, False), (8, 64, False)
+    first, *others = (essentials(final_state(POLICIES[name], Env(), *x)) for x in layouts)
+    for other in others:
+        assert_same_bits(first, other)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_log(dtype):
+    x = np.concatenate([np.logspace(-10, 13, 10**4), np.linspace(0.7, 1.5, 10**4), [1]]).astype(
+        dtype
+    )
+    with jax.enable_x64(True):
+        found = jax.jit(floats.log)(x)
+    np.testing.assert_allclose(found, np.log(x.astype(float)), rtol=4 * np.finfo(dtype).eps)

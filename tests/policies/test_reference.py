@@ -1,0 +1,197 @@
+"""Given the same draws, the package and the slow reference pull the same arm at every step."""
+
+import math
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+import reference
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxrot
+from jaxrot import noise, reservoirs, rotting
+from jaxrot.core import draws
+from jaxrot.policies.shared import stopping
+
+LONGEST = 6000
+
+
+@jax.jit
+def _draws(key):
+    words, counters = draws.key_words(key), np.arange(LONGEST + 1)
+    steps = draws.scan_steps(lambda _, drawn: (None, drawn), None, words, 0, LONGEST)[1]
+    streams = {"arms": draws.ARMS, "master": draws.MASTER}
+    return steps._asdict() | {
+        name: draws.uniform(words, s, counters) for name, s in streams.items()
+    }
+
+
+def compare(cls, parameters, horizon, rho, seed=0, parts=None, model=None):
+    key = jax.random.key(seed)
+    drawn = SimpleNamespace(**{name: x.tolist() for name, x in _draws(key).items()})
+    with jax.enable_x64(True):
+        steps = jaxrot.trace(key, cls(**parameters), jaxrot.Env(rho, **(parts or {})), horizon)
+    if cls is jaxrot.OptimalStopping:
+        solved = stopping.solve(rho)
+        parameters = {
+            "boundary": lambda n: np.interp(n, solved.pulls, solved.boundary, right=-np.inf)
+        }
+    bandit = reference.Bandit(drawn, horizon, rho, **(model or {}))
+    bandit.play(getattr(reference, cls.name), **parameters)
+    np.testing.assert_array_equal(steps.arm, bandit.arms)
+    np.testing.assert_allclose(steps.mean, bandit.paid_means, rtol=1e-11, atol=1e-11)
+    np.testing.assert_allclose(steps.reward, bandit.rewards, rtol=1e-11, atol=1e-11)
+    return bandit
+
+
+VARIANTS = {
+    "ucb_tp": (jaxrot.UCBTP, {}),
+    "ucb_tp.released": (jaxrot.UCBTP, {"confidence": 8, "floor_delta": False}),
+    "aucb_tp": (jaxrot.AUCBTP, {}),
+    "aucb_tp.released": (
+        jaxrot.AUCBTP,
+        {"confidence": 8, "horizon_width": True, "fresh_blocks": False},
+    ),
+    "ssucb": (jaxrot.SSUCB, {}),
+    "ssucb.released": (jaxrot.SSUCB, {"stale_index": True}),
+    "ucbt_asw": (jaxrot.UCBTASW, {}),
+    "aucbt_asw": (jaxrot.AUCBTASW, {}),
+    "ss_greedy": (jaxrot.SSGreedy, {}),
+    "always_fresh": (jaxrot.AlwaysFresh, {}),
+    "optimal_stopping": (jaxrot.OptimalStopping, {}),
+    "marginal_value": (jaxrot.MarginalValue, {}),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_every_policy(name):
+    cls, parameters = VARIANTS[name]
+    if name.endswith("released"):
+        assert cls(**parameters) == cls.released()
+    for seed, rho in enumerate([1e-4, 0.003, 0.06, 1.0]):
+        bandit = compare(cls, parameters, 2311, rho, seed)
+    assert len(bandit.means) > 40
+
+
+@pytest.mark.parametrize("cls", [jaxrot.SSUCB, jaxrot.SSGreedy])
+def test_subsamples_of_many_rows_with_ties(cls):
+    model = {"reward": lambda mean, normal, uniform: float(uniform < mean), "floor": 0}
+    compare(cls, {"arms": 203}, 3001, 0.002, parts={"noise": noise.Bernoulli()}, model=model)
+
+
+@pytest.mark.usefixtures("accelerator_form")
+class TestTheAcceleratorForm:
+    @pytest.mark.parametrize("name", VARIANTS)
+    def test_every_policy(self, name):
+        test_every_policy(name)
+
+    def test_ties(self):
+        test_subsamples_of_many_rows_with_ties(jaxrot.SSGreedy)
+
+    def test_long_windows(self):
+        test_window_history_wraps_around()
+
+    @pytest.mark.parametrize(
+        ("cls", "parameters"),
+        [
+            (jaxrot.AUCBTP, {"block_length": 191, "confidence": 0.3, "reward_bound": 0.01}),
+            pytest.param(jaxrot.AUCBTP, {"block_length": 128}, marks=pytest.mark.slow),
+            pytest.param(jaxrot.AUCBTP, {"block_length": 5}, marks=pytest.mark.slow),
+            pytest.param(jaxrot.AUCBTASW, {"block_length": 321}, marks=pytest.mark.slow),
+        ],
+    )
+    def test_quiet_chunks_between_blocks(self, cls, parameters):
+        """`trace` has no quiet chunks. In `simulate`, one wrong arm would show in the regret."""
+        bandit = compare(cls, parameters, LONGEST - 1, 0.003)
+        with jax.enable_x64(True):
+            run = jaxrot.simulate(
+                jax.random.key(0), cls(**parameters), jaxrot.Env(0.003), LONGEST - 1
+            )
+        so_far = np.cumsum(1 - np.array(bandit.paid_means))
+        np.testing.assert_allclose(run.curve, so_far[np.asarray(run.times) - 1], rtol=1e-12)
+        assert run.arms_drawn == len(bandit.means)
+
+
+def test_window_history_wraps_around():
+    for seed in range(3):
+        bandit = compare(jaxrot.UCBTASW, {"delta": 0.45}, 4001, 2e-4, seed)
+        assert 1024 < max(bandit.counts.values()) < 4001
+
+
+def between(low, high):
+    return st.floats(math.log(low), math.log(high)).map(math.exp)
+
+
+CONFIDENCE = between(0.05, 12)
+MASTER = {
+    "confidence": CONFIDENCE,
+    "reward_bound": between(1e-3, 100),
+    "exploration": st.floats(0.05, 1),
+}
+PARAMETERS = {
+    jaxrot.UCBTP: {"delta": st.floats(0, 1), "rho": between(1e-5, 1), "confidence": CONFIDENCE},
+    jaxrot.AUCBTP: MASTER
+    | {"rates": st.lists(between(1e-5, 1), min_size=3, max_size=3), "block_length": st.just(37)},
+    jaxrot.SSUCB: {"confidence": between(0.01, 50), "arms": st.just(131)},
+    jaxrot.UCBTASW: {
+        "total_rotting": between(0.01, 100),
+        "beta": between(0.3, 3),
+        "confidence": CONFIDENCE,
+    },
+    jaxrot.AUCBTASW: MASTER | {"block_length": st.just(150)},
+    jaxrot.MarginalValue: {
+        "allowance": st.floats(0, 2),
+        "patience": st.floats(0, 2),
+        "memory": between(0.1, 9),
+    },
+}
+
+
+@pytest.mark.parametrize("cls", PARAMETERS)
+@settings(max_examples=2)
+@given(horizon=st.integers(200, 900), data=st.data())
+def test_random_horizons_and_parameters(cls, horizon, data):
+    for _ in range(10):  # each horizon costs a compilation, and the rest costs none
+        parameters = data.draw(st.fixed_dictionaries(PARAMETERS[cls]))
+        rho = data.draw(st.just(0.0) | between(1e-6, 1))
+        compare(cls, parameters, horizon, rho, data.draw(st.integers(0, 2**31)))
+
+
+MEANS = [0.7, 0.1, 0.45, 0.3]
+PARTS = [
+    ({"rotting": rotting.Random()}, {"share": lambda t, count, mean, chance: chance}),
+    ({"rotting": rotting.Harmonic()}, {"share": lambda t, *_: 1 / t}),
+    ({"rotting": rotting.Abrupt([3, 64, 65, 700])}, {"share": lambda t, *_: t in (3, 64, 65, 700)}),
+    ({"rotting": rotting.Plateau(7)}, {"share": lambda t, count, *_: count > 7}),
+    ({"rotting": rotting.Adversary(0.4)}, {"share": lambda t, count, mean, _: mean > 0.4}),
+    ({"reservoir": reservoirs.BetaRegular(2)}, {"initial": lambda u: 1 - math.sqrt(1 - u)}),
+    (
+        {"reservoir": reservoirs.Empirical(MEANS)},
+        {"initial": lambda u: sorted(MEANS)[int(4 * u)], "best": 0.7},
+    ),
+    ({"noise": noise.Gaussian(0.3)}, {"reward": lambda mean, normal, _: mean + 0.3 * normal}),
+    ({"noise": noise.Bounded(2)}, {"reward": lambda mean, _, uniform: mean - 2 + 4 * uniform}),
+    (
+        {"noise": noise.Bernoulli()},
+        {"reward": lambda mean, _, uniform: float(uniform < mean), "floor": 0},
+    ),
+]
+
+
+@pytest.mark.parametrize(("parts", "model"), PARTS)
+def test_every_environment_part(parts, model):
+    compare(jaxrot.UCBTP, {"confidence": 0.5}, 1013, 0.03, parts=parts, model=model)
+
+
+def test_parts_combine_and_regret_is_against_the_best_mean():
+    chosen = [PARTS[0], PARTS[6], PARTS[9]]
+    parts, model = ({k: v for pair in chosen for k, v in pair[i].items()} for i in (0, 1))
+    bandit = compare(jaxrot.SSUCB, {}, 1013, 0.1, parts=parts, model=model)
+    assert min(bandit.paid_means) == 0
+    with jax.enable_x64(True):
+        run = jaxrot.simulate(jax.random.key(0), jaxrot.SSUCB(), jaxrot.Env(0.1, **parts), 1013)
+    so_far = np.cumsum(0.7 - np.array(bandit.paid_means))
+    np.testing.assert_allclose(run.curve, so_far[np.asarray(run.times) - 1], rtol=1e-12)
+    assert run.arms_drawn == len(bandit.means)

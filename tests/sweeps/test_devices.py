@@ -1,0 +1,148 @@
+import warnings
+from concurrent.futures import Executor
+
+import jax
+import pytest
+from helpers import Recording, Stay, python
+
+import jaxrot
+from jaxrot import cli
+from jaxrot.core import machine
+from jaxrot.sweeps import devices, dispatch
+from jaxrot.sweeps.devices import Choice, Hardware
+
+
+def sweep(**options):
+    return jaxrot.sweep(Stay(), **{"rho": 0, "horizon": 100} | options)
+
+
+@pytest.fixture
+def unlimited_platforms():
+    jax.devices()
+    jax.config.update("jax_platforms", None)
+    yield
+    jax.config.update("jax_platforms", "cpu")
+
+
+@pytest.mark.parametrize("executor", ["None", "ThreadPoolExecutor(1)"])
+def test_the_chosen_devices_get_the_work(executor):
+    """With one thread no two tiles overlap, as may happen by chance with many."""
+    script = f"""
+import jax, jaxrot
+from concurrent.futures import ThreadPoolExecutor
+from jaxrot.engine import compilation
+compiled, used = compilation.compiled_advance, set()
+def spy(*signature):
+    def run(*args):
+        state, regrets = compiled(*signature)(*args)
+        used.update(str(device.id) for device in regrets.devices())
+        return state, regrets
+    return run
+compilation.compiled_advance = spy
+def sweep(**options):
+    used.clear()
+    options["executor"] = {executor}
+    results = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=100, seeds=2000, **options)
+    print("".join(sorted(used)), results.runs["regret"].sum())
+sweep()
+sweep(device=jax.devices()[1])
+sweep(device=jax.devices()[::2])
+with jax.default_device(jax.devices()[2]):
+    sweep()
+    sweep(device="CPU")
+"""
+    here = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=100, seeds=2000).runs["regret"].sum()
+    printed = python("-c", script, JAX_NUM_CPU_DEVICES="3").splitlines()
+    assert printed == [f"{used} {here}" for used in ("012", "1", "02", "2", "012")]
+
+
+def test_a_default_device_may_be_a_name():
+    with jax.default_device("cpu"), Recording() as executor:
+        sweep(executor=executor)
+    assert executor.tiles[0].device == Choice("cpu")
+
+
+@pytest.mark.parametrize(
+    ("device", "message"),
+    [
+        ("gpu", "no device 'gpu': JAX has cpu:0. JAX_PLATFORMS limits it to cpu"),
+        ("quantum", "no device 'quantum': JAX has cpu:0"),
+        ("", "device must be a name"),
+        (0, "device must be a name .* got 0"),
+        ([], "device must be a name"),
+        (["cpu"], "device must be a name"),
+    ],
+)
+def test_a_bad_device_is_refused_before_anything_is_written(device, message, tmp_path):
+    with pytest.raises((ValueError, TypeError), match=message):
+        sweep(device=device, out=tmp_path / "out")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_worker_that_lacks_a_device_says_so():
+    with pytest.raises(ValueError, match=r"no device 'cpu' with ids \(7,\): JAX has cpu:0"):
+        Choice("cpu", (7,)).find()
+
+
+def test_a_client_sizes_tiles_for_a_device_that_only_its_workers_have():
+    class Remote(Executor):
+        def submit(self, function, tile):
+            raise LookupError(tile.device.backend, *tile.shape)
+
+    with pytest.raises(LookupError, match=r"\('gpu', 1, 5000\)"):
+        sweep(seeds=5000, device="gpu", executor=Remote())
+
+
+def test_a_gpu_that_jax_cannot_use_names_the_extra(monkeypatch, unlimited_platforms):
+    monkeypatch.setattr(machine, "has_nvidia_gpu", lambda: True)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    with pytest.raises(ValueError, match=r"JAX has cpu:0\. .* cuda13 extra"):
+        sweep(device="gpu")
+    with pytest.warns(UserWarning, match=r"runs on the CPU\. .* cuda13 extra") as caught:
+        sweep()
+    assert caught[0].filename == __file__
+    sweep(device="cpu")  # any warning would fail the test
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    sweep()
+
+
+def test_a_narrow_sweep_says_so_once(monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 2)
+    monkeypatch.setattr(devices, "describe", lambda *_: Hardware("gpu", 1, 40e9))
+    monkeypatch.setattr(dispatch, "run_tiles", lambda *_: None)
+    for seeds, times in (249, 1), (250, 0):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            sweep(rho=[0, 0.1], horizon=[10, 20], seeds=seeds)
+        said = [str(w.message) for w in caught if 'device="cpu"' in str(w.message)]
+        assert len(said) == times
+        assert all("498 runs, and by estimate a GPU needs 500" in message for message in said)
+
+
+@pytest.mark.parametrize(
+    ("options", "device"),
+    [("", "cpu"), ("--device tpu", "tpu"), ("--seeds 100", None), ("--scheduler nowhere", None)],
+)
+def test_the_paper_takes_the_cpu_for_few_seeds(options, device, monkeypatch, capsys):
+    def run(experiment, parsed):
+        raise LookupError(parsed.device)
+
+    monkeypatch.setattr(machine, "cores", lambda: 2)
+    monkeypatch.setattr(cli.commands, "_run", run)
+    with pytest.raises(LookupError, match=str(device)):
+        cli.main(["paper", *options.split()])
+    assert ("running on the CPU" in capsys.readouterr().err) == (not options)
+
+
+def test_optimal_stopping_explains_a_missing_cpu_back_end():
+    """A second CPU client, under another name, plays the only back end."""
+    script = """
+import jax, jaxrot
+from jax._src import xla_bridge
+xla_bridge.register_backend_factory("only", xla_bridge.make_cpu_client)
+try:
+    jaxrot.sweep(jaxrot.OptimalStopping(), rho=0.1, horizon=5)
+except ValueError as error:
+    print(error)
+"""
+    assert "add cpu to JAX_PLATFORMS" in python("-c", script, JAX_PLATFORMS="only")

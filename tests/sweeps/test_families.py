@@ -1,0 +1,116 @@
+"""Policies that differ only in traced parameters share a batch, and keep their own numbers."""
+
+import dataclasses
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import POLICIES, Recording, Stay, assert_same_runs
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxrot
+from jaxrot import Env
+from jaxrot.core import machine
+from jaxrot.results import grid
+from jaxrot.sweeps import families, planning
+from jaxrot.sweeps.devices import Choice, Hardware
+
+
+def plan(policies, rhos, seeds, hardware, tile_size=None):
+    experiment = grid.build(policies, Env(), None, [(10**6, rho) for rho in rhos], seeds)
+    sizes = {(label, 10**6): planning.Needs(10**6, 1, 50) for label in experiment.policies}
+    missing = {cell: [range(seeds)] for cell in experiment.grid}
+    return planning.plan(experiment, sizes, missing, Choice(), hardware, tile_size)
+
+
+def settings(count):
+    return [jaxrot.UCBTP(confidence=c) for c in range(1, count + 1)]
+
+
+def test_a_hundred_settings_are_one_batch_on_a_gpu():
+    (tile,) = plan(settings(100), [1e-3], 32, Hardware("gpu", 1, 40e9))
+    assert tile.shape == (100, 32)
+
+
+def test_sixteen_settings_fill_their_lanes_on_a_cpu_and_leave_work_for_each_core(monkeypatch):
+    for cores, shape in (1, (8, 64)), (2, (4, 64)), (8, (1, 64)):
+        monkeypatch.setattr(machine, "cores", lambda cores=cores: cores)
+        tiles = plan(settings(16), [1e-3], 32, Hardware("cpu", 1, 40e9))
+        assert [tile.shape for tile in tiles] == [shape] * cores
+
+
+@given(
+    count=st.integers(1, 20),
+    rhos=st.integers(1, 9),
+    seeds=st.integers(1, 300),
+    hardware=st.builds(Hardware, st.sampled_from(["cpu", "gpu"]), st.integers(1, 8), st.just(4e10)),
+    tile_size=st.none() | st.integers(50, 5000),
+)
+def test_tiles_cover_every_run_once(count, rhos, seeds, hardware, tile_size):
+    tiles = plan(settings(count), np.arange(rhos) / 10, seeds, hardware, tile_size)
+    runs = [run for tile in tiles for run in itertools.product(tile.cells, tile.seeds)]
+    assert len(runs) == len(set(runs)) == count * rhos * seeds
+    assert max(len(tile.cells) * len(tile.seeds) for tile in tiles) <= (tile_size or math.inf)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameter"),
+    [
+        ("ucb_tp", "confidence"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("aucb_tp", "reward_bound"),
+                ("ucbt_asw", "beta"),
+                ("aucbt_asw", "confidence"),
+                ("ssucb", "confidence"),
+                ("marginal_value", "patience"),
+            ]
+        ),
+    ],
+)
+@pytest.mark.parametrize("form", ["", pytest.param("accelerator", marks=pytest.mark.slow)])
+def test_each_member_gets_its_own_numbers(name, parameter, form, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXROT_FORM", form)
+    members = {str(k): dataclasses.replace(POLICIES[name], **{parameter: k / 3}) for k in (1, 5, 2)}
+    options = {"rho": [0.01, 1e-4, 0.3], "horizon": 3001, "seeds": 7}
+    with Recording() as executor:
+        together = jaxrot.sweep(members, tile_size=35, executor=executor, out=tmp_path, **options)
+    if form or name != "ssucb":  # on a CPU its runs take turns
+        assert [list(tile.policies) for tile in executor.tiles] == [["1", "5"], ["5", "2"]]
+    assert_same_runs(together, jaxrot.load(tmp_path))
+    for label, policy in members.items():
+        assert_same_runs(together.select(policy=label), jaxrot.sweep({label: policy}, **options))
+
+
+def test_who_is_in_a_family():
+    class Weighted(Stay):
+        weights: np.ndarray = None
+
+    policies = {
+        "first": jaxrot.AUCBTP(rates=[0.1, 0.2]),
+        "other rates": jaxrot.AUCBTP(rates=[0.3, 0.2]),
+        "more rates": jaxrot.AUCBTP(rates=[0.1, 0.2, 0.3]),
+        "static": jaxrot.AUCBTP(rates=[0.1, 0.2], block_length=5),
+        "large": Weighted(weights=np.zeros(1000)),
+        "other large": Weighted(weights=np.ones(1000)),
+    }
+    found = families.sort(grid.build(policies, Env(), None, [(10, 0)], 1))
+    assert [label for label, family in found.items() if family.first != label] == ["other rates"]
+    assert len(found["first"].varied) == 1
+
+
+def test_a_parameter_that_cannot_be_batched_keeps_its_policy_apart():
+    class OnTheHost(Stay):
+        def init(self, key, problem):
+            return jax.pure_callback(np.exp, jnp.zeros(()), self.fill)
+
+    with Recording() as executor:
+        policies = [OnTheHost(1), OnTheHost(2), Stay(1), Stay(2)]
+        results = jaxrot.sweep(policies, rho=0.1, horizon=9, seeds=1, executor=executor)
+    assert sorted(len(tile.policies) for tile in executor.tiles) == [1, 1, 2]
+    assert len(set(results.runs["regret"])) == 1

@@ -1,0 +1,194 @@
+import math
+import re
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import DATA, POLICIES, Recording, Stay, assert_same_runs, policy_names, rows
+
+import jaxrot
+from jaxrot import Env
+from jaxrot.core import forms, machine
+from jaxrot.core.pytrees import with_arrays
+from jaxrot.engine import compilation, loops
+from jaxrot.sweeps import planning, tiles
+from jaxrot.sweeps.devices import Hardware
+
+KEY = jax.random.key(11)
+RHO = [0.01, 1e-4, 0.3]
+HORIZON = 3001
+CPU, GPU = (Hardware(platform, 1, 40e9) for platform in ("cpu", "gpu"))
+
+
+def sweep(policy, **options):
+    return jaxrot.sweep(
+        policy, **{"rho": RHO, "horizon": HORIZON, "seeds": 7, "key": KEY} | options
+    )
+
+
+@pytest.mark.parametrize("name", policy_names("ucb_tp", "ssucb"))
+def test_numbers_do_not_depend_on_the_batching(name, monkeypatch):
+    policy = POLICIES[name]
+    ours = sweep(policy)
+
+    def run(rho, seed):
+        return jaxrot.simulate(jax.random.fold_in(KEY, seed), policy, Env(rho), HORIZON)
+
+    theirs = jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (0, None)))(jnp.array(RHO), jnp.arange(7))
+    np.testing.assert_array_equal(ours.curves()[1], theirs.curve.reshape(21, -1))
+    np.testing.assert_array_equal(ours.runs["arms_drawn"], theirs.arms_drawn.ravel())
+
+    monkeypatch.setenv("JAXROT_FORM", "accelerator")
+    np.testing.assert_array_equal(
+        sweep(policy, seeds=70).curves()[1].reshape(3, 70, -1)[:, :7], theirs.curve
+    )
+
+
+@pytest.mark.parametrize("name", policy_names("ucb_tp", "ssucb.released"))
+def test_numbers_do_not_depend_on_tiles_workers_order_or_segments(name, monkeypatch):
+    usual = sweep(POLICIES[name])
+    monkeypatch.setattr(tiles, "_FIRST_SEGMENT_PULLS", 64 * 5)
+    monkeypatch.setattr(tiles, "_SEGMENT_SECONDS", 0)
+    with Recording(3) as executor:
+        other = sweep(POLICIES[name], rho=[0.5, *RHO[::-1]], tile_size=1, executor=executor)
+    assert len(executor.tiles) == 28
+    for rho in RHO:
+        assert_same_runs(usual.select(rho=rho), other.select(rho=rho))
+        np.testing.assert_array_equal(
+            usual.select(rho=rho).curves()[1], other.select(rho=rho).curves()[1]
+        )
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_the_numbers_are_those_of_format_1(name):
+    """Saved directories get extended, so a policy's numbers must never move."""
+    pinned = [row for row in rows(DATA / "format-1-numbers.csv") if row["policy"] == name]
+    runs = sweep(POLICIES[name], seeds=2).runs
+    for column in "rho", "seed", "regret", "arms_drawn":
+        assert runs[column].tolist() == [float(row[column]) for row in pinned]
+
+
+def test_one_run_with_constants_is_the_sweeps_in_any_environment():
+    env = Env(
+        0.01,
+        jaxrot.rotting.Random(),
+        jaxrot.reservoirs.BetaRegular(1.5),
+        jaxrot.noise.Gaussian(0.7),
+    )
+    run = jax.jit(
+        lambda: jaxrot.simulate(jax.random.fold_in(KEY, 6), jaxrot.UCBTP(), env, HORIZON)
+    )()
+    np.testing.assert_array_equal(sweep(jaxrot.UCBTP(), env=env).curves()[1][6], run.curve)
+
+
+@pytest.mark.parametrize("name", policy_names("ucb_tp", "aucb_tp", "ssucb"))
+def test_the_shortest_horizons_and_no_rotting(name):
+    rho = [1e-2 if name == "optimal_stopping" else 0, 1]
+    runs = sweep(POLICIES[name], rho=rho, horizon=[1, 2, 3, 4, 5]).runs
+    steps = runs["horizon"]
+    worst = steps + runs["rho"] * steps * (steps - 1) / 2
+    assert ((runs["regret"] > 0) & (runs["regret"] < worst)).all()
+    assert ((runs["arms_drawn"] >= 1) & (runs["arms_drawn"] <= runs["horizon"])).all()
+
+
+def test_x64_reaches_the_worker_threads():
+    with jax.enable_x64(True):
+        wide = sweep(Stay())
+    assert wide.curves()[1].dtype == np.float64
+    np.testing.assert_allclose(wide.runs["regret"], sweep(Stay()).runs["regret"], rtol=1e-6)
+
+
+def test_parameters_and_horizons_share_one_compilation(compilations):
+    class Mine(jaxrot.UCBTP):
+        pass
+
+    policies = [Mine(confidence=c) for c in [*range(1, 9), *np.arange(8) + 0.5]]
+    results = sweep(policies, horizon=[100, 1000, 2000])
+    assert len(set(results.runs["policy"])) == 16
+    assert "mine(confidence=2)" in results.runs["policy"]
+    assert len([name for name in compilations if "advance" in name]) == 1
+
+
+@pytest.mark.parametrize("name", ["aucb_tp", "ssucb"])
+def test_the_papers_horizons_have_states_of_one_shape(name):
+    def shapes(horizon):
+        return loops.start.eval_shape(with_arrays(POLICIES[name]), with_arrays(Env()), KEY, horizon)
+
+    assert all(shapes(horizon) == shapes(1) for horizon in range(10**5, 10**6 + 1, 10**5))
+
+
+def test_a_policy_that_cannot_be_one_kernel_still_runs():
+    class Sorting(Stay):
+        def init(self, key, problem):
+            return jnp.zeros(5)
+
+        def update(self, state, t, action, reward):
+            return jnp.sort(state.at[jnp.argmin(state)].add(reward))
+
+    np.testing.assert_array_equal(sweep(Sorting()).runs["regret"], sweep(Stay()).runs["regret"])
+
+
+def test_repeated_values_count_once():
+    results = sweep(
+        [Stay(), Stay()],
+        rho=[0.01, "1e-2", "T^-0.5", "1/sqrt(T)", 0, -0.0],
+        horizon=[1e4, "10,000"],
+    )
+    assert results.runs["rho"].tolist() == [0.01] * 7 + [0] * 7
+    assert list(results.runs) == ["policy", "horizon", "rho", "seed", "regret", "arms_drawn"]
+
+
+def test_a_sweep_past_a_limit_is_refused_with_its_size(monkeypatch):
+    with pytest.raises(ValueError, match="120,000,000 runs, and the limit is 100,000,000"):
+        sweep(Stay(), seeds=4e7)
+    monkeypatch.setattr(machine, "memory", lambda: 4e9)
+    with pytest.raises(ValueError, match=r"30,000,000 runs need 10.1 GB, and there are 4.0 GB"):
+        sweep(Stay(), seeds=1e7)
+    with pytest.raises(ValueError, match=r"ucbt_asw at horizon 2,000,000,000 needs 12.9 GB"):
+        sweep(jaxrot.UCBTASW(), horizon=2e9)
+
+
+def test_large_states_get_fewer_threads(monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 64)
+    monkeypatch.setattr(machine, "memory", lambda: 40e9)
+    tile = SimpleNamespace(cells=[("a", 1, 0.0)], shape=tiles.Shape(1, 1))
+    for state_bytes, threads in (4e9, 3), (100, 64):
+        sizes = {("a", 1): planning.Needs(1, 1, state_bytes)}
+        assert planning.threads([tile], sizes, CPU) == threads
+
+
+@pytest.mark.parametrize("faulty", [Stay(fill=0), Stay(slot=1)])
+def test_nan_regret_is_reported_and_not_averaged_away(faulty):
+    with pytest.warns(UserWarning, match="NaN for policy 'bad', horizon 3001, rho 0.1, seed 0, 1"):
+        results = sweep({"bad": faulty, "good": Stay()}, rho=0.1)
+    assert [math.isnan(mean) for mean in results.summary()["mean"]] == [True, False]
+    assert "NaN for policy 'bad'" in str(results)
+
+
+def test_tiles_suit_the_back_end_and_the_state():
+    small, large = planning.Needs(10**5, 1, 50), planning.Needs(10**7, 1, 2**25)
+    assert math.prod(planning.batch_shape(CPU, small, 8, 10**5, None)) <= 1024
+    assert math.prod(planning.batch_shape(GPU, small, 8, 10**5, None)) >= 10**5
+    assert math.prod(planning.batch_shape(GPU, small, 8, 10**5, 5000)) in range(4000, 5001)
+    for hardware in CPU, GPU:
+        assert math.prod(planning.batch_shape(hardware, large, 8, 10**5, None)) * 2**25 <= 2**30
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_export_for_gpu_and_tpu(name):
+    def export(function, *args, **static):
+        return jax.export.export(function, platforms=["cuda", "tpu"])(*args, **static).mlir_module()
+
+    keys = jax.eval_shape(lambda: jax.random.split(KEY, 4096))
+    fixed = with_arrays(POLICIES[name]), with_arrays(Env()), np.ones((8, 4096), "float32"), keys
+    when = np.int32(10**4), np.int32(0), loops.checkpoints(10**4)[0]
+    with forms.using(True):
+        state = compilation.start_batch.eval_shape(*fixed, horizon=10**4)
+        module = export(compilation.advance_batch, *fixed, state, *when, serial=False)
+        if name != "optimal_stopping":  # its boundary is solved on the host, before the first step
+            module += export(compilation.start_batch, *fixed, horizon=10**4)
+    assert "stablehlo.while" in module
+    assert not re.search(r"[x<]f64>|stablehlo\.(custom_call|send|recv|infeed|outfeed)", module)
+    assert ("stablehlo.case" in module) == name.startswith("aucb")  # only EXP3 needs a branch
