@@ -2,6 +2,7 @@
 
 import sys
 from types import ModuleType
+from typing import Any
 
 from jaxrot.core import floats, indexing, pytrees
 from jaxrot.engine import rollout
@@ -25,7 +26,16 @@ _MODULES = {
     "jaxrot.rollout": [rollout],
     "jaxrot.rows": [indexing],
 }
-_CLASSES: dict[str, type] = {}
+
+
+class _BlockWithNextStart(exp3.Block):
+    """Reads a pickle that also holds the next block's start, which follows from t."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        return exp3.Block._make((*fields[:4], fields[-1]))
+
+
+_CLASSES = {"jaxrot.policies.exp3.Block": _BlockWithNextStart}
 
 
 def _bind(path: str, value: object) -> None:

@@ -12,23 +12,23 @@ from jaxrot.core.pytrees import label
 from jaxrot.env import Action, Env
 from jaxrot.noise import Gaussian
 from jaxrot.policies.base import Problem
-from jaxrot.policies.shared import stopping
-from jaxrot.policies.shared.boundary import Boundary
+from jaxrot.policies.shared import boundary, stopping
 from jaxrot.policies.shared.chores import Chore, PolicyWithChores
 from jaxrot.reservoirs import Uniform
 from jaxrot.rotting import Constant
 
 
 class StoppingState(NamedTuple):
-    boundary: Boundary
+    boundary: Array
     rho: Array
     n: Array
     shortfall: Array  # d
     leave: Array
+    upcoming: Array | None = None  # see `boundary.look_ahead`
 
 
 def _look_ahead(state: StoppingState, t: Array) -> StoppingState:
-    return state._replace(boundary=state.boundary.look_ahead(state.n))
+    return state._replace(upcoming=boundary.look_ahead(state.boundary, state.n))
 
 
 class OptimalStopping(PolicyWithChores):
@@ -55,7 +55,9 @@ class OptimalStopping(PolicyWithChores):
 
     def init(self, key: Array, problem: Problem) -> StoppingState:
         rho = jnp.asarray(problem.rho, float)
-        return StoppingState(Boundary.solve(rho), rho, jnp.int32(0), jnp.zeros(()), jnp.bool_(True))
+        table, n = boundary.solve(rho), jnp.int32(0)
+        upcoming = boundary.look_ahead(table, n)
+        return StoppingState(table, rho, n, jnp.zeros(()), jnp.bool_(True), upcoming)
 
     def chores(self, state: StoppingState) -> list[Chore]:
         return [Chore(_look_ahead)]
@@ -69,4 +71,5 @@ class OptimalStopping(PolicyWithChores):
         n = jnp.where(action.fresh, 0, state.n) + 1
         unrotted = reward + rounded(state.rho * (n - 1))
         shortfall = jnp.where(action.fresh, 0, state.shortfall) + (1 - unrotted)
-        return state._replace(n=n, shortfall=shortfall, leave=shortfall > state.boundary.at(n, t))
+        leave = shortfall > boundary.at(state.boundary, state.upcoming, n, t)
+        return state._replace(n=n, shortfall=shortfall, leave=leave)

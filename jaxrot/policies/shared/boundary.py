@@ -4,7 +4,7 @@ It has an entry for every n up to 32, and then 16 in each doubling of n: the lea
 a float32.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,40 +35,34 @@ def _tabulate(rho: Any) -> np.ndarray:
     return np.array(tables, np.float32)[where].reshape(*np.shape(rho), _ENTRIES)
 
 
-class Boundary(NamedTuple):
-    """A GPU cannot fuse steps that each gather from the table, so there it is read ahead."""
-
-    table: Array
-    upcoming: Array | None  # at each step of the chunk, for the arm held when it began
-
-    @classmethod
-    def solve(cls, rho: Array) -> Self:
-        """On the host, once for each distinct ϱ."""
-        if not machine.has_cpu_backend():
-            raise ValueError(
-                "optimal_stopping solves for its boundary through JAX's CPU back end: "
-                "add cpu to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu"
-            )
-        shape = jax.ShapeDtypeStruct((_ENTRIES,), np.float32)
-        table = jax.pure_callback(
-            _tabulate, shape, rho.astype(np.float32), vmap_method="expand_dims"
+def solve(rho: Array) -> Array:
+    """The table, worked out on the host once for each distinct ϱ."""
+    if not machine.has_cpu_backend():
+        raise ValueError(
+            "optimal_stopping solves for its boundary through JAX's CPU back end: "
+            "add cpu to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu"
         )
-        return cls(table, jnp.zeros(CHUNK, table.dtype) if forms.for_accelerator() else None)
+    shape = jax.ShapeDtypeStruct((_ENTRIES,), np.float32)
+    return jax.pure_callback(_tabulate, shape, rho.astype(np.float32), vmap_method="expand_dims")
 
-    def look_ahead(self, n: Array) -> Self:
-        """Prepare a chunk that begins with an arm of `n` pulls."""
-        if self.upcoming is None:
-            return self
-        entries = _entry(n + 1 + jnp.arange(CHUNK, dtype=jnp.int32))
-        return self._replace(upcoming=jnp.take(self.table, entries, mode="clip"))
 
-    def at(self, n: Array, t: Array) -> Array:
-        """For an arm whose `n`-th pull was at step `t`."""
-        if self.upcoming is None:
-            return read(self.table, _entry(n))
-        # An arm drawn within the chunk can have reached only a few entries: select among them.
-        young, entries = self.table[0], _entry(np.arange(1, CHUNK + 1))
-        for entry, fewer_pulls in zip(*np.unique(entries, return_index=True), strict=True):
-            young = lax.select(n > int(fewer_pulls), self.table[int(entry)], young)
-        place = (t - 1) & (CHUNK - 1)
-        return jnp.where(n > place + 1, read(self.upcoming, place), young)
+def look_ahead(table: Array, n: Array) -> Array | None:
+    """The boundary at each step of a chunk that begins with an arm of `n` pulls. None on a CPU.
+
+    A GPU cannot fuse steps that each gather from the table, so there it is read ahead.
+    """
+    if not forms.for_accelerator():
+        return None
+    return jnp.take(table, _entry(n + 1 + jnp.arange(CHUNK, dtype=jnp.int32)), mode="clip")
+
+
+def at(table: Array, upcoming: Array | None, n: Array, t: Array) -> Array:
+    """For an arm whose `n`-th pull was at step `t`. `upcoming` is the chunk's `look_ahead`."""
+    if upcoming is None:
+        return read(table, _entry(n))
+    # An arm drawn within the chunk can have reached only a few entries: select among them.
+    young, entries = table[0], _entry(np.arange(1, CHUNK + 1))
+    for entry, fewer_pulls in zip(*np.unique(entries, return_index=True), strict=True):
+        young = lax.select(n > int(fewer_pulls), table[int(entry)], young)
+    place = (t - 1) & (CHUNK - 1)
+    return jnp.where(n > place + 1, read(upcoming, place), young)
