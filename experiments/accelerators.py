@@ -29,9 +29,9 @@ from jax.experimental import topologies
 
 import jaxrot
 from jaxrot.core import forms
-from jaxrot.core.pytrees import with_arrays
+from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.engine import compilation, loops
-from jaxrot.policies.shared.chores import split_update
+from jaxrot.policies.shared.rare_updates import split_update
 from jaxrot.results import grid
 from jaxrot.sweeps import devices, planning
 
@@ -94,11 +94,16 @@ def totals(policy):
     due = {step for period in periods for step in range(0, chunks * loops.CHUNK, period)}
     busy = len({step // loops.CHUNK for step in due})
     turns = busy + loops.CHECKPOINTS  # at most
-    return {"periods": turns, "quiet_chunks": chunks - busy, "chunks": busy, "chore": len(due)}
+    return {
+        "periods": turns,
+        "routine_chunks": chunks - busy,
+        "chunks": busy,
+        "rare_update": len(due),
+    }
 
 
 def compile_sweep(policy, rho, keys, place):
-    fixed = place((with_arrays(policy), with_arrays(jaxrot.Env()), rho, keys))
+    fixed = place((with_array_leaves(policy), with_array_leaves(jaxrot.Env()), rho, keys))
     with forms.using(True):
         start = compilation.start_batch.trace(*fixed, HORIZON)
         when = np.int32(HORIZON), np.int32(0), loops.checkpoints(HORIZON)[0]
@@ -130,8 +135,8 @@ def count(policy, device_name, program):
 
     experiment = grid.build({"it": policy}, jaxrot.Env(), None, [(HORIZON, 1e-3)], SEEDS)
     hardware = devices.Hardware(device.platform, 1, math.inf)
-    needs = planning.needs(experiment, "it", HORIZON, hardware, None)
-    shape = planning.batch_shape(hardware, needs, RHOS, SEEDS, None)
+    size = planning.run_size(experiment, "it", HORIZON, hardware, None)
+    shape = planning.batch_shape(hardware, size, RHOS, SEEDS, None)
     rho, keys = np.zeros(shape, np.float32), jax.random.split(jax.random.key(0), shape.lanes)
     scopes = totals(policy)
 
@@ -147,7 +152,7 @@ def count(policy, device_name, program):
     loops, used = sum(map(launch_counts.loops_over_runs, texts)), compiled[-1].memory_analysis()
     memory = used.argument_size_in_bytes + used.temp_size_in_bytes
     memory += used.output_size_in_bytes - used.alias_size_in_bytes
-    return Counts(shape, launches, waits, loops, memory, rho.size * needs.state_bytes, seconds)
+    return Counts(shape, launches, waits, loops, memory, rho.size * size.state_bytes, seconds)
 
 
 def main():

@@ -147,7 +147,7 @@ def accelerator(rounds, names, stand_in):
     """The accelerator against the CPU. A stand-in is the CPU itself, in the accelerator form."""
     device = "cpu" if stand_in else jax.default_backend()
     if device == "cpu" and not stand_in:
-        sys.exit(f"There is no accelerator to time: {devices.present()}")
+        sys.exit(f"There is no accelerator to time: {devices.available_in_words()}")
     horizon, seeds = (1000, 32) if stand_in else (MIDDLE, 1024)
 
     def accelerated(*work):

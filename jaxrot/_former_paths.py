@@ -4,7 +4,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from jaxrot.core import floats, indexing, pytrees
+from jaxrot.core import floats, pytrees, slot_table
 from jaxrot.engine import rollout
 from jaxrot.policies import aucbt_asw, ss_greedy, ssucb, ucbt_asw
 from jaxrot.policies.shared import exp3, subsample, threshold, tournament, windows
@@ -24,7 +24,7 @@ _MODULES = {
     "jaxrot.policies.tournament": [tournament],
     "jaxrot.policies.windows": [windows],
     "jaxrot.rollout": [rollout],
-    "jaxrot.rows": [indexing],
+    "jaxrot.rows": [slot_table],
 }
 
 
@@ -35,7 +35,12 @@ class _BlockWithNextStart(exp3.Block):
         return exp3.Block._make((*fields[:4], fields[-1]))
 
 
-_CLASSES = {"jaxrot.policies.exp3.Block": _BlockWithNextStart}
+_CLASSES = {
+    "jaxrot.floats.Sum": floats.KahanSum,
+    "jaxrot.part.Part": pytrees.PytreeDataclass,
+    "jaxrot.policies.exp3.Block": _BlockWithNextStart,
+    "jaxrot.rows.Shelf": slot_table.SlotTable,
+}
 
 
 def _bind(path: str, value: object) -> None:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.core import checks, draws
-from jaxrot.core.batching import choose, refresh
-from jaxrot.core.floats import Sum, rounded
-from jaxrot.core.indexing import Shelf
-from jaxrot.core.pytrees import Part
+from jaxrot.core.batching import refresh, tree_where
+from jaxrot.core.floats import KahanSum, unfused
+from jaxrot.core.pytrees import PytreeDataclass
+from jaxrot.core.slot_table import SlotTable
 from jaxrot.noise import Gaussian, Noise
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform
 from jaxrot.rotting import Constant, Pull, Rotting
@@ -27,7 +27,7 @@ class Arm(NamedTuple):
 
     initial_mean: Array
     pulls: Array
-    shares: Sum | None  # of rho, lost so far; constant rotting needs only `pulls`
+    shares: KahanSum | None  # of rho, lost so far; constant rotting needs only `pulls`
 
 
 class Spare(NamedTuple):
@@ -40,7 +40,7 @@ class Spare(NamedTuple):
 class EnvState(NamedTuple):
     """The arms that the policy holds, one in each slot."""
 
-    arms: Shelf
+    arms: SlotTable
     arms_drawn: Array
     spare: Spare
 
@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     regret: Array
 
 
-class Env(Part):
+class Env(PytreeDataclass):
     """A rotting bandit with infinitely many arms. `Env(rho=...)` is the 2022 paper's.
 
     Attributes:
@@ -80,7 +80,7 @@ class Env(Part):
 
 
 def _new_arm(env: Env, initial_mean: Array) -> Arm:
-    shares = None if type(env.rotting) is Constant else Sum.zero()
+    shares = None if type(env.rotting) is Constant else KahanSum.zero()
     return Arm(initial_mean, jnp.int32(0), shares)
 
 
@@ -88,7 +88,7 @@ def reset(env: Env, slots: int) -> EnvState:
     """Empty slots. Their mean is NaN, so that pulling one cannot pass unnoticed."""
     empty = jnp.full((), jnp.nan, float)
     return EnvState(
-        Shelf.full(slots, _new_arm(env, empty)), jnp.int32(0), Spare(jnp.int32(-1), empty)
+        SlotTable.full(slots, _new_arm(env, empty)), jnp.int32(0), Spare(jnp.int32(-1), empty)
     )
 
 
@@ -106,10 +106,10 @@ def pull(
     """Play one action at step `t`: the arm pays from its present mean, and then rots."""
     fresh = jnp.asarray(action.fresh)
     spare = _spare(env, key, state, fresh)
-    arms = state.arms.take(action.slot)
-    arm = choose(fresh, _new_arm(env, spare.initial_mean), arms.held)
+    arms = state.arms.hold(action.slot)
+    arm = tree_where(fresh, _new_arm(env, spare.initial_mean), arms.held)
 
-    wear = rounded(env.rho * (arm.pulls if arm.shares is None else arm.shares.value))
+    wear = unfused(env.rho * (arm.pulls if arm.shares is None else arm.shares.value))
     if env.noise.mean_range:
         wear = jnp.minimum(wear, arm.initial_mean - env.noise.mean_range[0])
     mean = arm.initial_mean - wear

@@ -5,13 +5,13 @@ from typing import ClassVar
 from jax import Array
 
 from jaxrot.core import checks
-from jaxrot.core.floats import rounded
-from jaxrot.core.pytrees import Part
+from jaxrot.core.floats import unfused
+from jaxrot.core.pytrees import PytreeDataclass
 
 __all__ = ["Bernoulli", "Bounded", "Gaussian", "Noise"]
 
 
-class Noise(Part):
+class Noise(PytreeDataclass):
     """Subclass this and write `reward`."""
 
     mean_range: ClassVar[tuple[float, float] | None] = None
@@ -31,7 +31,7 @@ class Gaussian(Noise):
         checks.number("scale", self.scale, 0)
 
     def reward(self, mean: Array, normal: Array, uniform: Array) -> Array:
-        return mean + rounded(self.scale * normal)
+        return mean + unfused(self.scale * normal)
 
 
 class Bounded(Noise):
@@ -43,7 +43,7 @@ class Bounded(Noise):
         checks.number("radius", self.radius, 0)
 
     def reward(self, mean: Array, normal: Array, uniform: Array) -> Array:
-        return mean + rounded(self.radius * (2 * uniform - 1))
+        return mean + unfused(self.radius * (2 * uniform - 1))
 
 
 class Bernoulli(Noise):

@@ -8,12 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrot.core import checks
-from jaxrot.core.pytrees import Part, store
+from jaxrot.core.pytrees import PytreeDataclass, set_parameter
 
 __all__ = ["BetaRegular", "Empirical", "Reservoir", "Uniform"]
 
 
-class Reservoir(Part):
+class Reservoir(PytreeDataclass):
     """Subclass this and write `quantile`, and `best` if it is not 1."""
 
     def quantile(self, u: Array) -> Array:
@@ -51,7 +51,7 @@ class Empirical(Reservoir):
 
     def __post_init__(self) -> None:
         means = checks.vector("means", self.means)
-        store(self, "means", jnp.sort(means) if checks.is_traced(means) else np.sort(means))
+        set_parameter(self, "means", jnp.sort(means) if checks.is_traced(means) else np.sort(means))
 
     def quantile(self, u: Array) -> Array:
         return jnp.take(self.means, (u * len(self.means)).astype(jnp.int32), mode="clip")

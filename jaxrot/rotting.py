@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrot.core import checks
-from jaxrot.core.pytrees import Part, store
+from jaxrot.core.pytrees import PytreeDataclass, set_parameter
 
 __all__ = ["Abrupt", "Adversary", "Constant", "Harmonic", "Plateau", "Pull", "Random", "Rotting"]
 
@@ -22,7 +22,7 @@ class Pull(NamedTuple):
     chance: Array  # uniform on (0, 1), independent of all else
 
 
-class Rotting(Part):
+class Rotting(PytreeDataclass):
     """Subclass this and write `share`."""
 
     def share(self, pull: Pull) -> ArrayLike:
@@ -59,7 +59,8 @@ class Abrupt(Rotting):
     def __post_init__(self) -> None:
         if not checks.is_traced(self.steps):
             listed = checks.vector("steps", np.atleast_1d(self.steps)).tolist()
-            store(self, "steps", np.unique([checks.whole("each of steps", s) for s in listed]))
+            steps = [checks.whole("each of steps", step) for step in listed]
+            set_parameter(self, "steps", np.unique(steps))
 
     def share(self, pull: Pull) -> ArrayLike:
         return jnp.any(pull.t == self.steps)
@@ -72,7 +73,7 @@ class Plateau(Rotting):
 
     def __post_init__(self) -> None:
         if not checks.is_traced(self.pulls):
-            store(self, "pulls", checks.whole("pulls", self.pulls, low=0))
+            set_parameter(self, "pulls", checks.whole("pulls", self.pulls, low=0))
 
     def share(self, pull: Pull) -> ArrayLike:
         return pull.n > self.pulls

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot.core import checks
-from jaxrot.core.pytrees import alike, with_arrays
+from jaxrot.core.pytrees import same_structure, with_array_leaves
 from jaxrot.env import Action, Env
 from jaxrot.policies.base import Policy, Problem
 
@@ -60,7 +60,7 @@ def _check_shapes(policy: Policy, key: Array, problem: Problem) -> None:
     if not str(slot.get("state")).endswith(("int32[]", "int64[]")) or fresh != {"state": "bool[]"}:
         raise PolicyError(f"an Action has one integer slot and one bool for fresh, got {action}")
     after = _traced("update", policy, state, jnp.int32(1), action, jnp.zeros(()))
-    if not alike(state, after):
+    if not same_structure(state, after):
         old, new = jax.tree.structure(state), jax.tree.structure(after)
         raise PolicyError(f"update must return a state like init's, {old}, got {new}")
     for (name, kind), new_kind in zip(_kinds(state).items(), _kinds(after).values(), strict=True):
@@ -113,7 +113,7 @@ def check_policy(policy: Policy, env: Env | None = None, horizon: int = 1000) ->
     if not isinstance(slots, int | np.integer) or slots < 1:
         raise PolicyError(f"slots must return a Python int of at least 1, got {slots!r}")
 
-    policy = jax.tree.map(jnp.asarray, with_arrays(policy))
+    policy = jax.tree.map(jnp.asarray, with_array_leaves(policy))
     problem = Problem(
         horizon, jnp.asarray(env.rho, float), jnp.asarray(env.reservoir.best(), float)
     )

@@ -6,14 +6,18 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxrot.cli import specs
-from jaxrot.core.pytrees import Part
+from jaxrot.core.pytrees import PytreeDataclass
 from jaxrot.core.version import VERSION
 from jaxrot.noise import Noise
 from jaxrot.policies.base import Policy
 from jaxrot.reservoirs import Reservoir
 from jaxrot.rotting import Rotting
 
-ENV_PARTS: dict[str, type[Part]] = {"rotting": Rotting, "reservoir": Reservoir, "noise": Noise}
+ENV_PARTS: dict[str, type[PytreeDataclass]] = {
+    "rotting": Rotting,
+    "reservoir": Reservoir,
+    "noise": Noise,
+}
 
 _EXAMPLES = {
     "paper": ["jaxrot paper", "jaxrot paper --released --horizon 1e5 --seeds 100 --out small"],

@@ -45,7 +45,7 @@ def _paper(options: Namespace) -> tuple[Results, str]:
         options.horizon, options.seeds, _key(options.key), options.released
     )
     free = options.device is options.scheduler is None and devices.choose(None).backend is None
-    if free and machine.has_cpu_backend() and paper.widest(experiment) < devices.break_even():
+    if free and machine.has_cpu_backend() and paper.widest_batch(experiment) < devices.break_even():
         options.device = "cpu"
         if not options.quiet:
             _tell("running on the CPU: so few seeds would not fill a GPU or TPU (see --device)")

@@ -22,7 +22,7 @@ _AGAINST_HORIZON = {"T^-0.5": "-1/2", "T^-0.6": "-3/5", "T^-1.5": "-3/2"}
 
 def experiment(horizon: Any, seeds: Any, key: Any, released: bool) -> grid.Experiment:
     """Panel (a) at the largest horizon, and panels (b) to (d) at T = 1 and each tenth of it."""
-    largest = grid.whole("horizon", horizon)
+    largest = grid.parse_whole("horizon", horizon)
     horizons = [max(1, largest * tenths // 10) for tenths in range(11)]
     points = [(largest, rule) for rule in _AGAINST_RHO]
     points += [(steps, rule) for steps in horizons for rule in _AGAINST_HORIZON]
@@ -32,7 +32,7 @@ def experiment(horizon: Any, seeds: Any, key: Any, released: bool) -> grid.Exper
     )
 
 
-def widest(experiment: grid.Experiment) -> int:
+def widest_batch(experiment: grid.Experiment) -> int:
     """The most runs that can share a batch: those of one policy and horizon."""
     runs: collections.Counter[tuple[str, int]] = collections.Counter()
     for cell, entry in experiment.grid.items():

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import jaxrot
 from jaxrot.core import notation
-from jaxrot.core.pytrees import Part, fields
+from jaxrot.core.pytrees import PytreeDataclass, fields
 
-P = TypeVar("P", bound=Part)
+P = TypeVar("P", bound=PytreeDataclass)
 
 _SPEC = re.compile(
     r"\s*(?P<name>[^()]+?)\s*(?P<released>\.released)?\s*(?:\((?P<arguments>.*)\))?\s*"
@@ -75,7 +75,7 @@ def _value(name: str, text: str) -> Any:
     return [notation.number(name, item) for item in text[1:-1].split(",") if item.strip()]
 
 
-def _parameters(cls: type[Part], text: str) -> dict[str, Any]:
+def _parameters(cls: type[PytreeDataclass], text: str) -> dict[str, Any]:
     parameters: dict[str, Any] = {}
     for item in (
         re.split(r",(?=\s*[\w-]+\s*=)", text.strip().removesuffix(",")) if text.strip() else []

@@ -17,20 +17,21 @@ T = TypeVar("T")
 
 
 @jax.custom_batching.custom_vmap
-def any_lane(flag: Array) -> Array:
+def any_in_batch(flag: Array) -> Array:
     """Whether `flag` holds in any lane. The answer is not batched, so it can steer a branch."""
     flags = jnp.ravel(flag)
-    while flags.size > 32 and flags.size % 2 == 0:  # folding vectorises, and a reduction does not
+    # An `or` of the two halves vectorises, and `jnp.any` does not.
+    while flags.size > 32 and flags.size % 2 == 0:
         flags = flags[: flags.size // 2] | flags[flags.size // 2 :]
     return jnp.any(flags)
 
 
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return any_lane(flag), False
+@any_in_batch.def_vmap
+def _any_in_batch_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_in_batch(flag), False
 
 
-def choose(flag: ArrayLike, if_true: T, if_false: T) -> T:
+def tree_where(flag: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
@@ -42,15 +43,15 @@ def refresh(stale: Array, renew: Callable[[T], T], value: T) -> T:
     """
     if forms.for_accelerator():
         return renew(value)
-    return lax.cond(any_lane(stale), renew, lambda same: same, value)
+    return lax.cond(any_in_batch(stale), renew, lambda same: same, value)
 
 
 @jax.custom_batching.custom_vmap
-def shared(value: Array) -> Array:
+def unbatched(value: Array) -> Array:
     """A value that is the same in every lane. The answer is not batched."""
     return value
 
 
-@shared.def_vmap
-def _shared_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return shared(value[0]), False
+@unbatched.def_vmap
+def _unbatched_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return unbatched(value[0]), False

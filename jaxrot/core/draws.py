@@ -73,7 +73,7 @@ def box_muller(words: Words) -> tuple[Array, Array]:
     """Two independent standard normals, exact to float32 rounding and out to 6.66."""
     radius = jnp.sqrt(-2 * log(_midpoint(words[0], 31)))
     radius = jnp.where(words[1] & 1, radius, -radius)
-    # Half a turn, so that a short Taylor series is exact. XLA's own sine does not vectorise.
+    # XLA's sine does not vectorise. On [-π/2, π/2] a short Taylor series is as exact.
     angle = (_midpoint(words[1], 23) - 0.5) * math.pi
     square = angle * angle
     return radius * polynomial(_COSINE, square), radius * angle * polynomial(_SINE, square)
@@ -105,14 +105,15 @@ def scan_steps(
 
     if forms.for_accelerator():
         drawn = with_uniforms(jnp.stack(normals, axis=1).ravel().astype(float), steps)
-        # The barriers keep the hashes out of the steps' kernels. With one each, unread draws go.
+        # Barriers keep the hashing out of the steps' kernels. Each array has its own, so that XLA
+        # can still drop the draws that no step reads.
         return lax.scan(step, carry, jax.tree.map(lax.optimization_barrier, drawn), unroll=unroll)
 
     def two_steps(carry: C, drawn: Draws) -> tuple[C, Y]:
         normals = jnp.stack([drawn.normal.real, drawn.normal.imag]).astype(float)
         return lax.scan(step, carry, drawn._replace(normal=normals))
 
-    # A fused loop has one output. As one complex number, two normals cost one hash and not two.
+    # XLA would repeat the hash for each output array, so both normals go in one complex array.
     drawn = with_uniforms(lax.complex(*normals), steps.reshape(-1, 2))
     carry, outputs = lax.scan(two_steps, carry, drawn)
     return carry, jax.tree.map(lambda y: y.reshape(count, *y.shape[2:]), outputs)

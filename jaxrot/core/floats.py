@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 
-def rounded(product: ArrayLike) -> Array:
-    """Round a product before it is added to anything.
+def unfused(product: ArrayLike) -> Array:
+    """The product itself, kept from being fused with a later add into one FMA instruction.
 
-    Whether the compiler fuses a multiply with an add depends on the shapes around them, and the
-    last bit depends on that. It cannot fuse through this selection, unless it can prove that
-    the product is never NaN: one factor must be a float that is known only at run time.
+    An FMA rounds once and not twice, and whether XLA makes one depends on the batch's shape. It
+    cannot fuse through this `where`, unless it can prove that the product is never NaN: one factor
+    must be a float that is known only at run time.
     """
     return jnp.where(product == product, product, jnp.nan)
 
@@ -39,19 +39,19 @@ def log(x: Array) -> Array:
     return (exponent.astype(x.dtype) + s * series) * math.log(2)
 
 
-class Sum(NamedTuple):
+class KahanSum(NamedTuple):
     """A running sum with Kahan's compensation: small terms still count once it is large."""
 
     value: Array
     lost: Array
 
     @classmethod
-    def zero(cls) -> "Sum":
+    def zero(cls) -> "KahanSum":
         """An empty sum."""
         return cls(jnp.zeros(()), jnp.zeros(()))
 
-    def add(self, term: ArrayLike) -> "Sum":
+    def add(self, term: ArrayLike) -> "KahanSum":
         """The sum with one more term."""
         corrected = term + self.lost
         value = self.value + corrected
-        return Sum(value, corrected - (value - self.value))
+        return KahanSum(value, corrected - (value - self.value))

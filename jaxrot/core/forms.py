@@ -24,7 +24,7 @@ def for_accelerator() -> bool:
     return bool(_accelerator.value)
 
 
-def on(platform: str) -> bool:
+def accelerated_on(platform: str) -> bool:
     """Whether this platform runs the accelerator form. A CPU does so only to stand in for one."""
     forced = os.environ.get(VARIABLE, "")
     if forced not in ("", "accelerator"):
@@ -45,3 +45,8 @@ def by_platform(run: Callable[[], T]) -> T:
             return run()
 
     return run() if for_accelerator() else lax.platform_dependent(cpu=run, default=accelerated)
+
+
+def cpu_barrier(values: T) -> T:
+    """Have a CPU finish these before what uses them. SSUCB's step then gets a faster order."""
+    return values if for_accelerator() else lax.optimization_barrier(values)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrot.core.checks import is_traced
 
-P = TypeVar("P", bound="Part")
+P = TypeVar("P", bound="PytreeDataclass")
 
 
 def static(*, default: Any) -> Any:
@@ -19,7 +19,7 @@ def static(*, default: Any) -> Any:
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
-class Part:
+class PytreeDataclass:
     """A subclass's annotated attributes are its parameters, and the leaves of its pytree."""
 
     name: ClassVar[str]
@@ -31,13 +31,14 @@ class Part:
         jax.tree_util.register_pytree_node(cls, _flatten, functools.partial(_unflatten, cls))
 
     def __eq__(self, other: object) -> bool:
-        return alike(self, other) and all(map(np.array_equal, *map(jax.tree.leaves, (self, other))))
+        leaves = jax.tree.leaves(self), jax.tree.leaves(other)
+        return same_structure(self, other) and all(map(np.array_equal, *leaves))
 
     def __hash__(self) -> int:
         return hash(type(self))
 
 
-def alike(first: Any, second: Any) -> bool:
+def same_structure(first: Any, second: Any) -> bool:
     """Whether two pytrees have the same structure."""
     return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
 
@@ -47,7 +48,7 @@ def fields(part: Any) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(part)
 
 
-def users_classes(part: Part) -> list[type]:
+def user_classes(part: PytreeDataclass) -> list[type]:
     """The part's class and bases, but for those that jaxrot defines."""
     return [cls for cls in type(part).__mro__[:-1] if cls.__module__.partition(".")[0] != "jaxrot"]
 
@@ -70,24 +71,24 @@ def _unflatten(cls: Any, fixed: Any, leaves: Any) -> Any:
     return part
 
 
-def store(part: Part, name: str, value: Any) -> None:
+def set_parameter(part: PytreeDataclass, name: str, value: Any) -> None:
     """Replace a parameter with its checked form, from `__post_init__`."""
     vars(part)[name] = value
 
 
-def replace(part: P, **changes: Any) -> P:
+def replace_unchecked(part: P, **changes: Any) -> P:
     """A copy with other values, which the caller has checked."""
     copy = object.__new__(type(part))
     vars(copy).update(vars(part), **changes)
     return copy
 
 
-def with_arrays(part: P) -> P:
+def with_array_leaves(part: P) -> P:
     """Give each leaf a definite dtype, so that 2, 2.5 and np.float64(3) share a compilation."""
 
     def convert(field: dataclasses.Field[Any], value: Any) -> Any:
-        if isinstance(value, Part):
-            return with_arrays(value)
+        if isinstance(value, PytreeDataclass):
+            return with_array_leaves(value)
         array = value if is_traced(value) else np.asarray(value)
         if array.dtype.kind not in "biuf":
             raise TypeError(
@@ -101,15 +102,15 @@ def with_arrays(part: P) -> P:
         f.name: jax.tree.map(
             functools.partial(convert, f),
             getattr(part, f.name),
-            is_leaf=lambda x: isinstance(x, Part),
+            is_leaf=lambda x: isinstance(x, PytreeDataclass),
         )
         for f in fields(part)
         if "static" not in f.metadata
     }
-    return replace(part, **converted)
+    return replace_unchecked(part, **converted)
 
 
-def label(part: Part) -> str:
+def label(part: PytreeDataclass) -> str:
     """The part's name, and the parameters that differ from their defaults."""
     changed = [
         f"{f.name}={_show(getattr(part, f.name))}"
@@ -120,7 +121,7 @@ def label(part: Part) -> str:
 
 
 def _show(value: Any) -> str:
-    if isinstance(value, Part):
+    if isinstance(value, PytreeDataclass):
         return label(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxrot.core import forms
-from jaxrot.core.pytrees import replace
+from jaxrot.core.pytrees import replace_unchecked
 from jaxrot.engine import loops
 from jaxrot.env import Env
 from jaxrot.policies.base import Policy
@@ -50,10 +50,10 @@ def _over_batch(
     def one(key: Array, own: tuple[dict[int, Array], Array, Any]) -> Any:
         varied, rho, state = own
         policy = jax.tree.unflatten(structure, [varied.get(*leaf) for leaf in enumerate(leaves)])
-        return run(policy, replace(env, rho=rho), key, state)
+        return run(policy, replace_unchecked(env, rho=rho), key, state)
 
     batch = varied, rho, state
-    if serial:  # gathers and scatters are slow on CPUs, so runs with many slots take turns
+    if serial:  # gathers and scatters are slow on CPUs, so these runs go one at a time
         return lax.map(lambda group: lax.map(lambda x: one(*x), (keys, group)), batch)
     # The keys are the same in every group, so their noise is drawn only once.
     return jax.vmap(jax.vmap(one), in_axes=(None, 0))(keys, batch)

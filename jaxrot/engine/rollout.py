@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot.core import checks, draws, forms
-from jaxrot.core.indexing import Shelf
-from jaxrot.core.pytrees import with_arrays
+from jaxrot.core.pytrees import with_array_leaves
+from jaxrot.core.slot_table import SlotTable
 from jaxrot.engine import loops
 from jaxrot.env import Action, Env
 from jaxrot.policies.base import Policy
@@ -53,8 +53,9 @@ def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizo
     checks.instance("policy", policy, Policy)
     checks.instance("env", env, Env)
     policy.check(env)
-    with forms.using(forms.on("cpu")):
-        return _run(loop, checks.single_key(key), with_arrays(policy), with_arrays(env), horizon)
+    key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
+    with forms.using(forms.accelerated_on("cpu")):
+        return _run(loop, key, policy, env, horizon)
 
 
 @functools.partial(jax.jit, static_argnames=("loop", "horizon"))
@@ -76,8 +77,8 @@ def _simulate(key: Array, policy: Policy, env: Env, state: loops.State, horizon:
 
 
 def _trace(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Steps:
-    def number_arm(carry: tuple[Shelf, Array], action: Action) -> tuple[Any, Array]:
-        numbers, drawn = carry[0].take(action.slot), carry[1]
+    def number_arm(carry: tuple[SlotTable, Array], action: Action) -> tuple[Any, Array]:
+        numbers, drawn = carry[0].hold(action.slot), carry[1]
         arm = jnp.where(action.fresh, drawn, numbers.held)
         return (numbers._replace(held=arm), drawn + action.fresh), arm
 
@@ -87,7 +88,7 @@ def _trace(key: Array, policy: Policy, env: Env, state: loops.State, horizon: in
         numbering, arms = lax.scan(number_arm, carry[1], actions)
         return (state, numbering), Steps(arms, outcomes.mean, outcomes.reward)
 
-    numbering = Shelf.full(policy.slots(horizon), jnp.int32(-1)), jnp.int32(0)
+    numbering = SlotTable.full(policy.slots(horizon), jnp.int32(-1)), jnp.int32(0)
     chunks = jnp.arange(-(-horizon // draws.CHUNK), dtype=jnp.int32)
     _, steps = lax.scan(record, (state, numbering), chunks)
     return jax.tree.map(lambda x: x.ravel()[:horizon], steps)

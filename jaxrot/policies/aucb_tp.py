@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 
 from jaxrot.core import checks
-from jaxrot.core.pytrees import static, store
+from jaxrot.core.pytrees import set_parameter, static
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared.exp3 import Exp3Policy
 from jaxrot.policies.shared.threshold import Rule
@@ -35,7 +35,7 @@ class AUCBTP(Exp3Policy):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.rates is not None:
-            store(self, "rates", checks.vector("rates", self.rates, 0, 1))
+            set_parameter(self, "rates", checks.vector("rates", self.rates, 0, 1))
         checks.flag("horizon_width", self.horizon_width)
 
     @classmethod

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxrot.core import checks
-from jaxrot.core.pytrees import store
+from jaxrot.core.pytrees import set_parameter
 from jaxrot.policies.base import Problem
-from jaxrot.policies.shared.chores import Chore
 from jaxrot.policies.shared.exp3 import Exp3Policy, MasterState
+from jaxrot.policies.shared.rare_updates import RareUpdate
 from jaxrot.policies.shared.threshold import Rule
 from jaxrot.policies.shared.windows import WindowTest, prepare_windows
 
@@ -36,7 +36,7 @@ class AUCBTASW(Exp3Policy):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.deltas is not None:
-            store(self, "deltas", checks.vector("deltas", self.deltas, 0))
+            set_parameter(self, "deltas", checks.vector("deltas", self.deltas, 0))
 
     def candidates(self, problem: Problem, length: int) -> tuple[Rule, WindowTest]:
         default = [2.0**-j for j in range(max(1, math.ceil(math.log2(length))))]
@@ -44,5 +44,5 @@ class AUCBTASW(Exp3Policy):
         rules = Rule.of(problem.best - deltas, self.confidence * math.log(length))
         return rules, WindowTest.start(min(length, problem.horizon))
 
-    def chores(self, state: MasterState) -> list[Chore]:
-        return [Chore(prepare_windows), *super().chores(state)]
+    def rare_updates(self, state: MasterState) -> list[RareUpdate]:
+        return [RareUpdate(prepare_windows), *super().rare_updates(state)]

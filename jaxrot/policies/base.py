@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrot.core.pytrees import Part
+from jaxrot.core.pytrees import PytreeDataclass
 from jaxrot.env import Action, Env
 
 
@@ -18,7 +18,7 @@ class Problem(NamedTuple):
     best: ArrayLike = 1.0  # the reservoir's best possible mean
 
 
-class Policy(Part):
+class Policy(PytreeDataclass):
     """Subclass this, list parameters as annotated attributes, and write three pure methods.
 
     The state is any pytree of arrays whose shapes and dtypes never change. Steps count from 1.

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.core import checks
-from jaxrot.core.floats import Sum, rounded
+from jaxrot.core.floats import KahanSum, unfused
 from jaxrot.env import Action
 from jaxrot.policies.base import Policy, Problem
 
 
 class MarginalState(NamedTuple):
     best: Array
-    lost: Sum  # Σ (1 - reward) over all steps
+    lost: KahanSum  # Σ (1 - reward) over all steps
     n: Array
     credit: Array
     leave: Array
@@ -46,7 +46,7 @@ class MarginalValue(Policy):
 
     def init(self, key: Array, problem: Problem) -> MarginalState:
         best = jnp.asarray(problem.best, float)
-        return MarginalState(best, Sum.zero(), jnp.int32(0), jnp.zeros(()), jnp.bool_(True))
+        return MarginalState(best, KahanSum.zero(), jnp.int32(0), jnp.zeros(()), jnp.bool_(True))
 
     def select(self, state: MarginalState, t: Array) -> Action:
         return Action(fresh=state.leave)
@@ -58,7 +58,7 @@ class MarginalValue(Policy):
         lost = state.lost.add(shortfall)
         average = jnp.maximum(lost.value * per_step, jnp.sqrt(per_step))
         n = jnp.where(action.fresh, 0, state.n) + 1
-        earned = rounded(self.allowance * average) + jnp.sqrt(self.patience**2 / n) - shortfall
+        earned = unfused(self.allowance * average) + jnp.sqrt(self.patience**2 / n) - shortfall
         credit = jnp.minimum(
             jnp.where(action.fresh, 0, state.credit) + earned, self.memory / average**2
         )

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.core import checks
-from jaxrot.core.floats import rounded
+from jaxrot.core.floats import unfused
 from jaxrot.core.pytrees import label
 from jaxrot.env import Action, Env
 from jaxrot.noise import Gaussian
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared import boundary, stopping
-from jaxrot.policies.shared.chores import Chore, PolicyWithChores
+from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
 from jaxrot.reservoirs import Uniform
 from jaxrot.rotting import Constant
 
@@ -31,7 +31,7 @@ def _look_ahead(state: StoppingState, t: Array) -> StoppingState:
     return state._replace(upcoming=boundary.look_ahead(state.boundary, state.n))
 
 
-class OptimalStopping(PolicyWithChores):
+class OptimalStopping(PolicyWithRareUpdates):
     """Leave an arm when its shortfall d crosses the boundary behind `theory.optimal_rate`.
 
     It assumes constant rotting by a known ϱ from 10⁻⁶ to 1, the uniform reservoir and unit
@@ -59,8 +59,8 @@ class OptimalStopping(PolicyWithChores):
         upcoming = boundary.look_ahead(table, n)
         return StoppingState(table, rho, n, jnp.zeros(()), jnp.bool_(True), upcoming)
 
-    def chores(self, state: StoppingState) -> list[Chore]:
-        return [Chore(_look_ahead)]
+    def rare_updates(self, state: StoppingState) -> list[RareUpdate]:
+        return [RareUpdate(_look_ahead)]
 
     def select(self, state: StoppingState, t: Array) -> Action:
         return Action(fresh=state.leave)
@@ -69,7 +69,7 @@ class OptimalStopping(PolicyWithChores):
         self, state: StoppingState, t: Array, action: Action, reward: Array
     ) -> StoppingState:
         n = jnp.where(action.fresh, 0, state.n) + 1
-        unrotted = reward + rounded(state.rho * (n - 1))
+        unrotted = reward + unfused(state.rho * (n - 1))
         shortfall = jnp.where(action.fresh, 0, state.shortfall) + (1 - unrotted)
         leave = shortfall > boundary.at(state.boundary, state.upcoming, n, t)
         return state._replace(n=n, shortfall=shortfall, leave=leave)

@@ -7,13 +7,13 @@ from jax import Array
 
 from jaxrot.core import checks
 from jaxrot.core.draws import CHUNK
-from jaxrot.core.floats import log, rounded
-from jaxrot.core.indexing import read
+from jaxrot.core.floats import log, unfused
+from jaxrot.core.indexing import read_row
 from jaxrot.core.pytrees import static
 from jaxrot.env import Action
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared import best_slot
-from jaxrot.policies.shared.chores import Chore
+from jaxrot.policies.shared.rare_updates import RareUpdate
 from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
 
 
@@ -45,21 +45,22 @@ class SSUCB(Subsampled):
         state = self._start(problem.horizon, rising=not self.stale_index)
         return state._replace(radii=jnp.zeros(CHUNK))
 
-    def chores(self, state: SubsampleState) -> list[Chore]:
-        return [Chore(self._tabulate_radii)]  # logarithms are slow one by one
+    def rare_updates(self, state: SubsampleState) -> list[RareUpdate]:
+        return [RareUpdate(self._tabulate_radii)]  # logarithms vectorise over a chunk
 
     def _tabulate_radii(self, state: SubsampleState, first: Array) -> SubsampleState:
-        # An index made at one step is compared at the next, which a stale one takes no note of.
+        # The update at step t ranks the arms for step t + 1. A stale index keeps t itself.
         t = (first + jnp.arange(CHUNK, dtype=jnp.int32) + (not self.stale_index)).astype(float)
-        return state._replace(radii=jnp.sqrt(self.confidence * log(1 + rounded(t * log(t) ** 2))))
+        return state._replace(radii=jnp.sqrt(self.confidence * log(1 + unfused(t * log(t) ** 2))))
 
     def routine_update(
         self, state: SubsampleState, t: Array, action: Action, reward: Array
     ) -> SubsampleState:
         slot = jnp.asarray(action.slot, jnp.uint32)
         state, mean, n = count_reward(state, slot, reward)
-        index = best_slot.Line(base=mean, slope=jnp.sqrt(1 / n.astype(float)))  # in the radius
-        radius = read(state.radii, (t - 1) & (CHUNK - 1))
+        # The index is mean + radius/√n: a straight line, as a function of the radius.
+        index = best_slot.Line(base=mean, slope=jnp.sqrt(1 / n.astype(float)))
+        radius = read_row(state.radii, (t - 1) & (CHUNK - 1))
         if self.stale_index:
             return state._replace(indices=state.indices.replace(slot, index.at(radius)))
         return state._replace(indices=state.indices.replace(slot, index, radius))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.core import checks
-from jaxrot.core.floats import rounded
+from jaxrot.core.floats import unfused
 from jaxrot.core.pytrees import static
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared.threshold import Rule, ThresholdPolicy, ThresholdState
@@ -35,9 +35,9 @@ class RottingTest(NamedTuple):
 
     def observe(self, rule: Rule, t: Array, reward: Array, restart: Array | bool) -> Self:
         n = jnp.where(restart, 0, self.n) + 1
-        shortfall = rule.threshold - reward + rounded(rule.rho * n)
+        shortfall = rule.threshold - reward + unfused(rule.rho * n)
         deficit = jnp.where(restart, 0, self.deficit) + shortfall
-        failed = deficit * jnp.abs(deficit) > rule.width * n  # squares spare a square root
+        failed = deficit * jnp.abs(deficit) > rule.width * n  # both sides squared, to avoid a sqrt
         return type(self)(n, deficit, failed)
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrot.core import checks
 from jaxrot.policies.base import Problem
-from jaxrot.policies.shared.chores import Chore
+from jaxrot.policies.shared.rare_updates import RareUpdate
 from jaxrot.policies.shared.threshold import Rule, ThresholdPolicy, ThresholdState
 from jaxrot.policies.shared.windows import WindowTest, prepare_windows
 
@@ -48,5 +48,5 @@ class UCBTASW(ThresholdPolicy):
         rule = Rule.of(problem.best - delta, self.confidence * math.log(horizon))
         return ThresholdState(rule, WindowTest.start(horizon))
 
-    def chores(self, state: ThresholdState) -> list[Chore]:
-        return [Chore(prepare_windows)]
+    def rare_updates(self, state: ThresholdState) -> list[RareUpdate]:
+        return [RareUpdate(prepare_windows)]

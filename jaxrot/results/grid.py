@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxrot.core import checks, machine, notation
-from jaxrot.core.pytrees import label, replace
+from jaxrot.core.pytrees import label, replace_unchecked
 from jaxrot.engine.loops import CHECKPOINTS
 from jaxrot.env import Env
 from jaxrot.policies.base import Policy
@@ -46,7 +46,7 @@ class Experiment:
     grid: Grid
 
 
-def listed(name: str, values: Any) -> list[Any]:
+def as_list(name: str, values: Any) -> list[Any]:
     """A scalar is a list of one."""
     if isinstance(values, np.ndarray | jax.Array):
         values = values.tolist()
@@ -58,7 +58,7 @@ def listed(name: str, values: Any) -> list[Any]:
     return items
 
 
-def whole(name: str, value: Any, high: int = checks.MAX_HORIZON) -> int:
+def parse_whole(name: str, value: Any, high: int = checks.MAX_HORIZON) -> int:
     """A whole number from 1 up, given as a number or as text."""
     if isinstance(value, str):
         value = notation.number(name, value)
@@ -68,7 +68,7 @@ def whole(name: str, value: Any, high: int = checks.MAX_HORIZON) -> int:
 def _labelled(policies: Policies) -> dict[str, Policy]:
     named: dict[str, Policy] = {}
     given = policies.items() if isinstance(policies, Mapping) else None
-    for item in listed("policies", policies if given is None else given):
+    for item in as_list("policies", policies if given is None else given):
         policy = item if given is None else item[1]
         checks.instance("each of policies", policy, Policy)
         name = label(policy) if given is None else item[0]
@@ -108,10 +108,10 @@ def build(
     """Every policy at every (horizon, rho) of `points`, in the order given."""
     named = _labelled(policies)
     checks.instance("env", env, Env)
-    count = whole("seeds", seeds, high=MAX_RUNS)
+    count = parse_whole("seeds", seeds, high=MAX_RUNS)
     rules: dict[tuple[int, float], dict[str, None]] = {}
     for given_horizon, rule in points:
-        horizon = whole("horizon", given_horizon)
+        horizon = parse_whole("horizon", given_horizon)
         rho, name = rho_at(rule, horizon)
         rules.setdefault((horizon, rho), {})[name] = None
 
@@ -120,7 +120,7 @@ def build(
     grid = {}
     for name, policy in named.items():
         for (horizon, rho), names in rules.items():
-            policy.check(replace(env, rho=rho))
+            policy.check(replace_unchecked(env, rho=rho))
             grid[Cell(name, horizon, rho)] = Entry(count, tuple(names))
     words = [0, 0] if key is None else jax.random.key_data(checks.single_key(key)).tolist()
-    return Experiment(named, replace(env, rho=0.0), words, dtype, grid)
+    return Experiment(named, replace_unchecked(env, rho=0.0), words, dtype, grid)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrot.results import stats
-from jaxrot.results.grid import Cell, Grid, listed, rho_at, whole
+from jaxrot.results.grid import Cell, Grid, as_list, parse_whole, rho_at
 from jaxrot.results.ledger import Runs
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]:
     """The cells with this policy, horizon or rho, and the rules of rho to know them by."""
     if name != "rho":
-        value = wanted if name == "policy" else whole(name, wanted)
+        value = wanted if name == "policy" else parse_whole(name, wanted)
         return {cell: e.rules for cell, e in grid.items() if getattr(cell, name) == value}
     found: dict[Cell, tuple[str, ...]] = {}
     for cell in grid:
@@ -79,7 +79,7 @@ class Results:
             if given is None:
                 continue
             kept: dict[Cell, list[str]] = {}
-            for wanted in listed(name, given):
+            for wanted in as_list(name, given):
                 if not (found := _matching(grid, name, wanted)):
                     present = list(dict.fromkeys(getattr(cell, name) for cell in grid))
                     raise ValueError(f"no run has {name} {wanted!r}: there are {present}")

@@ -14,7 +14,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxrot.core.pytrees import Part, fields, users_classes
+from jaxrot.core.pytrees import PytreeDataclass, fields, user_classes
 from jaxrot.core.version import VERSION
 from jaxrot.env import Env
 from jaxrot.results.grid import Cell, Entry, Experiment, Grid
@@ -38,9 +38,9 @@ def _source(cls: type) -> str | None:
 
 def describe(value: Any) -> Any:
     """A part, or one of its parameters, in JSON's types."""
-    if isinstance(value, Part):
+    if isinstance(value, PytreeDataclass):
         parameters = {f.name: describe(getattr(value, f.name)) for f in fields(value)}
-        code = [_source(cls) for cls in users_classes(value)]
+        code = [_source(cls) for cls in user_classes(value)]
         return {"name": value.name, "parameters": parameters} | (
             {"code": digest(code)} if code else {}
         )

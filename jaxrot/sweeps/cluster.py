@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any
 
-from jaxrot.core.pytrees import Part, users_classes
+from jaxrot.core.pytrees import PytreeDataclass, user_classes
 
 _CONNECT_SECONDS = 10
 
@@ -30,7 +30,7 @@ class _Packing(Executor):
 
 
 @contextlib.contextmanager
-def connect(address: str, parts: Iterable[Part]) -> Iterator[Executor]:
+def connect(address: str, parts: Iterable[PytreeDataclass]) -> Iterator[Executor]:
     """An executor whose workers need no copy of the modules that define the user's `parts`."""
     try:
         import cloudpickle
@@ -38,7 +38,7 @@ def connect(address: str, parts: Iterable[Part]) -> Iterator[Executor]:
     except ImportError:
         raise ValueError("--scheduler needs Dask: install jaxrot with its cluster extra") from None
     for part in parts:
-        for cls in users_classes(part):
+        for cls in user_classes(part):
             cloudpickle.register_pickle_by_value(sys.modules[cls.__module__])
     with Client(address, timeout=_CONNECT_SECONDS) as client:
         yield _Packing(client.get_executor(pure=False), cloudpickle.dumps)

@@ -9,7 +9,7 @@ import jax
 
 from jaxrot.core import machine
 
-# An estimate, explained in docs/accelerators.md. The other policies come to about the same.
+# Estimates for UCB-TP, explained in docs/accelerators.md. Other policies break even about as soon.
 _LAUNCHES_PER_STEP, _LAUNCH_SECONDS, _PULLS_PER_CORE_SECOND = 0.5, 4e-6, 1.25e8
 
 _INSTALL = (
@@ -17,7 +17,7 @@ _INSTALL = (
     "or with cuda12 for a driver older than 580"
 )
 
-Wanted: TypeAlias = str | jax.Device | Sequence[jax.Device] | None
+DeviceArgument: TypeAlias = str | jax.Device | Sequence[jax.Device] | None
 
 
 class Choice(NamedTuple):
@@ -31,7 +31,7 @@ class Choice(NamedTuple):
         found = {device.id: device for device in _local(self.backend)}
         if not found or not found.keys() >= set(self.ids or ()):
             which = f" with ids {self.ids}" if found else ""
-            raise ValueError(f"there is no device {self.backend!r}{which}: {present()}")
+            raise ValueError(f"there is no device {self.backend!r}{which}: {available_in_words()}")
         return [found[number] for number in self.ids or found]
 
 
@@ -43,7 +43,7 @@ def _local(backend: str | None) -> list[Any]:
         return []
 
 
-def present() -> str:
+def available_in_words() -> str:
     """The devices that JAX has, in words, and why it may lack others."""
     found = [f"{name}:{device.id}" for name in ("cpu", "gpu", "tpu") for device in _local(name)]
     listed = f"JAX has {', '.join(found)}"
@@ -59,7 +59,7 @@ def _has_unusable_gpu() -> bool:
     return not (hidden or limited) and machine.has_nvidia_gpu() and not _local("gpu")
 
 
-def choose(wanted: Wanted) -> Choice:
+def choose(wanted: DeviceArgument) -> Choice:
     """What `sweep(device=)` asks for, or else `jax.default_device`."""
     if wanted is None and (wanted := jax.config.values["jax_default_device"]) is None:
         return Choice()

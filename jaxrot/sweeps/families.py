@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot.core.pytrees import users_classes, with_arrays
+from jaxrot.core.pytrees import user_classes, with_array_leaves
 from jaxrot.engine import compilation
 from jaxrot.engine.compilation import PerRun
 from jaxrot.policies.base import Policy
@@ -21,11 +21,11 @@ class Family(NamedTuple):
     varied: tuple[int, ...] = ()  # which leaves of the policies' pytree differ
 
 
-def sort(experiment: Experiment) -> dict[str, Family]:
+def by_label(experiment: Experiment) -> dict[str, Family]:
     """Each label's family."""
     alike: dict[Any, dict[str, list[np.ndarray]]] = collections.defaultdict(dict)
     for label, policy in experiment.policies.items():
-        leaves, structure = jax.tree.flatten(with_arrays(policy))
+        leaves, structure = jax.tree.flatten(with_array_leaves(policy))
         kinds = tuple((x.shape, x.dtype, x.size > _LARGEST and x.tobytes()) for x in leaves)
         alike[structure, kinds][label] = leaves
 
@@ -41,8 +41,9 @@ def sort(experiment: Experiment) -> dict[str, Family]:
 
 def _can_vary(experiment: Experiment, family: Family) -> bool:
     """A user's policy may give a parameter to something that `vmap` refuses, such as a callback."""
-    policy, env = with_arrays(experiment.policies[family.first]), with_arrays(experiment.env)
-    if not users_classes(policy):
+    policy = with_array_leaves(experiment.policies[family.first])
+    env = with_array_leaves(experiment.env)
+    if not user_classes(policy):
         return True
     runs, horizon = np.zeros((1, 1), int), next(iter(experiment.grid)).horizon
     keys = compilation.seed_keys.eval_shape(np.zeros(2, np.uint32), np.zeros(1, np.uint32))

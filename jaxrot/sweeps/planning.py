@@ -10,41 +10,41 @@ import jax
 import numpy as np
 
 from jaxrot.core import forms, machine
-from jaxrot.core.pytrees import with_arrays
+from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.engine import loops
 from jaxrot.results.grid import Cell, Experiment
 from jaxrot.sweeps import families
 from jaxrot.sweeps.devices import Choice, Hardware
-from jaxrot.sweeps.tiles import Shape, Tile, takes_turns
+from jaxrot.sweeps.tiles import Shape, Tile, runs_serially
 
 _CPU_LANES = 64  # LLVM vectorises a loop this long, and unrolls a shorter one into scalar code
 _CPU_GROUPS = 8  # so that the batch's state stays in the fastest cache
 _CPU_BYTES = 2**28
 _WIDE_RUNS, _WIDE_BYTES = 2**17, 2**30
-_TURNS, _LONG_RUN = 16, 2**19
+_SERIAL_RUNS, _LONG_RUN = 16, 2**19
 _TILE_COST = 2 * 10**8  # about a second of work, which a crash may lose
 _TILE_RUNS = 2**16
-_TURN_COST = 25  # a pull that takes turns costs about this many pulls side by side
+_SERIAL_COST = 25  # one pull of a serial run takes about as long as this many vectorised ones
 _STATE_COPIES = 3  # a call holds the old state, the new one, and at worst a working copy
 
 
 @dataclasses.dataclass(frozen=True)
-class Needs:
-    """What one run takes."""
+class RunSize:
+    """How long and how large one run is."""
 
     horizon: int
     slots: int
     state_bytes: int
 
 
-def needs(
+def run_size(
     experiment: Experiment, label: str, horizon: int, hardware: Hardware, tile_size: int | None
-) -> Needs:
+) -> RunSize:
     """Size one run's state without making it, and refuse one that cannot fit."""
     policy = experiment.policies[label]
     key = jax.eval_shape(functools.partial(jax.random.key, 0, impl="threefry2x32"))
-    parts = with_arrays(policy), with_arrays(experiment.env)
-    with forms.using(forms.on(hardware.platform)):
+    parts = with_array_leaves(policy), with_array_leaves(experiment.env)
+    with forms.using(forms.accelerated_on(hardware.platform)):
         state = loops.start.eval_shape(*parts, key, horizon)
     size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
     runs = min(tile_size or 1, sum(entry.seeds for entry in experiment.grid.values()))
@@ -53,7 +53,7 @@ def needs(
             f"{label} at horizon {horizon:,} needs {needed / 1e9:,.1f} GB of state for a tile of "
             f"{runs:,}, and there are {hardware.memory / 1e9:,.1f} GB of memory"
         )
-    return Needs(horizon, policy.slots(horizon), size)
+    return RunSize(horizon, policy.slots(horizon), size)
 
 
 def _even_share(total: int, most: int) -> int:
@@ -61,14 +61,14 @@ def _even_share(total: int, most: int) -> int:
     return -(-total // -(-total // most))
 
 
-def _serial_shape(run: Needs, runs: int, tile_size: int | None) -> Shape:
-    # A few runs in each call hide its cost, if there are enough to fill the calls.
-    many = run.horizon < _LONG_RUN and runs >= 8 * _TURNS
-    most = min(_TURNS, tile_size or _TURNS, _CPU_BYTES // run.state_bytes)
+def _serial_shape(run: RunSize, runs: int, tile_size: int | None) -> Shape:
+    # Short runs go several to a call, to spread its overhead, if there are enough to fill calls.
+    many = run.horizon < _LONG_RUN and runs >= 8 * _SERIAL_RUNS
+    most = min(_SERIAL_RUNS, tile_size or _SERIAL_RUNS, _CPU_BYTES // run.state_bytes)
     return Shape(1, max(1, most) if many else 1)
 
 
-def _cpu_shape(run: Needs, cells: int, seeds: int, workers: int) -> Shape:
+def _cpu_shape(run: RunSize, cells: int, seeds: int, workers: int) -> Shape:
     most = max(1, _CPU_BYTES // run.state_bytes)
     if most < _CPU_LANES * _CPU_GROUPS:
         return Shape(1, min(most, _CPU_LANES, cells * seeds))
@@ -77,12 +77,12 @@ def _cpu_shape(run: Needs, cells: int, seeds: int, workers: int) -> Shape:
     in_all = -(-cells // cells_per_group)
     per_worker = in_all * -(-seeds // _CPU_LANES) // workers
     groups = _even_share(in_all, min(max(1, per_worker), _CPU_GROUPS))
-    if groups > (1 if cells_per_group == 1 else 3):  # a few seeds do not repay a compilation
+    if groups > (1 if cells_per_group == 1 else 3):  # else sharing saves less than it compiles
         return Shape(groups, _CPU_LANES)
     return Shape(1, _CPU_LANES * (4 if seeds >= 2048 else 2 if seeds >= 256 else 1))
 
 
-def _wide_shape(run: Needs, cells: int, seeds: int, devices: int, tile_size: int | None) -> Shape:
+def _wide_shape(run: RunSize, cells: int, seeds: int, devices: int, tile_size: int | None) -> Shape:
     share = -(-cells // devices) * seeds if seeds < _CPU_LANES else cells * -(-seeds // devices)
     most = tile_size or max(1, min(_WIDE_RUNS, _WIDE_BYTES // run.state_bytes, share))
     groups = _even_share(cells, max(1, most // min(seeds, _CPU_LANES)))
@@ -91,12 +91,12 @@ def _wide_shape(run: Needs, cells: int, seeds: int, devices: int, tile_size: int
 
 
 def batch_shape(
-    hardware: Hardware, run: Needs, cells: int, seeds: int, tile_size: int | None, jobs: int = 1
+    hardware: Hardware, run: RunSize, cells: int, seeds: int, tile_size: int | None, jobs: int = 1
 ) -> Shape:
     """The shape to compile for one of a sweep's `jobs`. Few distinct ones arise."""
-    if takes_turns(hardware.platform, run.slots):
+    if runs_serially(hardware.platform, run.slots):
         return _serial_shape(run, cells * seeds, tile_size)
-    if tile_size is None and not forms.on(hardware.platform):
+    if tile_size is None and not forms.accelerated_on(hardware.platform):
         return _cpu_shape(run, cells, seeds, -(-hardware.workers // jobs))
     return _wide_shape(run, cells, seeds, hardware.devices, tile_size)
 
@@ -107,7 +107,7 @@ def cost(tile: Tile) -> int:
     return len(tile.cells) * len(tile.seeds) * run_cost
 
 
-def threads(tiles: list[Tile], sizes: Mapping[tuple[str, int], Needs], hardware: Hardware) -> int:
+def threads(tiles: list[Tile], sizes: Mapping[tuple[str, int], RunSize], hardware: Hardware) -> int:
     """How many of these tiles can run here at once. Threads on a CPU share its memory."""
     if hardware.platform != "cpu":
         return hardware.workers
@@ -116,11 +116,11 @@ def threads(tiles: list[Tile], sizes: Mapping[tuple[str, int], Needs], hardware:
 
 
 def _run_cost(horizon: int, slots: int) -> int:
-    return max(horizon, loops.CHUNK) * (_TURN_COST if slots > 1 else 1)
+    return max(horizon, loops.CHUNK) * (_SERIAL_COST if slots > 1 else 1)
 
 
-def _cut(
-    run: Needs, shape: Shape, cells: list[Cell], seeds: range, workers: int, tile_size: int | None
+def _cut_into_tiles(
+    run: RunSize, shape: Shape, cells: list[Cell], seeds: range, workers: int, tile_size: int | None
 ) -> Iterator[tuple[tuple[Cell, ...], range]]:
     batch = shape.groups * shape.lanes
     # Several tiles for each worker, so that all end together, but none too small to be worth it.
@@ -137,17 +137,18 @@ def _cut(
 
 def plan(
     experiment: Experiment,
-    sizes: Mapping[tuple[str, int], Needs],
+    sizes: Mapping[tuple[str, int], RunSize],
     missing: Mapping[Cell, list[range]],
     device: Choice,
     hardware: Hardware,
     tile_size: int | None,
 ) -> list[Tile]:
     """Tiles that cover exactly the missing seeds, in a good order to run them."""
-    family_of = families.sort(experiment)
+    family_of = families.by_label(experiment)
     jobs = collections.defaultdict(list)
     for cell, gaps in missing.items():
-        serial = takes_turns(hardware.platform, sizes[cell[:2]].slots)  # and so share nothing
+        # Serial runs gain nothing from a batch in common.
+        serial = runs_serially(hardware.platform, sizes[cell[:2]].slots)
         family = families.Family(cell.policy) if serial else family_of[cell.policy]
         for seeds in gaps:
             jobs[family, cell.horizon, seeds].append(cell)
@@ -157,7 +158,8 @@ def plan(
         run, wanted = sizes[cells[0][:2]], experiment.grid[cells[0]].seeds
         shape = batch_shape(hardware, run, len(cells), wanted, tile_size, len(jobs))
         fixed = family.varied, experiment.env, key, experiment.dtype
-        for some_cells, some_seeds in _cut(run, shape, cells, seeds, hardware.workers, tile_size):
+        pieces = _cut_into_tiles(run, shape, cells, seeds, hardware.workers, tile_size)
+        for some_cells, some_seeds in pieces:
             policies = {cell.policy: experiment.policies[cell.policy] for cell in some_cells}
             tiles.append(Tile(policies, *fixed, some_cells, some_seeds, shape, device))
 

@@ -31,7 +31,7 @@ def sweep(
     executor: Executor | None = None,
     progress: bool | None = None,
     tile_size: int | None = None,
-    device: devices.Wanted = None,
+    device: devices.DeviceArgument = None,
 ) -> Results:
     """Run every policy at every horizon and rho. Seed i is `simulate(fold_in(key, i), ...)`.
 
@@ -54,7 +54,7 @@ def sweep(
             raise ValueError("give rho, or an env that has one")
         checks.instance("env", env, Env)
         rho = env.rho
-    points = itertools.product(grid.listed("horizon", horizon), grid.listed("rho", rho))
+    points = itertools.product(grid.as_list("horizon", horizon), grid.as_list("rho", rho))
     experiment = grid.build(policies, Env() if env is None else env, key, points, seeds)
     return run(experiment, out, executor, progress, tile_size, device)
 
@@ -65,18 +65,18 @@ def run(
     executor: Executor | None = None,
     progress: bool | None = None,
     tile_size: int | None = None,
-    device: devices.Wanted = None,
+    device: devices.DeviceArgument = None,
 ) -> Results:
     """`sweep` for a grid of any shape."""
     if executor is not None:
         checks.instance("executor", executor, Executor)
     if tile_size is not None:
-        tile_size = grid.whole("tile_size", tile_size, high=grid.MAX_RUNS)
+        tile_size = grid.parse_whole("tile_size", tile_size, high=grid.MAX_RUNS)
     remote = not isinstance(executor, ThreadPoolExecutor | None)
     choice = devices.choose(device)
     hardware = devices.describe(choice, remote)
     pairs = dict.fromkeys((cell.policy, cell.horizon) for cell in experiment.grid)
-    sizes = {pair: planning.needs(experiment, *pair, hardware, tile_size) for pair in pairs}
+    sizes = {pair: planning.run_size(experiment, *pair, hardware, tile_size) for pair in pairs}
 
     with contextlib.nullcontext() if out is None else open_directory(out, experiment) as directory:
         ledger = directory.ledger if directory else Ledger()

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxrot.core import forms
-from jaxrot.core.pytrees import with_arrays
+from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.engine import compilation, loops
 from jaxrot.env import Env
 from jaxrot.policies.base import Policy
@@ -64,9 +64,9 @@ class Tile:
         return self.policies[self.cells[0].policy]
 
 
-def takes_turns(platform: str, slots: int) -> bool:
+def runs_serially(platform: str, slots: int) -> bool:
     """Whether a batch's runs go one after another, rather than side by side."""
-    return slots > 1 and not forms.on(platform)
+    return slots > 1 and not forms.accelerated_on(platform)
 
 
 _busy: collections.Counter[Any] = collections.Counter()
@@ -76,7 +76,7 @@ _device_lock = threading.Lock()
 
 
 @contextlib.contextmanager
-def _idlest(devices: list[Any]) -> Iterator[Any]:
+def _least_busy(devices: list[Any]) -> Iterator[Any]:
     """Occupy the least busy device, and of those the one that has waited longest for a tile."""
     with _device_lock:
         device = min(devices, key=lambda d: (_busy[d], _last_turn.get(d, -1)))
@@ -105,10 +105,10 @@ def run_tile(tile: Tile) -> list[Finished]:
     (groups, lanes), (cell, seed) = tile.shape, _lay_out(tile)
     starts = range(0, len(seed), lanes)
     with (
-        _idlest(tile.device.find()) as device,
+        _least_busy(tile.device.find()) as device,
         jax.default_device(device),
         jax.enable_x64(tile.dtype == "float64"),
-        forms.using(forms.on(device.platform)),
+        forms.using(forms.accelerated_on(device.platform)),
     ):
         runner = _Runner(tile, device, lambda share: watcher(tile, share / len(starts)))
         batches = [runner.run(cell[:, i : i + lanes], seed[i : i + lanes]) for i in starts]
@@ -131,12 +131,12 @@ class _Runner:
 
     def __init__(self, tile: Tile, device: Any, report: Callable[[float], None]) -> None:
         self.tile, self.device, self.report = tile, device, report
-        policies = {label: with_arrays(policy) for label, policy in tile.policies.items()}
+        policies = {label: with_array_leaves(policy) for label, policy in tile.policies.items()}
         self.policy_at = families.stack([policies[cell.policy] for cell in tile.cells], tile.varied)
-        self.env = with_arrays(tile.env)
+        self.env = with_array_leaves(tile.env)
         self.rho = np.array([cell.rho for cell in tile.cells], tile.dtype)
         self.program: Callable[..., Any] | None = None
-        self.serial = takes_turns(device.platform, tile.policy.slots(tile.horizon))
+        self.serial = runs_serially(device.platform, tile.policy.slots(tile.horizon))
         stops, self.times = loops.checkpoints(tile.horizon)
         self.stops = np.pad(stops, (0, loops.CHECKPOINTS - len(stops)), "edge")
         self.span = 1 + _FIRST_SEGMENT_PULLS // (loops.CHUNK * tile.shape.groups * tile.shape.lanes)

@@ -14,7 +14,7 @@ from helpers import POLICIES, Stay
 import jaxrot
 from jaxrot import Env
 from jaxrot.core import floats
-from jaxrot.core.pytrees import with_arrays
+from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.engine import compilation, loops
 
 HORIZON = 4001
@@ -33,7 +33,12 @@ class Checksum(Stay):
 
 def final_state(policy, env, groups, lanes, serial):
     keys = compilation.seed_keys(np.zeros(2, "uint32"), np.arange(lanes, dtype="uint32"))
-    fixed = with_arrays(policy), with_arrays(env), np.full((groups, lanes), 1e-3, "float32"), keys
+    fixed = (
+        with_array_leaves(policy),
+        with_array_leaves(env),
+        np.full((groups, lanes), 1e-3, "float32"),
+        keys,
+    )
     when = np.int32(HORIZON), np.int32(0), loops.checkpoints(HORIZON)[0]
     args = *fixed, compilation.start_batch(*fixed, HORIZON), *when
     state, _ = compilation.compiled_advance(args, serial, jax.devices()[0])(*args)

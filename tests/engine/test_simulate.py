@@ -92,7 +92,7 @@ def test_a_misspelt_form_is_refused(monkeypatch):
         simulate(KEY, Stay(), Env(), 5)
 
 
-def test_an_overridden_update_is_called_and_does_the_chores():
+def test_an_overridden_update_is_called_and_does_the_rare_updates():
     class Scaled(jaxrot.UCBTASW):
         gain: float = 1.0
 

@@ -102,7 +102,7 @@ class TestTheAcceleratorForm:
             pytest.param(jaxrot.AUCBTASW, {"block_length": 321}, marks=pytest.mark.slow),
         ],
     )
-    def test_quiet_chunks_between_blocks(self, cls, parameters):
+    def test_routine_chunks_between_blocks(self, cls, parameters):
         """`trace` has no quiet chunks. In `simulate`, one wrong arm would show in the regret."""
         bandit = compare(cls, parameters, LONGEST - 1, 0.003)
         with jax.enable_x64(True):

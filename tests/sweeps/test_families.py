@@ -22,7 +22,7 @@ from jaxrot.sweeps.devices import Choice, Hardware
 
 def plan(policies, rhos, seeds, hardware, tile_size=None):
     experiment = grid.build(policies, Env(), None, [(10**6, rho) for rho in rhos], seeds)
-    sizes = {(label, 10**6): planning.Needs(10**6, 1, 50) for label in experiment.policies}
+    sizes = {(label, 10**6): planning.RunSize(10**6, 1, 50) for label in experiment.policies}
     missing = {cell: [range(seeds)] for cell in experiment.grid}
     return planning.plan(experiment, sizes, missing, Choice(), hardware, tile_size)
 
@@ -80,7 +80,7 @@ def test_each_member_gets_its_own_numbers(name, parameter, form, tmp_path, monke
     options = {"rho": [0.01, 1e-4, 0.3], "horizon": 3001, "seeds": 7}
     with Recording() as executor:
         together = jaxrot.sweep(members, tile_size=35, executor=executor, out=tmp_path, **options)
-    if form or name != "ssucb":  # on a CPU its runs take turns
+    if form or name != "ssucb":  # on a CPU its runs are serial
         assert [list(tile.policies) for tile in executor.tiles] == [["1", "5"], ["5", "2"]]
     assert_same_runs(together, jaxrot.load(tmp_path))
     for label, policy in members.items():
@@ -99,7 +99,7 @@ def test_who_is_in_a_family():
         "large": Weighted(weights=np.zeros(1000)),
         "other large": Weighted(weights=np.ones(1000)),
     }
-    found = families.sort(grid.build(policies, Env(), None, [(10, 0)], 1))
+    found = families.by_label(grid.build(policies, Env(), None, [(10, 0)], 1))
     assert [label for label, family in found.items() if family.first != label] == ["other rates"]
     assert len(found["first"].varied) == 1
 

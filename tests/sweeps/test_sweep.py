@@ -11,7 +11,7 @@ from helpers import DATA, POLICIES, Recording, Stay, assert_same_runs, policy_na
 import jaxrot
 from jaxrot import Env
 from jaxrot.core import forms, machine
-from jaxrot.core.pytrees import with_arrays
+from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.engine import compilation, loops
 from jaxrot.sweeps import planning, tiles
 from jaxrot.sweeps.devices import Hardware
@@ -114,7 +114,9 @@ def test_parameters_and_horizons_share_one_compilation(compilations):
 @pytest.mark.parametrize("name", ["aucb_tp", "ssucb"])
 def test_the_papers_horizons_have_states_of_one_shape(name):
     def shapes(horizon):
-        return loops.start.eval_shape(with_arrays(POLICIES[name]), with_arrays(Env()), KEY, horizon)
+        return loops.start.eval_shape(
+            with_array_leaves(POLICIES[name]), with_array_leaves(Env()), KEY, horizon
+        )
 
     assert all(shapes(horizon) == shapes(1) for horizon in range(10**5, 10**6 + 1, 10**5))
 
@@ -155,7 +157,7 @@ def test_large_states_get_fewer_threads(monkeypatch):
     monkeypatch.setattr(machine, "memory", lambda: 40e9)
     tile = SimpleNamespace(cells=[("a", 1, 0.0)], shape=tiles.Shape(1, 1))
     for state_bytes, threads in (4e9, 3), (100, 64):
-        sizes = {("a", 1): planning.Needs(1, 1, state_bytes)}
+        sizes = {("a", 1): planning.RunSize(1, 1, state_bytes)}
         assert planning.threads([tile], sizes, CPU) == threads
 
 
@@ -168,7 +170,7 @@ def test_nan_regret_is_reported_and_not_averaged_away(faulty):
 
 
 def test_tiles_suit_the_back_end_and_the_state():
-    small, large = planning.Needs(10**5, 1, 50), planning.Needs(10**7, 1, 2**25)
+    small, large = planning.RunSize(10**5, 1, 50), planning.RunSize(10**7, 1, 2**25)
     assert math.prod(planning.batch_shape(CPU, small, 8, 10**5, None)) <= 1024
     assert math.prod(planning.batch_shape(GPU, small, 8, 10**5, None)) >= 10**5
     assert math.prod(planning.batch_shape(GPU, small, 8, 10**5, 5000)) in range(4000, 5001)
@@ -182,7 +184,12 @@ def test_export_for_gpu_and_tpu(name):
         return jax.export.export(function, platforms=["cuda", "tpu"])(*args, **static).mlir_module()
 
     keys = jax.eval_shape(lambda: jax.random.split(KEY, 4096))
-    fixed = with_arrays(POLICIES[name]), with_arrays(Env()), np.ones((8, 4096), "float32"), keys
+    fixed = (
+        with_array_leaves(POLICIES[name]),
+        with_array_leaves(Env()),
+        np.ones((8, 4096), "float32"),
+        keys,
+    )
     when = np.int32(10**4), np.int32(0), loops.checkpoints(10**4)[0]
     with forms.using(True):
         state = compilation.start_batch.eval_shape(*fixed, horizon=10**4)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxrot.core import forms, machine
 from jaxrot.core.draws import CHUNK
-from jaxrot.core.indexing import read
+from jaxrot.core.indexing import read_row
 from jaxrot.policies.shared import stopping
 
 _DROPPED_BITS = 19
@@ -59,10 +59,10 @@ def look_ahead(table: Array, n: Array) -> Array | None:
 def at(table: Array, upcoming: Array | None, n: Array, t: Array) -> Array:
     """For an arm whose `n`-th pull was at step `t`. `upcoming` is the chunk's `look_ahead`."""
     if upcoming is None:
-        return read(table, _entry(n))
+        return read_row(table, _entry(n))
     # An arm drawn within the chunk can have reached only a few entries: select among them.
     young, entries = table[0], _entry(np.arange(1, CHUNK + 1))
     for entry, fewer_pulls in zip(*np.unique(entries, return_index=True), strict=True):
         young = lax.select(n > int(fewer_pulls), table[int(entry)], young)
     place = (t - 1) & (CHUNK - 1)
-    return jnp.where(n > place + 1, read(upcoming, place), young)
+    return jnp.where(n > place + 1, read_row(upcoming, place), young)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot.core import checks, draws, forms
-from jaxrot.core.floats import rounded
-from jaxrot.core.indexing import read
-from jaxrot.core.pytrees import static, store
+from jaxrot.core.floats import unfused
+from jaxrot.core.indexing import read_row
+from jaxrot.core.pytrees import set_parameter, static
 from jaxrot.env import Action
 from jaxrot.policies.base import Problem, ceil_sqrt
-from jaxrot.policies.shared.chores import Chore, PolicyWithChores
+from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
 from jaxrot.policies.shared.threshold import ArmTest, Rule
 
 _PADDING = 16  # candidates are padded to a multiple, so that horizons share a compilation
@@ -81,15 +81,15 @@ def _start_block(state: MasterState, t: Array) -> MasterState:
     total = _fold(jnp.add, jnp.zeros(()), weights)
     probabilities = (1 - setup.exploration) * weights / total + share
     choice = sample(setup, probabilities, t)
-    probability, rule = read((probabilities, setup.rules), choice)
+    probability, rule = read_row((probabilities, setup.rules), choice)
     return state._replace(block=Block(log_weights, choice, probability, rule, jnp.zeros(())))
 
 
-def _new_block(state: MasterState) -> Chore:
-    return Chore(_start_block, period=state.setup.length)
+def _new_block(state: MasterState) -> RareUpdate:
+    return RareUpdate(_start_block, period=state.setup.length)
 
 
-class Exp3Policy(PolicyWithChores):
+class Exp3Policy(PolicyWithRareUpdates):
     """Split the horizon into blocks of H steps, and let EXP3 choose among B rules for each.
 
     A rule is drawn with probability p = (1 - α) w / Σw + α / B. After its block, with total
@@ -116,7 +116,7 @@ class Exp3Policy(PolicyWithChores):
         if self.exploration is not None:
             checks.number("exploration", self.exploration, 0, 1)
         if self.block_length is not None:
-            store(self, "block_length", checks.whole("block_length", self.block_length))
+            set_parameter(self, "block_length", checks.whole("block_length", self.block_length))
         checks.flag("fresh_blocks", self.fresh_blocks)
 
     def candidates(self, problem: Problem, length: int) -> tuple[Rule, ArmTest]:
@@ -138,7 +138,7 @@ class Exp3Policy(PolicyWithChores):
             exploration=jnp.asarray(
                 default if self.exploration is None else self.exploration, float
             ),
-            reward_range=rounded(2 * spread * self.reward_bound) + 4 * math.sqrt(spread),
+            reward_range=unfused(2 * spread * self.reward_bound) + 4 * math.sqrt(spread),
         )
         before_the_first = Block(
             log_weights=jnp.where(
@@ -151,7 +151,7 @@ class Exp3Policy(PolicyWithChores):
         )
         return MasterState(setup, before_the_first, test)
 
-    def chores(self, state: MasterState) -> list[Chore]:
+    def rare_updates(self, state: MasterState) -> list[RareUpdate]:
         return [_new_block(state)]
 
     def select(self, state: MasterState, t: Array) -> Action:

@@ -21,7 +21,7 @@ from scipy.special import ndtr
 from jaxrot.core import checks
 
 MIN_RHO = 1e-6
-_REACH = 5.5  # standard deviations that a grid covers
+_GRID_SIGMAS = 5.5  # standard deviations that a grid covers
 # -ζ(½)/√(2π): a boundary that is checked every m steps lies this many √m inside a continuous one
 # (Chernoff's correction for discrete time).
 _OVERSHOOT = 0.5826
@@ -50,8 +50,8 @@ def _posterior(n: int, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """E[g | n, d], and the logarithm of ∫ exp(gd - ng²/2) dg, up to a constant."""
     a, b = -d / math.sqrt(n), (n - d) / math.sqrt(n)
     mass = np.where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a))
-    pull = (np.exp(-a * a / 2) - np.exp(-b * b / 2)) / (math.sqrt(2 * math.pi * n) * mass)
-    return d / n + pull, a * a / 2 + np.log(mass)
+    shift = (np.exp(-a * a / 2) - np.exp(-b * b / 2)) / (math.sqrt(2 * math.pi * n) * mass)
+    return d / n + shift, a * a / 2 + np.log(mass)
 
 
 def _stages(rho: float, ceiling: float, resolution: float) -> list[_Stage]:
@@ -64,12 +64,12 @@ def _stages(rho: float, ceiling: float, resolution: float) -> list[_Stage]:
     for n, after in itertools.pairwise(counts):
         stride, root = after - n, math.sqrt(after)
         spacing = math.sqrt(stride) / (2 * resolution) * min(1, 0.3 + after / 20)
-        lowest = -_REACH * root
-        grid = np.arange(lowest, after * ceiling + _REACH * root, spacing)
+        lowest = -_GRID_SIGMAS * root
+        grid = np.arange(lowest, after * ceiling + _GRID_SIGMAS * root, spacing)
         gap = _posterior(n, d)[0] if n else np.full(1, 0.5)
 
         # The chance of a move is a normal density, tilted by the evidence at its end.
-        half = math.ceil((_REACH + 0.5) * math.sqrt(stride) / spacing)
+        half = math.ceil((_GRID_SIGMAS + 0.5) * math.sqrt(stride) / spacing)
         centre = np.rint((d + stride * gap - lowest) / spacing).astype(np.int32)
         targets = centre[:, None] + np.arange(-half, half + 1, dtype=np.int32)
         first = targets.min()

@@ -6,23 +6,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.core import checks
-from jaxrot.core.floats import Sum
-from jaxrot.core.indexing import Shelf
-from jaxrot.core.pytrees import static, store
+from jaxrot.core.floats import KahanSum
+from jaxrot.core.pytrees import set_parameter, static
+from jaxrot.core.slot_table import SlotTable
 from jaxrot.env import Action
 from jaxrot.policies.base import ceil_sqrt
 from jaxrot.policies.shared import best_slot
-from jaxrot.policies.shared.chores import PolicyWithChores
+from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates
 
 
 class SubsampleState(NamedTuple):
     arms: Array
-    tallies: Shelf  # n and S for each arm
+    tallies: SlotTable  # n and S for each arm
     indices: Any  # a `best_slot` table
     radii: Any = None  # SSUCB's, at n = 1, for each step of the chunk
 
 
-class Subsampled(PolicyWithChores):
+class Subsampled(PolicyWithRareUpdates):
     """Draw a fixed number of arms, pull each once, and from then on the one with the best index.
 
     Attributes:
@@ -33,7 +33,7 @@ class Subsampled(PolicyWithChores):
 
     def __post_init__(self) -> None:
         if self.arms is not None:
-            store(self, "arms", checks.whole("arms", self.arms, high=10**8))
+            set_parameter(self, "arms", checks.whole("arms", self.arms, high=10**8))
 
     def _arms(self, horizon: int) -> int:
         return min(horizon, self.arms or ceil_sqrt(horizon))
@@ -43,7 +43,7 @@ class Subsampled(PolicyWithChores):
 
     def _start(self, horizon: int, rising: bool = False) -> SubsampleState:
         arms = self._arms(horizon)
-        tallies = Shelf.full(self.slots(horizon), (jnp.int32(0), Sum.zero()))
+        tallies = SlotTable.full(self.slots(horizon), (jnp.int32(0), KahanSum.zero()))
         return SubsampleState(jnp.int32(arms), tallies, best_slot.start(arms, rising))
 
     def select(self, state: SubsampleState, t: Array) -> Action:
@@ -54,7 +54,7 @@ def count_reward(
     state: SubsampleState, slot: Array, reward: Array
 ) -> tuple[SubsampleState, Array, Array]:
     """Record a reward. Also return the arm's sample mean and number of pulls."""
-    tallies = state.tallies.take(slot)
+    tallies = state.tallies.hold(slot)
     n, total = tallies.held
     n, total = n + 1, total.add(reward)
     return state._replace(tallies=tallies._replace(held=(n, total))), total.value / n, n

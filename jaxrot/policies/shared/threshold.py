@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrot.env import Action
-from jaxrot.policies.shared.chores import PolicyWithChores
+from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates
 
 
 class Rule(NamedTuple):
@@ -40,7 +40,7 @@ class ThresholdState(NamedTuple):
     test: ArmTest
 
 
-class ThresholdPolicy(PolicyWithChores):
+class ThresholdPolicy(PolicyWithRareUpdates):
     """A test under one fixed rule. A subclass's `init` chooses both."""
 
     def select(self, state: ThresholdState, t: Array) -> Action:

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot.core.batching import refresh
-from jaxrot.core.floats import rounded
-from jaxrot.core.indexing import computed_first, read, write
+from jaxrot.core.floats import unfused
+from jaxrot.core.forms import cpu_barrier
+from jaxrot.core.indexing import read_row, write_row
 
 _MIN_WIDTH = 64  # LLVM unrolls a shorter loop into scalar code instead of vectorising it
 _MIN_CAPACITY = 1024  # so that all horizons up to 10⁶ share a compilation
@@ -36,6 +37,8 @@ def rank(score: Array) -> Array:
 
 
 class Entry(NamedTuple):
+    """A slot, and the `rank` of its score."""
+
     rank: Array
     slot: Array
 
@@ -45,40 +48,41 @@ class Entry(NamedTuple):
         return Entry(jnp.maximum(self.rank, other.rank), jnp.where(loses, other.slot, self.slot))
 
 
-def _maxima(a: Array, b: Array) -> tuple[Array, Array]:
-    # Two at a time, because XLA cuts a single reduction into pieces too short to vectorise.
+def _paired_maxima(a: Array, b: Array) -> tuple[Array, Array]:
+    # XLA cuts a lone `max` into pieces too short to vectorise, but leaves a pair of them whole.
     lowest = jnp.array(jnp.iinfo(a.dtype).min, a.dtype)
     return lax.reduce(
         (a, b), (lowest, lowest), lambda x, y: (lax.max(x[0], y[0]), lax.max(x[1], y[1])), (0,)
     )
 
 
-def _without(ranks: Array, index: Array) -> Array:
-    """The ranks with one made the lowest. Sliding a notch costs less than comparing positions."""
+def _set_to_minimum(ranks: Array, index: Array) -> Array:
+    """`ranks.at[index].set(the lowest integer)`, so that this entry cannot win."""
+    # Slicing a mask from a constant array is faster than making it with `arange == index`.
     width, limits = len(ranks), np.iinfo(ranks.dtype)
-    notched = np.full(2 * width, limits.max, ranks.dtype)
-    notched[width] = limits.min
-    return jnp.minimum(ranks, lax.dynamic_slice_in_dim(notched, width - index, width))
+    mask = np.full(2 * width, limits.max, ranks.dtype)
+    mask[width] = limits.min
+    return jnp.minimum(ranks, lax.dynamic_slice_in_dim(mask, width - index, width))
 
 
-def _contenders(row: Array, ranks: Array, leaders: Entry) -> tuple[Entry, Entry]:
+def _best_inside_and_outside(row: Array, ranks: Array, leaders: Entry) -> tuple[Entry, Entry]:
     """The best of one row's `ranks`, and the best of the other rows' leaders."""
     width = len(ranks)
-    others = _without(leaders.rank, row)
-    best, best_other = _maxima(ranks, others)
+    others = _set_to_minimum(leaders.rank, row)
+    best, best_other = _paired_maxima(ranks, others)
     from_end = jnp.arange(width, 0, -1, dtype=jnp.int32)
-    first, first_other = _maxima(
+    first, first_other = _paired_maxima(
         jnp.where(ranks == best, from_end, 0), jnp.where(others == best_other, from_end, 0)
     )
     inside = Entry(best, (row + 1) * width - first.astype(jnp.uint32))
-    return inside, Entry(best_other, read(leaders.slot, width - first_other))
+    return inside, Entry(best_other, read_row(leaders.slot, width - first_other))
 
 
 def _row(values: Array, row: Array, width: int) -> Array:
     return lax.dynamic_slice_in_dim(values, row * width, width)
 
 
-def _opening(entrants: int) -> tuple[Array, Array, Array]:
+def _initial_scores(entrants: int) -> tuple[Array, Array, Array]:
     """Scores of +∞ for entrants and -∞ for padding, and each row's leading score and slot."""
     slots = capacity(entrants)
     firsts = jnp.arange(_width(slots), dtype=jnp.uint32) * _width(slots)
@@ -102,23 +106,24 @@ class Tournament(NamedTuple):
 
     @classmethod
     def start(cls, entrants: int) -> "Tournament":
-        scores, leading, firsts = _opening(entrants)
+        scores, leading, firsts = _initial_scores(entrants)
         first, second = (Entry(rank(scores[i]), jnp.uint32(i)) for i in (0, 1))
         return cls(rank(scores), Entry(rank(leading), firsts), first, second, second, first.slot)
 
     def _hold(self, slot: Array) -> "Tournament":
         width = len(self.leaders.slot)
-        ranks = write(self.ranks, self.held.slot, self.held.rank)
-        leaders = write(self.leaders, self.held.slot // width, self.held.versus(self.row_rival))
+        ranks = write_row(self.ranks, self.held.slot, self.held.rank)
+        leaders = write_row(self.leaders, self.held.slot // width, self.held.versus(self.row_rival))
         row, column = slot // width, slot % width
-        inside, outside = _contenders(row, _without(_row(ranks, row, width), column), leaders)
+        rest_of_row = _set_to_minimum(_row(ranks, row, width), column)
+        inside, outside = _best_inside_and_outside(row, rest_of_row, leaders)
         return self._replace(
             ranks=ranks, leaders=leaders, row_rival=inside, rival=inside.versus(outside)
         )
 
     def replace(self, slot: Array, score: Array) -> "Tournament":
         """Give one slot a new score."""
-        slot = computed_first(slot)
+        slot = cpu_barrier(slot)
         holding = refresh(slot != self.held.slot, lambda old: old._hold(slot), self)
         held = Entry(rank(score), slot)
         return holding._replace(held=held, winner=held.versus(holding.rival).slot)
@@ -131,30 +136,30 @@ class Line(NamedTuple):
     slope: Array
 
     def at(self, clock: Array) -> Array:
-        return self.base + rounded(self.slope * clock)
+        return self.base + unfused(self.slope * clock)
 
 
 class Standings(NamedTuple):
-    """Each row's leader, and the rank of the negated clock at which it will be overtaken."""
+    """Each row's leader: its line, its slot, and how soon another of the row overtakes it."""
 
     lines: Line
     slots: Array
-    urgency: Array
+    urgency: Array  # rank(-c), where c is the clock at which it is overtaken
     winner: Array
 
 
-def _contest(lines: Line, old: Standings, row: Array, clock: Array) -> tuple[Standings, Array]:
+def _decide_row(lines: Line, old: Standings, row: Array, clock: Array) -> tuple[Standings, Array]:
     """Decide one row anew. Also return the greatest urgency of all."""
     width = len(old.slots)
     members = Line(*(_row(x, row, width) for x in lines))
     leaders = Entry(rank(old.lines.at(clock)), old.slots)
-    inside, outside = _contenders(row, rank(members.at(clock)), leaders)
-    leader = read(lines, inside.slot)
+    inside, outside = _best_inside_and_outside(row, rank(members.at(clock)), leaders)
+    leader = read_row(lines, inside.slot)
     gaining = members.slope - leader.slope
     crossing = jnp.where(gaining > 0, (leader.base - members.base) / gaining, jnp.inf)
-    urgency, others = _maxima(rank(-crossing), _without(old.urgency, row))
+    urgency, others = _paired_maxima(rank(-crossing), _set_to_minimum(old.urgency, row))
     urgency = jnp.minimum(urgency, rank(-clock))  # rounding must not put a crossing in the past
-    rows = write((old.lines, old.slots, old.urgency), row, (leader, inside.slot, urgency))
+    rows = write_row((old.lines, old.slots, old.urgency), row, (leader, inside.slot, urgency))
     return Standings(*rows, inside.versus(outside).slot), jnp.maximum(urgency, others)
 
 
@@ -166,7 +171,7 @@ class KineticTournament(NamedTuple):
 
     @classmethod
     def start(cls, entrants: int) -> Self:
-        scores, leading, firsts = _opening(entrants)
+        scores, leading, firsts = _initial_scores(entrants)
         leaders = Line(leading, jnp.zeros_like(leading))
         never = rank(jnp.full_like(leading, -jnp.inf))
         return cls(
@@ -179,15 +184,15 @@ class KineticTournament(NamedTuple):
 
     def replace(self, slot: Array, line: Line, clock: Array) -> Self:
         """Give one slot a new line, and move the clock forward to `clock`."""
-        slot, line, clock = computed_first((slot, line, clock))
-        lines = write(self.lines, slot, line)
+        slot, line, clock = cpu_barrier((slot, line, clock))
+        lines = write_row(self.lines, slot, line)
 
         def overtaken(last: tuple[Standings, Array]) -> Array:
             return last[1] > rank(-clock)
 
         def catch_up(last: tuple[Standings, Array]) -> tuple[Standings, Array]:
             row = jnp.argmax(last[0].urgency).astype(jnp.uint32)
-            return _contest(lines, last[0], row, clock)
+            return _decide_row(lines, last[0], row, clock)
 
-        first = _contest(lines, self.standings, slot // len(self.standings.slots), clock)
+        first = _decide_row(lines, self.standings, slot // len(self.standings.slots), clock)
         return type(self)(lines, lax.while_loop(overtaken, catch_up, first)[0])

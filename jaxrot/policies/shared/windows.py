@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot.core import forms
-from jaxrot.core.batching import any_lane
+from jaxrot.core.batching import any_in_batch
 from jaxrot.core.draws import CHUNK
-from jaxrot.core.floats import rounded
-from jaxrot.core.indexing import read, write
+from jaxrot.core.floats import unfused
+from jaxrot.core.indexing import read_row, write_row
 from jaxrot.policies.shared.threshold import Rule
 
-_SKEW = 16  # unused entries after the history, so that runs do not all share the same cache sets
+_CACHE_PADDING = 16  # histories a power of two apart would evict each other from the cache
 
 
 def _windows(shortest: int, longest: int) -> list[int]:
@@ -21,7 +21,7 @@ def _windows(shortest: int, longest: int) -> list[int]:
 
 def _limit(rule: Rule, w: Array | int, start: Array, pulls: Array) -> Array:
     """The most deficit that passes a window of `w` steps, if it was `start` before them."""
-    margin = rounded(jnp.sqrt(rule.width) * jnp.sqrt(jnp.asarray(w, float)))
+    margin = unfused(jnp.sqrt(rule.width) * jnp.sqrt(jnp.asarray(w, float)))
     return jnp.where(w <= pulls, start + margin, jnp.inf)
 
 
@@ -43,12 +43,12 @@ class WindowTest(NamedTuple):
     @classmethod
     def start(cls, most_pulls: int) -> Self:
         """A test that holds no arm yet, with room for every window up to `most_pulls`."""
-        history = jnp.zeros(max(CHUNK, *_windows(1, most_pulls)) + _SKEW)
+        history = jnp.zeros(max(CHUNK, *_windows(1, most_pulls)) + _CACHE_PADDING)
         return cls(jnp.int32(0), jnp.zeros(()), history, jnp.zeros(CHUNK), jnp.bool_(True))
 
     @property
     def longest(self) -> int:
-        return len(self.history) - _SKEW
+        return len(self.history) - _CACHE_PADDING
 
     def _place(self, w: Array | int, t: Array) -> Array:
         """Where the window of `w` steps up to `t` starts. A chunk's long ones never wrap around."""
@@ -58,20 +58,20 @@ class WindowTest(NamedTuple):
         n = jnp.where(restart, 0, self.n) + 1
         before = jnp.where(restart, 0, self.deficit)
         deficit = before + (rule.threshold - reward)
-        history = write(self.history, self._place(1, t), before)
+        history = write_row(self.history, self._place(1, t), before)
 
         failed = deficit > _limit(rule, 1, before, n)
         for w in _windows(2, CHUNK // 2):
-            failed |= deficit > _limit(rule, w, read(history, self._place(w, t)), n)
+            failed |= deficit > _limit(rule, w, read_row(history, self._place(w, t)), n)
         # An arm newer than `long_limits` has at most one long window: all of its pulls.
-        prepared = read(self.long_limits, (t - 1) & (CHUNK - 1))
+        prepared = read_row(self.long_limits, (t - 1) & (CHUNK - 1))
         failed |= deficit > jnp.where(n > CHUNK, prepared, _limit(rule, CHUNK, jnp.zeros(()), n))
         return type(self)(n, deficit, history, self.long_limits, failed)
 
     def look_ahead(self, rule: Rule, t: Array) -> Self:
         """Prepare the chunk that starts at step `t`. Its long windows have all begun by then."""
         pulls = self.n + 1 + jnp.arange(CHUNK, dtype=jnp.int32)
-        history = write(self.history, self._place(1, t), self.deficit)
+        history = write_row(self.history, self._place(1, t), self.deficit)
 
         def lower(w: Array | int, limits: Array) -> Array:
             starts = lax.dynamic_slice_in_dim(history, self._place(w, t), CHUNK)
@@ -81,9 +81,9 @@ class WindowTest(NamedTuple):
         if forms.for_accelerator():
             for w in _windows(CHUNK, self.longest):
                 limits = lower(w, limits)
-        else:  # stop at the oldest arm's age, or where 2³¹ wraps around
+        else:  # stop once no arm of the batch has w pulls, or w overflows int32
             _, limits = lax.while_loop(
-                lambda last: any_lane(last[0] <= pulls[-1]) & (last[0] > 0),
+                lambda last: any_in_batch(last[0] <= pulls[-1]) & (last[0] > 0),
                 lambda last: (2 * last[0], lower(*last)),
                 (jnp.int32(CHUNK), limits),
             )
