@@ -4,7 +4,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from jaxrot.core import floats, pytrees, slot_table
+from jaxrot.core import arms, floats, pytrees, slot_table
 from jaxrot.engine import rollout
 from jaxrot.policies import aucbt_asw, ss_greedy, ssucb, ucbt_asw
 from jaxrot.policies.shared import exp3, subsample, threshold, tournament, windows
@@ -36,6 +36,8 @@ class _BlockWithNextStart(exp3.Block):
 
 
 _CLASSES = {
+    "jaxrot.env.EnvState": arms.Arms,
+    "jaxrot.env.Spare": arms.SpareArm,
     "jaxrot.floats.Sum": floats.KahanSum,
     "jaxrot.part.Part": pytrees.PytreeDataclass,
     "jaxrot.policies.exp3.Block": _BlockWithNextStart,

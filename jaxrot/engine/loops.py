@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot.core import draws, forms
+from jaxrot.core.arms import Arms
 from jaxrot.core.draws import CHUNK
 from jaxrot.core.floats import KahanSum
-from jaxrot.env import Action, Env, EnvState, Outcome, pull, reset
+from jaxrot.env import Action, Env, Outcome, pull, reset
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.shared.rare_updates import RareUpdate, do_if_due, split_update
 
@@ -25,7 +26,7 @@ class State(NamedTuple):
     """All that a run carries from one chunk to the next."""
 
     policy: Any
-    env: EnvState
+    arms: Arms
     regret: KahanSum
 
 
@@ -52,7 +53,7 @@ def step(
     key: draws.Words,
     state: State,
     t: Array,
-    drawn: draws.Draws,
+    random: draws.Draws,
     live: Array,
     routine: bool,
 ) -> tuple[State, Action, Outcome]:
@@ -67,13 +68,13 @@ def step(
     if not jnp.issubdtype(slot.dtype, jnp.integer):
         raise TypeError(f"Action.slot must be an integer, got {slot.dtype}")
     action = Action(slot, fresh & live)
-    world, outcome = pull(env, key, state.env, t, action, drawn)
+    arms, outcome = pull(env, key, state.arms, t, action, random)
     chex.assert_shape(list(outcome), ())
     chex.assert_type(list(outcome), state.regret.value.dtype)
     learner = do_if_due([] if routine else _periodic_updates(policy, state), state.policy, t)
     learner = split_update(policy, learner)[1](learner, t, action, outcome.reward)
     outcome = outcome._replace(regret=jnp.where(live, outcome.regret, 0))
-    return State(learner, world, state.regret), action, outcome
+    return State(learner, arms, state.regret), action, outcome
 
 
 def _periodic_updates(policy: Policy, state: State) -> list[RareUpdate]:
@@ -95,14 +96,14 @@ def play_chunk(
         if rare.period is None:
             state = state._replace(policy=rare.work(state.policy, first))
 
-    def play_step(carry: tuple[State, Array, Array], drawn: draws.Draws) -> tuple[Any, Any]:
+    def play_step(carry: tuple[State, Array, Array], random: draws.Draws) -> tuple[Any, Any]:
         state, t, regret = carry
-        state, action, outcome = step(policy, env, key, state, t, drawn, t <= horizon, routine)
+        state, action, outcome = step(policy, env, key, state, t, random, t <= horizon, routine)
         return (state, t + 1, regret + outcome.regret), (action, outcome)
 
     unroll = 1  # steps with a branch do not fuse
     if routine:
-        unroll = _UNROLL if state.env.arms.slots == 1 else _UNROLL_WITH_SLOTS
+        unroll = _UNROLL if state.arms.slots == 1 else _UNROLL_WITH_SLOTS
     carry = state, first, jnp.zeros_like(state.regret.value)
     (state, _, regret), steps = draws.scan_steps(play_step, carry, key, first - 1, CHUNK, unroll)
     return state._replace(regret=state.regret.add(regret)), steps

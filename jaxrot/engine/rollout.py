@@ -73,7 +73,7 @@ def _run(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon
 def _simulate(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Run:
     stops, times = map(jnp.asarray, loops.checkpoints(horizon))
     state, curve = loops.advance(policy, env, key, state, jnp.int32(horizon), jnp.int32(0), stops)
-    return Run(curve[-1], state.env.arms_drawn, times, curve)
+    return Run(curve[-1], state.arms.drawn, times, curve)
 
 
 def _trace(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Steps:

@@ -168,4 +168,4 @@ class _Runner:
                 self.span = min(total, 4 * self.span)
             self.report((until - done) / total)
             done = until
-        return curve[..., : len(self.times)], np.asarray(state.env.arms_drawn)
+        return curve[..., : len(self.times)], np.asarray(state.arms.drawn)
