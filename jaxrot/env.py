@@ -1,18 +1,25 @@
 """The rules of the game: an endless supply of arms that rot when they are pulled."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.core import checks, draws
 from jaxrot.core.arms import Arm, Arms
+from jaxrot.core.descriptions import describe
 from jaxrot.core.floats import unfused
 from jaxrot.core.pytrees import PytreeDataclass
 from jaxrot.noise import Gaussian, Noise
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform
 from jaxrot.rotting import Constant, Pull, Rotting
+
+PARTS: dict[str, type[PytreeDataclass]] = {
+    "rotting": Rotting,
+    "reservoir": Reservoir,
+    "noise": Noise,
+}
 
 
 class Action(NamedTuple):
@@ -47,13 +54,17 @@ class Env(PytreeDataclass):
 
     def __post_init__(self) -> None:
         checks.number("rho", self.rho, 0, 1)
-        checks.instance("rotting", self.rotting, Rotting)
-        checks.instance("reservoir", self.reservoir, Reservoir)
-        checks.instance("noise", self.noise, Noise)
+        for name, kind in PARTS.items():
+            checks.instance(name, getattr(self, name), kind)
         if self.noise.mean_range and isinstance(self.reservoir, Empirical):
             for mean in self.reservoir.means[0], self.reservoir.means[-1]:
                 name = f"with {self.noise.name} noise, each of means"
                 checks.number(name, mean, *self.noise.mean_range)
+
+
+def describe_parts(env: Env) -> dict[str, Any]:
+    """An environment as results record it. Its rho belongs to their grid."""
+    return {name: describe(getattr(env, name)) for name in PARTS}
 
 
 def reset(env: Env, slots: int) -> Arms:

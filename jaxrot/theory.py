@@ -4,7 +4,7 @@ The theorems (Kim, Vojnović and Yun, ICML 2022) give orders of growth. They lea
 and logarithms, which are large at practical sizes, so compare slopes with them and not values.
 """
 
-import collections
+import functools
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from jaxrot.core import checks
 from jaxrot.policies.shared import stopping
 from jaxrot.results import stats
-from jaxrot.results.results import Columns, Results, columns
+from jaxrot.results.results import Results, series_of
+from jaxrot.results.tables import Columns, columns
 
 __all__ = [
     "aucb_tp_order",
@@ -74,14 +75,12 @@ def slopes(results: Results, against: str, level: float = 0.95) -> Columns:
         raise ValueError(f"against must be 'rho' or 'horizon', got {against!r}")
     stats.check_level(level)
     rows = []
-    for name, cells in results._series(against).items():
-        cells = {cell: runs for cell, runs in cells.items() if getattr(cell, against) > 0}
-        if len(cells) > 1:
-            seeds = collections.Counter(s for runs in cells.values() for s in runs.seed.tolist())
-            shared = [seed for seed, count in seeds.items() if count == len(cells)]
-            regret = np.stack([runs.regret[np.isin(runs.seed, shared)] for runs in cells.values()])
-            x = np.log([getattr(cell, against) for cell in cells])
-            rows.append((*name, len(cells), *_fit(x, regret, level)))
+    for line in series_of(results, against):
+        if len(points := np.flatnonzero(line.x > 0)) > 1:
+            shared = functools.reduce(np.intersect1d, [line.seeds[i] for i in points])
+            regret = np.stack([line.regret[i][np.isin(line.seeds[i], shared)] for i in points])
+            fit = _fit(np.log(line.x[points]), regret, level)
+            rows.append((line.policy, *line.fixed.values(), len(points), *fit))
     if not rows:
         raise ValueError(f"a slope needs results at two or more positive values of {against}")
     other = "horizon" if against == "rho" else "rho"

@@ -116,3 +116,12 @@ def test_slope_intervals_have_the_width_of_the_delta_method():
     expected = 2 * 1.96 * np.std(long - short) / np.sqrt(400) / np.log(10)
     assert found["high"] - found["low"] == pytest.approx([expected], rel=0.1)
     assert found["low"] < found["slope"] < found["high"]
+
+
+def test_optimal_stopping_trusts_a_traced_scale_but_not_another_traced_part():
+    def check(**parts):
+        jaxrot.OptimalStopping().check(Env(0.1, **parts))
+
+    jax.eval_shape(lambda scale: check(noise=jaxrot.noise.Gaussian(scale)), 1.0)
+    with pytest.raises(ValueError, match="got beta_regular"):
+        jax.eval_shape(lambda beta: check(reservoir=jaxrot.reservoirs.BetaRegular(beta)), 1.0)

@@ -6,18 +6,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxrot.cli import specs
-from jaxrot.core.pytrees import PytreeDataclass
 from jaxrot.core.version import VERSION
-from jaxrot.noise import Noise
+from jaxrot.env import PARTS
 from jaxrot.policies.base import Policy
-from jaxrot.reservoirs import Reservoir
-from jaxrot.rotting import Rotting
-
-ENV_PARTS: dict[str, type[PytreeDataclass]] = {
-    "rotting": Rotting,
-    "reservoir": Reservoir,
-    "noise": Noise,
-}
 
 _EXAMPLES = {
     "paper": ["jaxrot paper", "jaxrot paper --released --horizon 1e5 --seeds 100 --out small"],
@@ -97,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
 
     sweep = command("sweep", "run every policy at every rho and horizon")
     _add_grid(sweep, True, f"{', '.join(specs.built_in(Policy))} or module:Name")
-    for name, kind in ENV_PARTS.items():
+    for name, kind in PARTS.items():
         sweep.add_argument(f"--{name}", help=f"{', '.join(specs.built_in(kind))} or module:Name")
     sweep.add_argument("--out", type=Path, metavar="DIR", help="save here, and resume from here")
     _add_running(sweep)

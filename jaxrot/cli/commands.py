@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrot.cli import arguments, specs
 from jaxrot.core import checks, machine, notation
-from jaxrot.env import Env
+from jaxrot.env import PARTS, Env
 from jaxrot.policies.base import Policy
 from jaxrot.results import Results, grid
 from jaxrot.storage.directory import load
@@ -29,7 +29,7 @@ def _key(text: str) -> jax.Array:
 
 def _run(experiment: grid.Experiment, options: Namespace) -> Results:
     env, address = experiment.env, options.scheduler
-    parts = *experiment.policies.values(), env.rotting, env.reservoir, env.noise
+    parts = *experiment.policies.values(), *(getattr(env, name) for name in PARTS)
     with cluster.connect(address, parts) if address else contextlib.nullcontext() as executor:
         return runner.run(
             experiment, options.out, executor, not options.quiet, options.tile_size, options.device
@@ -59,7 +59,7 @@ def _sweep(options: Namespace) -> tuple[Results, str]:
     policies = [specs.parse(text, Policy) for text in options.policy]
     parts: dict[str, Any] = {
         name: specs.parse(text, kind)
-        for name, kind in arguments.ENV_PARTS.items()
+        for name, kind in PARTS.items()
         if (text := getattr(options, name)) is not None
     }
     points = itertools.product(options.horizon, options.rho)

@@ -12,8 +12,9 @@ from jaxrot.env import Env
 from jaxrot.policies.aucb_tp import AUCBTP
 from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP
-from jaxrot.results import grid, plots
-from jaxrot.results.results import Results, table
+from jaxrot.results import grid, plots, styles
+from jaxrot.results.results import Results, series_of
+from jaxrot.results.tables import table
 
 _TITLES = {"UCB-TP": UCBTP, "AUCB-TP": AUCBTP, "SSUCB": SSUCB}
 _AGAINST_RHO = [f"T^-{tenths / 10:g}" for tenths in range(10, 2, -1)]
@@ -62,17 +63,19 @@ def save_figure(results: Results, out: Path, released: bool) -> None:
     largest = int(results.runs["horizon"].max())
     figure = Figure(figsize=(8, 6), layout="constrained")
     first, *others = figure.subplots(2, 2).flat
-    panel = results.select(horizon=largest, rho=_AGAINST_RHO)
-    lines = plots.draw_lines(panel, first, "rho", position=np.cbrt)
+    lines = series_of(results.select(horizon=largest, rho=_AGAINST_RHO), "rho")
+    lines = [line._replace(x=np.cbrt(line.x)) for line in lines]
+    by_label = styles.assign(line.policy for line in lines)
+    entries = plots.draw_lines(first, lines, by_label, "rho")
     first.set(title=f"(a) $T$ = {largest:,}", xlabel=r"$\varrho^{1/3}$")
     for letter, ax, (rule, power) in zip("bcd", others, _AGAINST_HORIZON.items(), strict=True):
-        plots.draw_lines(results.select(rho=rule), ax, "horizon")
+        plots.draw_lines(ax, series_of(results.select(rho=rule), "horizon"), by_label, "horizon")
         ax.set_title(rf"({letter}) $\varrho = T^{{{power}}}$")
     for ax in figure.axes:
         ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
     names = [f"{title} (released)" if released else title for title in _TITLES]
-    figure.legend(lines.values(), names, loc="outside upper center", ncols=3, frameon=False)
-    seeds = results.summary()["runs"][0]
+    figure.legend(entries.values(), names, loc="outside upper center", ncols=3, frameon=False)
+    seeds = len(lines[0].seeds[0])
     figure.supxlabel(f"Means and 95% intervals; seeds: {seeds:,}", fontsize="small")
     figure.savefig(out / "figure.png", dpi=200)
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # many publishers refuse Type 3 fonts

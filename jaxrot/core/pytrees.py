@@ -108,23 +108,3 @@ def with_array_leaves(part: P) -> P:
         if "static" not in f.metadata
     }
     return replace_unchecked(part, **converted)
-
-
-def label(part: PytreeDataclass) -> str:
-    """The part's name, and the parameters that differ from their defaults."""
-    changed = [
-        f"{f.name}={_show(getattr(part, f.name))}"
-        for f in fields(part)
-        if not np.array_equal(getattr(part, f.name), f.default)  # type: ignore[arg-type]
-    ]
-    return f"{part.name}({', '.join(changed)})" if changed else part.name
-
-
-def _show(value: Any) -> str:
-    if isinstance(value, PytreeDataclass):
-        return label(value)
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_show, value))}]"
-    return repr(value).removesuffix(".0")

@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.core import checks
+from jaxrot.core.descriptions import label
 from jaxrot.core.floats import unfused
-from jaxrot.core.pytrees import label
-from jaxrot.env import Action, Env
+from jaxrot.core.pytrees import replace_unchecked
+from jaxrot.env import Action, Env, describe_parts
 from jaxrot.noise import Gaussian
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared import boundary, stopping
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
-from jaxrot.reservoirs import Uniform
-from jaxrot.rotting import Constant
 
 
 class StoppingState(NamedTuple):
@@ -41,17 +40,15 @@ class OptimalStopping(PolicyWithRareUpdates):
     def check(self, env: Env) -> None:
         if not checks.is_traced(env.rho):
             stopping.check_rho("for optimal_stopping, rho", env.rho)
-        for part, assumed in (
-            (env.rotting, Constant()),
-            (env.reservoir, Uniform()),
-            (env.noise, Gaussian()),
-        ):
-            known = not any(map(checks.is_traced, jax.tree.leaves(part)))
-            if type(part) is not type(assumed) or (known and part != assumed):
-                raise ValueError(
-                    "optimal_stopping needs constant rotting, the uniform reservoir and unit "
-                    f"Gaussian noise, got {label(part) if known else part.name}"
-                )
+        if type(env.noise) is Gaussian and checks.is_traced(env.noise.scale):
+            env = replace_unchecked(env, noise=Gaussian())  # a traced value is taken on trust
+        if unlike := stopping.parts_unlike_the_paper(describe_parts(env)):
+            part = getattr(env, unlike[0])
+            traced = any(map(checks.is_traced, jax.tree.leaves(part)))
+            raise ValueError(
+                "optimal_stopping needs constant rotting, the uniform reservoir and unit "
+                f"Gaussian noise, got {part.name if traced else label(part)}"
+            )
 
     def init(self, key: Array, problem: Problem) -> StoppingState:
         rho = jnp.asarray(problem.rho, float)

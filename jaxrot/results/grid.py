@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxrot.core import checks, machine, notation
-from jaxrot.core.pytrees import label, replace_unchecked
+from jaxrot.core.descriptions import label
+from jaxrot.core.pytrees import replace_unchecked
 from jaxrot.engine.loops import CHECKPOINTS
 from jaxrot.env import Env
 from jaxrot.policies.base import Policy

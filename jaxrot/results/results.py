@@ -3,36 +3,20 @@
 import functools
 import math
 import warnings
-from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrot.results import stats
+from jaxrot.policies.shared import stopping
+from jaxrot.results import series, stats, styles
 from jaxrot.results.grid import Cell, Grid, as_list, parse_whole, rho_at
 from jaxrot.results.ledger import Runs
+from jaxrot.results.tables import Columns, columns, table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Columns = dict[str, np.ndarray]
-
 _QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
-
-
-def columns(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> Columns:
-    """Rows as named columns."""
-    return {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Aligned text: the first column to the left, and the others to the right."""
-    lines = [header, *rows]
-    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-    return "\n".join(
-        "  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]).rstrip()
-        for line in lines
-    )
 
 
 def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]:
@@ -88,20 +72,6 @@ class Results:
             grid = {c: e._replace(rules=tuple(kept[c])) for c, e in grid.items() if c in kept}
         return Results(grid, {c: r for c, r in self._cells.items() if c in grid}, self._environment)
 
-    def _series(self, against: str) -> dict[tuple[str, Any], dict[Cell, Runs]]:
-        """Cells in order of "rho" by policy and horizon, or of "horizon" by policy and rule."""
-        series: dict[tuple[str, Any], dict[Cell, Runs]] = {}
-        for cell, runs in self._cells.items():
-            for other in [cell.horizon] if against == "rho" else self._grid[cell].rules:
-                series.setdefault((cell.policy, other), {})[cell] = runs
-        # Two spellings of one rule give one series.
-        distinct = {frozenset(cells): name for name, cells in reversed(series.items())}
-        return {
-            name: dict(sorted(cells.items(), key=lambda item: getattr(item[0], against)))
-            for name, cells in series.items()
-            if distinct[frozenset(cells)] == name
-        }
-
     def curves(self) -> tuple[np.ndarray, np.ndarray]:
         """The checkpoints, and each row of `runs`' regret so far at them. It needs one horizon."""
         if len(horizons := {cell.horizon for cell in self._cells}) != 1:
@@ -156,7 +126,19 @@ class Results:
         """
         from jaxrot.results import plots  # Matplotlib loads only when it is needed
 
-        return plots.draw(self, ax, kind, log, per_pull, baselines)
+        if not self._cells:
+            raise ValueError("there is no finished run to plot")
+        kind = _default_kind(self) if kind is None else kind
+        if kind not in plots.KINDS:
+            raise ValueError(f"kind must be one of {', '.join(plots.KINDS)}, got {kind!r}")
+        if baselines and (kind == "spread" or stopping.parts_unlike_the_paper(self._environment)):
+            raise ValueError(
+                "baselines need a line plot of the paper's rotting, reservoir and noise"
+            )
+        lines, by_label = series_of(self, kind), styles.assign(cell.policy for cell in self._grid)
+        return plots.draw(
+            ax, lines, by_label, kind=kind, log=log, per_pull=per_pull, baselines=baselines
+        )
 
     def __str__(self) -> str:
         rows = []
@@ -169,6 +151,21 @@ class Results:
         return "\n".join([table(header, rows), *faults(self)])
 
     __repr__ = __str__
+
+
+def series_of(results: Results, kind: str) -> list[series.Series]:
+    """The lines against "rho" or "horizon", and otherwise over time."""
+    if kind in ("rho", "horizon"):
+        return series.across(kind, results._grid, results._cells)
+    return series.over_time(results._cells)
+
+
+def _default_kind(results: Results) -> str:
+    """The first axis along which the results vary."""
+    for kind in ("rho", "horizon"):
+        if any(len(line.x) > 1 for line in series_of(results, kind)):
+            return kind
+    return "time"
 
 
 def faults(results: Results) -> list[str]:

@@ -1,4 +1,4 @@
-"""One look for each policy: Okabe and Ito's colour-blind-safe palette, with markers for print."""
+"""One style for each policy: Okabe and Ito's colour-blind-safe palette, with markers for print."""
 
 import itertools
 from collections.abc import Iterable
@@ -29,9 +29,11 @@ _BUILT_IN = [
 ]
 DASHES = ["-", "--", "-.", ":"]
 
+Styles = dict[str, dict[str, Any]]  # by label, the keywords for `Axes.plot`
 
-def looks(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """A built-in policy always gets its own look. Other labels take the first that is free."""
+
+def assign(labels: Iterable[str]) -> Styles:
+    """A built-in policy always gets its own style. Other labels take the first that is free."""
     labels = list(dict.fromkeys(labels))
     places: dict[str, int] = {}
     for label in sorted(labels, key=lambda label: label not in _BUILT_IN):

@@ -10,8 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxrot.core.descriptions import digest
 from jaxrot.results.ledger import Finished
-from jaxrot.storage.manifest import digest
 
 PARTIAL = ".jaxrot-partial"
 _FORMULA_STARTS = tuple("=+-@")

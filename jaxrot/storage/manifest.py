@@ -1,9 +1,6 @@
 """The manifest: what a results directory holds, as JSON."""
 
-import ast
 import dataclasses
-import hashlib
-import inspect
 import json
 import platform
 import textwrap
@@ -14,52 +11,13 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxrot.core.pytrees import PytreeDataclass, fields, user_classes
+from jaxrot.core.descriptions import describe, digest
 from jaxrot.core.version import VERSION
-from jaxrot.env import Env
+from jaxrot.env import describe_parts
 from jaxrot.results.grid import Cell, Entry, Experiment, Grid
 
 FORMAT = "jaxrot results"
 FORMAT_VERSION = 1
-
-
-def digest(value: Any) -> str:
-    """A short hash of anything that JSON can hold."""
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def _source(cls: type) -> str | None:
-    """A class's source, without comments or layout. One typed at a prompt has none."""
-    try:
-        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(cls))))
-    except (OSError, TypeError, SyntaxError):
-        return None
-
-
-def describe(value: Any) -> Any:
-    """A part, or one of its parameters, in JSON's types."""
-    if isinstance(value, PytreeDataclass):
-        parameters = {f.name: describe(getattr(value, f.name)) for f in fields(value)}
-        code = [_source(cls) for cls in user_classes(value)]
-        return {"name": value.name, "parameters": parameters} | (
-            {"code": digest(code)} if code else {}
-        )
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
-    if isinstance(value, dict):
-        return {str(name): describe(item) for name, item in value.items()}
-    if isinstance(value, float):  # 2.0 is 2, and JSON has no infinity
-        return int(value) if value.is_integer() else value if np.isfinite(value) else repr(value)
-    if value is None or isinstance(value, str | int):
-        return value
-    return getattr(value, "__qualname__", None) or repr(value)
-
-
-def environment(env: Env) -> dict[str, Any]:
-    """An environment's parts. Its rho belongs to the grid."""
-    return {name: describe(getattr(env, name)) for name in ("rotting", "reservoir", "noise")}
 
 
 def differences(path: str, saved: Any, wanted: Any) -> list[str]:
@@ -105,7 +63,7 @@ class Manifest:
             "python": platform.python_version(),
             "machine": platform.machine(),
         }
-        setting = experiment.key, experiment.dtype, environment(experiment.env)
+        setting = experiment.key, experiment.dtype, describe_parts(experiment.env)
         return cls(*setting, policies, dict(experiment.grid), [versions], [])
 
     def identity(self, label: str) -> str:

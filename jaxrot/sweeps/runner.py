@@ -10,11 +10,10 @@ from typing import Any
 from jax import Array
 
 from jaxrot.core import checks
-from jaxrot.env import Env
+from jaxrot.env import Env, describe_parts
 from jaxrot.results import grid
 from jaxrot.results.ledger import Ledger
 from jaxrot.results.results import Results, warn_of_faults
-from jaxrot.storage import manifest
 from jaxrot.storage.directory import open_directory
 from jaxrot.sweeps import devices, dispatch, planning
 
@@ -90,7 +89,7 @@ def run(
         if directory:
             directory.write_tables()
     results = Results(
-        experiment.grid, ledger.gather(experiment.grid), manifest.environment(experiment.env)
+        experiment.grid, ledger.gather(experiment.grid), describe_parts(experiment.env)
     )
     warn_of_faults(results)
     return results

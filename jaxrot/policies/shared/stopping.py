@@ -13,12 +13,13 @@ import functools
 import itertools
 import math
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from jaxrot.core import checks
+from jaxrot.env import Env, describe_parts
 
 MIN_RHO = 1e-6
 _GRID_SIGMAS = 5.5  # standard deviations that a grid covers
@@ -122,6 +123,11 @@ def check_rho(name: str, rho: float) -> None:
     """Require a ϱ in the solver's range. In float32, its lower end is a little below 1e-6."""
     if not (np.ndim(rho) == 0 and rho == float(np.float32(MIN_RHO))):
         checks.number(name, rho, MIN_RHO, 1)
+
+
+def parts_unlike_the_paper(described: dict[str, Any]) -> list[str]:
+    """Which of an environment's `describe_parts` are not the 2022 paper's, which this solves."""
+    return [name for name, part in describe_parts(Env()).items() if described.get(name) != part]
 
 
 def solve(rho: float, resolution: float = 1.0) -> Solution:

@@ -1,0 +1,59 @@
+"""Finished runs, arranged as lines: plain arrays for a plot to draw or a slope to fit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrot.results.grid import Cell, Grid
+from jaxrot.results.ledger import Runs
+
+
+class Series(NamedTuple):
+    """One policy's regret along one axis. From `x` on, each field has an entry for each point."""
+
+    policy: str
+    fixed: dict[str, Any]  # what does not vary along it: its "horizon", "rule" of rho, or "rho"
+    x: np.ndarray
+    pulls: np.ndarray
+    rho: np.ndarray
+    seeds: list[np.ndarray]
+    regret: list[np.ndarray]  # of each of those seeds
+
+
+def over_time(cells: dict[Cell, Runs]) -> list[Series]:
+    """The regret so far, for each cell."""
+    return [
+        Series(
+            policy=cell.policy,
+            fixed={"horizon": cell.horizon, "rho": cell.rho},
+            x=runs.times,
+            pulls=runs.times,
+            rho=np.full(len(runs.times), cell.rho),
+            seeds=[runs.seed] * len(runs.times),
+            regret=list(runs.curve.T),
+        )
+        for cell, runs in cells.items()
+    ]
+
+
+def across(axis: str, grid: Grid, cells: dict[Cell, Runs]) -> list[Series]:
+    """The final regret against "rho" at each horizon, or against "horizon" for each rule of rho."""
+    lines: dict[tuple[str, Any], set[Cell]] = {}
+    for cell in cells:
+        for value in [cell.horizon] if axis == "rho" else grid[cell].rules:
+            lines.setdefault((cell.policy, value), set()).add(cell)
+
+    found: dict[tuple[Cell, ...], Series] = {}  # two spellings of one rule give one series
+    for (policy, value), members in lines.items():
+        points = tuple(sorted(members, key=lambda cell: getattr(cell, axis)))
+        series = Series(
+            policy=policy,
+            fixed={"horizon" if axis == "rho" else "rule": value},
+            x=np.array([getattr(cell, axis) for cell in points]),
+            pulls=np.array([cell.horizon for cell in points]),
+            rho=np.array([cell.rho for cell in points]),
+            seeds=[cells[cell].seed for cell in points],
+            regret=[cells[cell].regret for cell in points],
+        )
+        found.setdefault(points, series)
+    return list(found.values())
