@@ -43,47 +43,47 @@ def same_structure(first: Any, second: Any) -> bool:
     return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
 
 
-def fields(part: Any) -> tuple[dataclasses.Field[Any], ...]:
-    """The parameters of a part or of its class."""
-    return dataclasses.fields(part)
+def fields(node: Any) -> tuple[dataclasses.Field[Any], ...]:
+    """The parameters of an instance or of its class."""
+    return dataclasses.fields(node)
 
 
-def user_classes(part: PytreeDataclass) -> list[type]:
-    """The part's class and bases, but for those that jaxrot defines."""
-    return [cls for cls in type(part).__mro__[:-1] if cls.__module__.partition(".")[0] != "jaxrot"]
+def user_classes(node: PytreeDataclass) -> list[type]:
+    """Its class and bases, but for those that jaxrot defines."""
+    return [cls for cls in type(node).__mro__[:-1] if cls.__module__.partition(".")[0] != "jaxrot"]
 
 
 @functools.lru_cache(1024)
-def _names(cls: Any, static: bool) -> list[str]:
-    return [f.name for f in fields(cls) if ("static" in f.metadata) == static]
+def _fields(cls: Any, static: bool) -> dict[str, dataclasses.Field[Any]]:
+    return {f.name: f for f in fields(cls) if ("static" in f.metadata) == static}
 
 
-def _flatten(part: Any) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
-    cls: Any = type(part)
-    leaves = [getattr(part, name) for name in _names(cls, static=False)]
-    return leaves, tuple((name, getattr(part, name)) for name in _names(cls, static=True))
+def _flatten(node: Any) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
+    cls: Any = type(node)
+    leaves = [getattr(node, name) for name in _fields(cls, static=False)]
+    return leaves, tuple((name, getattr(node, name)) for name in _fields(cls, static=True))
 
 
 def _unflatten(cls: Any, fixed: Any, leaves: Any) -> Any:
     # JAX rebuilds trees around placeholders and batches, so this skips the constructor's checks.
-    part = object.__new__(cls)
-    vars(part).update(fixed, **dict(zip(_names(cls, static=False), leaves, strict=True)))
-    return part
+    node = object.__new__(cls)
+    vars(node).update(fixed, **dict(zip(_fields(cls, static=False), leaves, strict=True)))
+    return node
 
 
-def set_parameter(part: PytreeDataclass, name: str, value: Any) -> None:
+def set_parameter(node: PytreeDataclass, name: str, value: Any) -> None:
     """Replace a parameter with its checked form, from `__post_init__`."""
-    vars(part)[name] = value
+    vars(node)[name] = value
 
 
-def replace_unchecked(part: P, **changes: Any) -> P:
+def replace_unchecked(node: P, **changes: Any) -> P:
     """A copy with other values, which the caller has checked."""
-    copy = object.__new__(type(part))
-    vars(copy).update(vars(part), **changes)
+    copy = object.__new__(type(node))
+    vars(copy).update(vars(node), **changes)
     return copy
 
 
-def with_array_leaves(part: P) -> P:
+def with_array_leaves(node: P) -> P:
     """Give each leaf a definite dtype, so that 2, 2.5 and np.float64(3) share a compilation."""
 
     def convert(field: dataclasses.Field[Any], value: Any) -> Any:
@@ -92,19 +92,19 @@ def with_array_leaves(part: P) -> P:
         array = value if is_traced(value) else np.asarray(value)
         if array.dtype.kind not in "biuf":
             raise TypeError(
-                f"{type(part).__name__}.{field.name} must be numeric, or be declared with "
+                f"{type(node).__name__}.{field.name} must be numeric, or be declared with "
                 f"jaxrot.static(default=...), got {value!r}"
             )
         dtype = float if "float" in str(field.type) else array.dtype
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
 
+    cls: Any = type(node)
     converted = {
-        f.name: jax.tree.map(
-            functools.partial(convert, f),
-            getattr(part, f.name),
+        name: jax.tree.map(
+            functools.partial(convert, field),
+            getattr(node, name),
             is_leaf=lambda x: isinstance(x, PytreeDataclass),
         )
-        for f in fields(part)
-        if "static" not in f.metadata
+        for name, field in _fields(cls, static=False).items()
     }
-    return replace_unchecked(part, **converted)
+    return replace_unchecked(node, **converted)

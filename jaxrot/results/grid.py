@@ -67,12 +67,12 @@ def parse_whole(name: str, value: Any, high: int = checks.MAX_HORIZON) -> int:
 
 
 def _labelled(policies: Policies) -> dict[str, Policy]:
-    named: dict[str, Policy] = {}
-    given = policies.items() if isinstance(policies, Mapping) else None
-    for item in as_list("policies", policies if given is None else given):
-        policy = item if given is None else item[1]
+    given = as_list("policies", policies.values() if isinstance(policies, Mapping) else policies)
+    for policy in given:
         checks.instance("each of policies", policy, Policy)
-        name = label(policy) if given is None else item[0]
+    names = list(policies) if isinstance(policies, Mapping) else list(map(label, given))
+    named: dict[str, Policy] = {}
+    for name, policy in zip(names, given, strict=True):
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise ValueError(f"a policy's label must be one line of text, got {name!r}")
         if named.setdefault(name, policy) != policy:

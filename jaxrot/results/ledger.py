@@ -33,6 +33,17 @@ class Runs(NamedTuple):
     def regret(self) -> np.ndarray:
         return self.curve[:, -1].astype(float)
 
+    def below(self, seeds: int) -> "Runs":
+        """Those among the first `seeds` seeds."""
+        end = np.searchsorted(self.seed, seeds)
+        return Runs(self.times, self.seed[:end], self.curve[:end], self.arms_drawn[:end])
+
+
+def within(grid: Grid, cells: dict[Cell, Runs]) -> dict[Cell, Runs]:
+    """The runs that `grid` asks for, in its order. Nothing is copied."""
+    found = {cell: cells[cell].below(entry.seeds) for cell, entry in grid.items() if cell in cells}
+    return {cell: runs for cell, runs in found.items() if len(runs.seed)}
+
 
 class Ledger:
     """Takes tiles in any order. A run that comes twice counts once."""
@@ -58,15 +69,17 @@ class Ledger:
             reached = max(reached, end)
         return [gap for gap in gaps if gap]
 
-    def gather(self, grid: Grid) -> dict[Cell, Runs]:
-        """The finished runs within `grid`, in its order."""
+    def missing(self, grid: Grid) -> dict[Cell, list[range]]:
+        """The cells of `grid` that are not done, with their gaps."""
+        return {
+            cell: gaps for cell, entry in grid.items() if (gaps := self.gaps(cell, entry.seeds))
+        }
+
+    def gather(self) -> dict[Cell, Runs]:
+        """Every cell's pieces, joined."""
         gathered = {}
-        for cell, entry in grid.items():
-            if pieces := [p for p in self._pieces.get(cell, []) if p.seed[0] < entry.seeds]:
-                seed, curve, arms = map(np.concatenate, zip(*(p[1:] for p in pieces), strict=True))
-                seed, order = np.unique(seed, return_index=True)
-                order = order[seed < entry.seeds]
-                gathered[cell] = Runs(
-                    pieces[0].times, seed[: len(order)], curve[order], arms[order]
-                )
+        for cell, pieces in self._pieces.items():
+            seed, curve, arms = map(np.concatenate, zip(*(p[1:] for p in pieces), strict=True))
+            seed, order = np.unique(seed, return_index=True)
+            gathered[cell] = Runs(pieces[0].times, seed, curve[order], arms[order])
         return gathered

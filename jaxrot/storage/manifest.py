@@ -66,9 +66,10 @@ class Manifest:
         setting = experiment.key, experiment.dtype, describe_parts(experiment.env)
         return cls(*setting, policies, dict(experiment.grid), [versions], [])
 
-    def identity(self, label: str) -> str:
-        """What a tile of this policy must carry to belong here."""
-        return digest([self.key, self.dtype, self.environment, self.policies.get(label)])
+    def identities(self) -> dict[str, str]:
+        """By policy, the hash that a tile must carry to belong here."""
+        setting = self.key, self.dtype, self.environment
+        return {label: digest([*setting, policy]) for label, policy in self.policies.items()}
 
     def dumps(self) -> bytes:
         grid = [cell._asdict() | entry._asdict() for cell, entry in self.grid.items()]

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 import os
+from collections.abc import Iterable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
@@ -12,9 +13,9 @@ from jax import Array
 from jaxrot.core import checks
 from jaxrot.env import Env, describe_parts
 from jaxrot.results import grid
-from jaxrot.results.ledger import Ledger
+from jaxrot.results.ledger import Ledger, within
 from jaxrot.results.results import Results, warn_of_faults
-from jaxrot.storage.directory import open_directory
+from jaxrot.storage.directory import holds_results, open_directory
 from jaxrot.sweeps import devices, dispatch, planning
 
 
@@ -74,22 +75,32 @@ def run(
     remote = not isinstance(executor, ThreadPoolExecutor | None)
     choice = devices.choose(device)
     hardware = devices.describe(choice, remote)
-    pairs = dict.fromkeys((cell.policy, cell.horizon) for cell in experiment.grid)
-    sizes = {pair: planning.run_size(experiment, *pair, hardware, tile_size) for pair in pairs}
 
+    def sizes_of(cells: Iterable[grid.Cell]) -> dict[tuple[str, int], planning.RunSize]:
+        pairs = dict.fromkeys((cell.policy, cell.horizon) for cell in cells)
+        return {pair: planning.run_size(experiment, *pair, hardware, tile_size) for pair in pairs}
+
+    # A new sweep is sized first, so that one that is too large makes no directory.
+    sizes = {} if out is not None and holds_results(out) else sizes_of(experiment.grid)
     with contextlib.nullcontext() if out is None else open_directory(out, experiment) as directory:
         ledger = directory.ledger if directory else Ledger()
-        missing = {cell: ledger.gaps(cell, entry.seeds) for cell, entry in experiment.grid.items()}
-        if tiles := planning.plan(experiment, sizes, missing, choice, hardware, tile_size):
+        missing = ledger.missing(experiment.grid)
+        sizes = sizes or sizes_of(missing)
+        if directory:
+            directory.begin()
+        if missing:
+            tiles = planning.plan(experiment, sizes, missing, choice, hardware, tile_size)
             if not remote:
                 devices.warn_if_narrow(hardware, max(math.prod(tile.shape) for tile in tiles))
-            local = ThreadPoolExecutor(planning.threads(tiles, sizes, hardware), "jaxrot")
-            with local:  # it starts no thread unless it is used
-                dispatch.run_tiles(tiles, (directory or ledger).add, executor or local, progress)
+            with contextlib.ExitStack() as stack:
+                if executor is None:
+                    threads = planning.threads(tiles, sizes, hardware)
+                    executor = stack.enter_context(ThreadPoolExecutor(threads, "jaxrot"))
+                dispatch.run_tiles(tiles, (directory or ledger).add, executor, progress)
+        cells = ledger.gather()
         if directory:
-            directory.write_tables()
-    results = Results(
-        experiment.grid, ledger.gather(experiment.grid), describe_parts(experiment.env)
-    )
+            directory.write_tables(cells)
+    wanted = within(experiment.grid, cells)
+    results = Results(experiment.grid, wanted, describe_parts(experiment.env))
     warn_of_faults(results)
     return results

@@ -3,6 +3,7 @@
 A last bit seldom changes a decision, so comparing regrets would miss most differences.
 """
 
+import dataclasses
 import re
 
 import jax
@@ -53,7 +54,7 @@ def assert_same_bits(first, second):
 def test_every_reward(env):
     key = jax.random.fold_in(jax.random.key(0), 0)
     padded = -(-HORIZON // loops.CHUNK) * loops.CHUNK
-    rewards = jaxrot.trace(key, Stay(), jaxrot.part.replace(env, rho=1e-3), padded).reward
+    rewards = jaxrot.trace(key, Stay(), dataclasses.replace(env, rho=1e-3), padded).reward
     expected = 0
     for bits in np.asarray(rewards).view("uint32").tolist():
         expected = (31 * expected + bits) % 2**32

@@ -10,6 +10,7 @@ from helpers import DATA, Recording, Stay, assert_same_runs, rows
 
 import jaxrot
 from jaxrot import cli
+from jaxrot.sweeps import devices
 
 
 def sweep(out, policies=None, **options):
@@ -46,6 +47,18 @@ def test_saved_results_load_and_describe_themselves(tmp_path):
         [jax.default_backend()],
         jax.__version__,
     )
+
+
+def test_only_what_is_missing_is_sized_and_a_refusal_changes_nothing(tmp_path, monkeypatch):
+    results, _ = sweep(tmp_path / "old")
+    before = contents(tmp_path)
+    monkeypatch.setattr(devices, "describe", lambda *_: devices.Hardware("cpu", 1, memory=1))
+    for out in "old", "new":
+        with pytest.raises(ValueError, match="GB of state"):
+            sweep(tmp_path / out, horizon=[300, 400])
+    assert contents(tmp_path) == before
+    assert not (tmp_path / "new").exists()
+    assert_same_runs(sweep(tmp_path / "old")[0], results)
 
 
 def test_only_what_is_missing_is_done(tmp_path):
