@@ -4,7 +4,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from jaxrot.core import arms, descriptions, floats, pytrees, slot_table
+from jaxrot.core import arms, descriptions, floats, machine, pytrees, slot_table
 from jaxrot.engine import rollout
 from jaxrot.policies import aucbt_asw, ss_greedy, ssucb, ucbt_asw
 from jaxrot.policies.shared import exp3, subsample, threshold, tournament, windows
@@ -16,6 +16,7 @@ _MODULES = {
     "jaxrot.floats": [floats],
     "jaxrot.grid": [grid],
     "jaxrot.ledger": [ledger],
+    "jaxrot.machine": [machine],
     "jaxrot.part": [pytrees, descriptions],
     "jaxrot.policies.asw": [ucbt_asw, aucbt_asw],
     "jaxrot.policies.exp3": [exp3],
