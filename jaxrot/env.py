@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 class Env(PytreeDataclass):
     """A rotting bandit with infinitely many arms. `Env(rho=...)` is the 2022 paper's.
 
-    Attributes:
+    Args:
         rho: the most that one pull can lower its arm's mean, from 0 to 1.
         rotting: the share of `rho` that each pull costs.
         reservoir: the distribution of initial means.

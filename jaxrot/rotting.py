@@ -14,12 +14,19 @@ __all__ = ["Abrupt", "Adversary", "Constant", "Harmonic", "Plateau", "Pull", "Ra
 
 
 class Pull(NamedTuple):
-    """What a rotting rule may depend on."""
+    """What a rotting rule may depend on.
 
-    t: Array  # the step, from 1
-    n: Array  # the arm's pulls, this one included
-    mean: Array  # the arm's mean at this pull
-    chance: Array  # uniform on (0, 1), independent of all else
+    Attributes:
+        t: the step, from 1.
+        n: the arm's pulls, this one included.
+        mean: the arm's mean at this pull.
+        chance: uniform on (0, 1), and independent of all else.
+    """
+
+    t: Array
+    n: Array
+    mean: Array
+    chance: Array
 
 
 class Rotting(PytreeDataclass):

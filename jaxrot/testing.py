@@ -103,6 +103,17 @@ def check_policy(policy: Policy, env: Env | None = None, horizon: int = 1000) ->
 
     The policy is told the ϱ and the best mean of `env`, by default `Env(rho=0.01)`, and is fed
     random rewards. The first 16 steps are also run without `jit`.
+
+    Examples:
+        >>> import jaxrot
+        >>> class Forgetful(jaxrot.AlwaysFresh):
+        ...     def select(self, state, t):
+        ...         return jaxrot.Action(fresh=t > 1)
+        >>> try:
+        ...     jaxrot.testing.check_policy(Forgetful())
+        ... except jaxrot.testing.PolicyError as error:
+        ...     print(error)
+        step 1 pulls slot 0, which was never filled: set fresh=True
     """
     env = Env(rho=0.01) if env is None else env
     checks.instance("policy", policy, Policy)

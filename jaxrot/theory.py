@@ -38,38 +38,105 @@ def _order(rho: ArrayLike, horizon: ArrayLike, exponent: float) -> Any:
 
 
 def lower_bound_order(rho: ArrayLike, horizon: ArrayLike) -> Any:
-    """max(ϱ^⅓ T, √T): no policy's worst-case regret grows more slowly."""
+    """max(ϱ^⅓ T, √T): no policy's worst-case regret grows more slowly.
+
+    Examples:
+        >>> from jaxrot import theory
+        >>> print(theory.lower_bound_order([0, 1e-3], horizon=1e6).round())
+        [  1000. 100000.]
+
+    References:
+        Kim, Vojnović and Yun, [Rotting Infinitely Many-Armed Bandits](
+        https://arxiv.org/abs/2201.12975), ICML 2022.
+    """
     return _order(rho, horizon, 0.5)
 
 
 def ucb_tp_order(rho: ArrayLike, horizon: ArrayLike) -> Any:
-    """max(ϱ^⅓ T, √T): UCB-TP meets the lower bound, up to logarithms."""
+    """max(ϱ^⅓ T, √T): UCB-TP meets the lower bound, up to logarithms.
+
+    Examples:
+        >>> from jaxrot import theory
+        >>> print(theory.ucb_tp_order(1e-3, horizon=[1e4, 1e6]).round())
+        [  1000. 100000.]
+
+    References:
+        Kim, Vojnović and Yun, [Rotting Infinitely Many-Armed Bandits](
+        https://arxiv.org/abs/2201.12975), ICML 2022.
+    """
     return lower_bound_order(rho, horizon)
 
 
 def aucb_tp_order(rho: ArrayLike, horizon: ArrayLike) -> Any:
-    """max(ϱ^⅓ T, T^¾): AUCB-TP's regret, up to logarithms."""
+    """max(ϱ^⅓ T, T^¾): AUCB-TP's regret, up to logarithms.
+
+    Examples:
+        >>> from jaxrot import theory
+        >>> print(theory.aucb_tp_order([0, 0.008], horizon=1e4).round())
+        [1000. 2000.]
+
+    References:
+        Kim, Vojnović and Yun, [Rotting Infinitely Many-Armed Bandits](
+        https://arxiv.org/abs/2201.12975), ICML 2022.
+    """
     return _order(rho, horizon, 0.75)
 
 
 def boundary(horizon: ArrayLike) -> Any:
-    """ϱ = T^(-3/2). Below it, rotting does not change the order of regret."""
+    """ϱ = T^(-3/2). Below it, rotting does not change the order of regret.
+
+    Examples:
+        >>> from jaxrot import theory
+        >>> print(theory.boundary([100, 1e4]))
+        [1.e-03 1.e-06]
+
+    References:
+        Kim, Vojnović and Yun, [Rotting Infinitely Many-Armed Bandits](
+        https://arxiv.org/abs/2201.12975), ICML 2022.
+    """
     return _checked("horizon", horizon, 1) ** -1.5
 
 
 def optimal_rate(rho: float, resolution: float = 1.0) -> float:
-    """λ*, the lowest long-run regret per pull in the paper's environment, for ϱ from 10⁻⁶ to 1.
+    """λ*, the lowest long-run regret per pull in the paper's environment.
 
-    `resolution`, from 0.5 to 2, divides the solver's grid spacing and its strides.
+    After n pulls, let d be the sum of 1 - reward with the known rotting taken out, and g the gap
+    between 1 and the arm's initial mean. If fresh arms lose λ per pull, this arm is worth
+
+        V_n(d) = max(0, λ - E[g | n, d] - ϱn + E V_{n+1}(d')).
+
+    λ* is the λ at which a fresh arm is worth zero, its first pull being forced.
+
+    Args:
+        rho: the constant rotting ϱ, from 10⁻⁶ to 1.
+        resolution: from 0.5 to 2. It divides the solver's grid spacing and its strides.
+
+    Examples:
+        >>> from jaxrot import theory
+        >>> print(f"{theory.optimal_rate(1e-3):.4f}")
+        0.2489
     """
     return stopping.solve(rho, resolution).rate
 
 
 def slopes(results: Results, against: str, level: float = 0.95) -> Columns:
-    """Fit log mean regret to the logarithm of "rho" or "horizon", with bootstrap intervals.
+    """The exponents that results show: the least-squares slope in
 
-    There is one row for each policy and horizon, or for each policy and rule of rho. The
-    bootstrap draws whole seeds, because all runs of one seed share their arms and noise.
+        log(mean regret) = slope · log(x) + constant.
+
+    There is one row for each policy and horizon, or for each policy and rule of rho. Intervals
+    come from a bootstrap of whole seeds, because all runs of one seed share their arms and noise.
+
+    Args:
+        results: with two or more positive values of x.
+        against: which of "rho" and "horizon" is x.
+        level: the intervals' confidence.
+
+    Examples:
+        >>> import jaxrot
+        >>> results = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=[1e3, 1e4, 1e5])
+        >>> print(jaxrot.theory.slopes(results, "horizon")["slope"].round(1))  # linear regret
+        [1.]
     """
     if against not in ("rho", "horizon"):
         raise ValueError(f"against must be 'rho' or 'horizon', got {against!r}")

@@ -14,7 +14,16 @@ P = TypeVar("P", bound="PytreeDataclass")
 
 
 def static(*, default: Any) -> Any:
-    """Declare a parameter that sets a shape or a Python branch. Each value compiles anew."""
+    """Declare a parameter that sets a shape or a Python branch. Each value compiles anew.
+
+    Examples:
+        >>> import jax, jaxrot
+        >>> class Windowed(jaxrot.Policy):
+        ...     margin: float = 0.1
+        ...     window: int = jaxrot.static(default=8)
+        >>> jax.tree.leaves(Windowed(window=16))  # only these are traced
+        [0.1]
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 

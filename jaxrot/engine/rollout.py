@@ -19,33 +19,69 @@ _MAX_TRACE = 10**8
 
 
 class Run(NamedTuple):
-    """The result of `simulate`."""
+    """The result of `simulate`.
 
-    regret: Array  # Σ (best mean - mean of the pulled arm)
+    Attributes:
+        regret: Σ (best mean - mean of the pulled arm).
+        arms_drawn: how many fresh arms the policy took.
+        times: up to 32 steps, the last of them the horizon.
+        curve: the regret so far at each of `times`.
+    """
+
+    regret: Array
     arms_drawn: Array
-    times: Array  # up to 32 steps, the last of them the horizon
-    curve: Array  # the regret so far at each of `times`
+    times: Array
+    curve: Array
 
 
 class Steps(NamedTuple):
-    """The result of `trace`. Entry i of each array is step t = i + 1."""
+    """The result of `trace`. Entry i of each array is step t = i + 1.
 
-    arm: Array  # numbered from 0 in the order drawn
+    Attributes:
+        arm: the arm pulled, numbered from 0 in the order drawn.
+        mean: its mean at that pull.
+        reward: what it paid.
+    """
+
+    arm: Array
     mean: Array
     reward: Array
 
 
 def simulate(key: Array, policy: Policy, env: Env, horizon: float) -> Run:
-    """Play `policy` for `horizon` steps.
+    """Play `policy` for `horizon` steps, and add up the regret
+
+        R(T) = Σ_t (best mean - mean of the arm pulled at step t).
 
     This works under `jit` and `vmap`, over keys and over the parameters of `policy` and `env`.
-    The key alone fixes the k-th arm drawn and the noise at step t.
+
+    Args:
+        key: one PRNG key. It alone fixes the k-th arm drawn and the noise at step t.
+        policy: a built-in policy, or your own.
+        env: the bandit.
+        horizon: T, a whole number up to 2·10⁹. Static.
+
+    Examples:
+        >>> import jax, jaxrot
+        >>> def per_pull(rho):
+        ...     run = jaxrot.simulate(jax.random.key(0), jaxrot.UCBTP(), jaxrot.Env(rho), 1e4)
+        ...     return run.regret / 1e4
+        >>> found = jax.vmap(per_pull)(jax.numpy.array([1e-4, 1e-3, 1e-2]))
+        >>> [round(x, 2) for x in found.tolist()]
+        [0.27, 0.53, 0.87]
     """
     return _play(_simulate, key, policy, env, checks.whole("horizon", horizon))
 
 
 def trace(key: Array, policy: Policy, env: Env, horizon: float) -> Steps:
-    """The same run as `simulate`, step by step. It needs memory in proportion to `horizon`."""
+    """The same run as `simulate`, step by step. It needs memory in proportion to `horizon`.
+
+    Examples:
+        >>> import jax, jaxrot
+        >>> steps = jaxrot.trace(jax.random.key(0), jaxrot.UCBTP(), jaxrot.Env(rho=0.1), horizon=4)
+        >>> steps.arm.tolist(), [round(mean, 1) for mean in steps.mean.tolist()]
+        ([0, 0, 0, 0], [0.6, 0.5, 0.4, 0.3])
+    """
     return _play(_trace, key, policy, env, checks.whole("horizon", horizon, high=_MAX_TRACE))
 
 

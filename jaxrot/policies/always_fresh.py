@@ -7,7 +7,21 @@ from jaxrot.policies.base import Policy, Problem
 
 
 class AlwaysFresh(Policy):
-    """Take a new arm at every step. On the uniform reservoir this loses ½ per pull."""
+    """A baseline that takes a new arm at every step, and so never meets any rotting.
+
+    Its expected regret is
+
+        T · (best mean - average initial mean),
+
+    which is T/2 on the uniform reservoir.
+
+    Examples:
+        >>> import jax, jaxrot
+        >>> policy, env = jaxrot.AlwaysFresh(), jaxrot.Env(rho=1e-3)
+        >>> run = jaxrot.simulate(jax.random.key(0), policy, env, horizon=10_000)
+        >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
+        0.50 per pull, 10000 arms
+    """
 
     def init(self, key: Array, problem: Problem) -> None:
         return None

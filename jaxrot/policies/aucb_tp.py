@@ -14,15 +14,37 @@ from jaxrot.policies.ucb_tp import RottingTest
 
 
 class AUCBTP(Exp3Policy):
-    """UCB-TP for an unknown ϱ: in each block, EXP3 picks a rate β to assume, with δ = β^⅓.
+    """AUCB-TP: UCB-TP for an unknown ϱ. In each block of H steps, EXP3 picks a rate β to assume.
 
-    Attributes:
+    Each of the B rates has a weight w, and is drawn with probability p = (1 - α) w/Σw + α/B. The
+    block runs UCB-TP's test with ϱ = β, δ = β^⅓ and log H for log T. If the block's rewards add up
+    to R, its rate's weight is then multiplied by
+
+        exp(α/(Bp) · (½ + R / (2CH log T + 4 sqrt(H log T)))).
+
+    The last block may be short. The lower limit of R's sum in the paper is off by one.
+
+    Args:
         confidence: the bound's radius is sqrt(confidence · log H / n).
-        reward_bound: the master's C.
-        rates: the candidates for β. By default 2^-3, 2^-4, …, 2^-⌈1.5 log₂ H⌉.
-        horizon_width: whether the radius has log T in place of log H.
+        reward_bound: C. The default is from the paper's appendix.
+        exploration: α. By default min(1, sqrt(B log B / ((e - 1) ⌈T/H⌉))).
+        block_length: H. By default ⌈√T⌉. Static.
+        fresh_blocks: whether a block starts with a fresh arm. If not, it keeps the arm and only
+            forgets its rewards. Static.
+        rates: the candidates for β. By default 2^-3, 2^-4, …, 2^-⌈1.5 log₂ H⌉, or for T ≤ 4,
+            where that is empty, just 2^-3.
+        horizon_width: whether the radius has log T in place of log H. Static.
 
-    `Exp3Policy` describes `exploration`, `block_length` and `fresh_blocks`.
+    Examples:
+        >>> import jax, jaxrot
+        >>> policy, env = jaxrot.AUCBTP(), jaxrot.Env(rho=1e-3)
+        >>> run = jaxrot.simulate(jax.random.key(0), policy, env, horizon=10_000)
+        >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
+        0.48 per pull, 273 arms
+
+    References:
+        Kim, Vojnović and Yun, [Rotting Infinitely Many-Armed Bandits](
+        https://arxiv.org/abs/2201.12975), ICML 2022, Algorithm 2.
     """
 
     name = "aucb_tp"

@@ -15,16 +15,33 @@ from jaxrot.policies.shared.windows import WindowTest, prepare_windows
 
 
 class AUCBTASW(Exp3Policy):
-    """UCBT-ASW for unknown rotting: in each block, EXP3 picks the margin δ.
+    """AUCBT-ASW: UCBT-ASW for unknown rotting. In each block of H steps, EXP3 picks the margin δ.
+
+    The master is `AUCBTP`'s. Within a block, an arm with n pulls is dropped if, for some
+    w = 1, 2, 4, … up to n,
+
+        mean of its last w rewards + sqrt(confidence · log H / w) < 1 - δ.
 
     A run keeps up to H numbers of history.
 
-    Attributes:
-        confidence: the bound's radius is sqrt(confidence · log H / w).
+    Args:
+        confidence: the factor of the logarithm in the bound.
         reward_bound: the master's C.
+        exploration: the master's α, as in `AUCBTP`.
+        block_length: H. By default ⌈√T⌉. Static.
+        fresh_blocks: whether a block starts with a fresh arm. Static.
         deltas: the candidates for δ. By default 2^-j for j = 0, …, ⌈log₂ H⌉ - 1.
 
-    `Exp3Policy` describes `exploration`, `block_length` and `fresh_blocks`.
+    Examples:
+        >>> import jax, jaxrot
+        >>> policy, env = jaxrot.AUCBTASW(), jaxrot.Env(rho=1e-3)
+        >>> run = jaxrot.simulate(jax.random.key(0), policy, env, horizon=10_000)
+        >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
+        0.56 per pull, 104 arms
+
+    References:
+        Kim, Vojnović and Yun, [An Adaptive Approach for Infinitely Many-armed Bandits under
+        Generalized Rotting Constraints](https://arxiv.org/abs/2404.14202), NeurIPS 2024.
     """
 
     name = "aucbt_asw"

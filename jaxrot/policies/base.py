@@ -11,17 +11,39 @@ from jaxrot.env import Action, Env
 
 
 class Problem(NamedTuple):
-    """What a learner may be told before it starts."""
+    """What a learner may be told before it starts.
 
-    horizon: int  # a Python int, so it can set shapes
+    Attributes:
+        horizon: T, as a Python int, so it can set shapes.
+        rho: the most that one pull can rot its arm. Traced.
+        best: the reservoir's best possible mean. Traced.
+    """
+
+    horizon: int
     rho: ArrayLike = 0.0
-    best: ArrayLike = 1.0  # the reservoir's best possible mean
+    best: ArrayLike = 1.0
 
 
 class Policy(PytreeDataclass):
     """Subclass this, list parameters as annotated attributes, and write three pure methods.
 
     The state is any pytree of arrays whose shapes and dtypes never change. Steps count from 1.
+
+    Examples:
+        >>> import jax, jaxrot
+        >>> class Restless(jaxrot.Policy):
+        ...     period: int = 50
+        ...
+        ...     def init(self, key, problem):
+        ...         return None
+        ...
+        ...     def select(self, state, t):
+        ...         return jaxrot.Action(fresh=(t - 1) % self.period == 0)
+        ...
+        ...     def update(self, state, t, action, reward):
+        ...         return state
+        >>> print(jaxrot.simulate(jax.random.key(0), Restless(), jaxrot.Env(), 1000).arms_drawn)
+        20
     """
 
     def slots(self, horizon: int) -> int:

@@ -27,13 +27,24 @@ class MarginalValue(Policy):
 
         credit ← min(credit + allowance·λ + patience/√n - (1 - r), memory/λ²),
 
-    and the arm is left when its credit is negative. This is a heuristic, with no proof. Its
-    constants suit noise of unit variance.
+    and the arm is left when its credit is negative. This is jaxrot's own heuristic, with no proof.
+    Its constants suit noise of unit variance.
 
-    Attributes:
+    Args:
         allowance: the share of the average loss that an arm may lose in each pull.
         patience: the benefit of the doubt that a young arm gets.
         memory: how much credit an arm can save. Less makes rotting show sooner.
+
+    Examples:
+        >>> import jax, jaxrot
+        >>> policy, env = jaxrot.MarginalValue(), jaxrot.Env(rho=1e-3)
+        >>> run = jaxrot.simulate(jax.random.key(0), policy, env, horizon=10_000)
+        >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
+        0.25 per pull, 636 arms
+
+    References:
+        The idea, though not the rule, is from Charnov, [Optimal Foraging, the Marginal Value
+        Theorem](https://doi.org/10.1016/0040-5809%2876%2990040-X), 1976.
     """
 
     allowance: float = 0.65

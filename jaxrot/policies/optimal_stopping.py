@@ -31,10 +31,29 @@ def _look_ahead(state: StoppingState, t: Array) -> StoppingState:
 
 
 class OptimalStopping(PolicyWithRareUpdates):
-    """Leave an arm when its shortfall d crosses the boundary behind `theory.optimal_rate`.
+    """Leave an arm when its shortfall crosses the boundary behind `theory.optimal_rate`.
 
-    It assumes constant rotting by a known ϱ from 10⁻⁶ to 1, the uniform reservoir and unit
-    Gaussian noise. It is optimal in the long run, and takes no account of the horizon.
+    With the known rotting taken out, an arm with the rewards r_1, …, r_n is left if
+
+        d = Σ_k (1 - r_k - ϱ(k - 1)) > b(n).
+
+    The boundary b is where the value V_n(d) of `theory.optimal_rate` reaches zero. It is solved on
+    the host for each new ϱ, and read at every n up to 32 and then 16 times in each doubling of n.
+
+    The policy is optimal in the long run, and takes no account of the horizon. It needs constant
+    rotting by a ϱ from 10⁻⁶ to 1, the uniform reservoir and unit Gaussian noise, and refuses
+    anything else.
+
+    Examples:
+        >>> import jax, jaxrot
+        >>> policy, env = jaxrot.OptimalStopping(), jaxrot.Env(rho=1e-3)
+        >>> run = jaxrot.simulate(jax.random.key(0), policy, env, horizon=10_000)
+        >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
+        0.27 per pull, 903 arms
+
+    References:
+        The boundary is jaxrot's own solution of the problem in Kim, Vojnović and Yun, [Rotting
+        Infinitely Many-Armed Bandits](https://arxiv.org/abs/2201.12975), ICML 2022.
     """
 
     def check(self, env: Env) -> None:

@@ -18,12 +18,29 @@ from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_r
 
 
 class SSUCB(Subsampled):
-    """Subsample arms, and pull the largest `S/n + sqrt(confidence · log(1 + t log² t) / n)`.
+    """SSUCB: draw a fixed sample of arms, pull each once, and then run UCB on them.
 
-    Attributes:
-        arms: how many arms to draw. By default ⌈√T⌉.
-        confidence: the factor in the index.
-        stale_index: whether an arm's index keeps the t of its last pull, instead of the present t.
+    At step t, an arm with n rewards that add up to S has the index
+
+        S/n + sqrt(confidence · log(1 + t log² t) / n).
+
+    The largest is pulled, and on a tie the arm drawn first.
+
+    Args:
+        arms: how many arms to draw. By default ⌈√T⌉. Static.
+        confidence: the factor of the logarithm in the index.
+        stale_index: whether an index keeps the t of its arm's last pull. Static.
+
+    Examples:
+        >>> import jax, jaxrot
+        >>> policy, env = jaxrot.SSUCB(), jaxrot.Env(rho=1e-3)
+        >>> run = jaxrot.simulate(jax.random.key(0), policy, env, horizon=10_000)
+        >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
+        0.38 per pull, 100 arms
+
+    References:
+        Bayati, Hamidi, Johari and Khosravi, [The Unreasonable Effectiveness of Greedy Algorithms in
+        Multi-Armed Bandit with Many Arms](https://arxiv.org/abs/2002.10121), NeurIPS 2020.
     """
 
     name = "ssucb"

@@ -14,11 +14,7 @@ from jaxrot.policies.shared.threshold import Rule, ThresholdPolicy, ThresholdSta
 
 
 class RottingTest(NamedTuple):
-    """Drop the arm once its upper confidence bound, less its rotting, is below the threshold.
-
-    After n rewards with sum S, the paper's test is
-
-        S/n - ϱ(n + 1)/2 + sqrt(width/n) < threshold.
+    """`UCBTP`'s test: S/n - ϱ(n + 1)/2 + sqrt(width/n) < threshold.
 
     Times n, it reads `deficit > sqrt(width·n)`, where the k-th reward r adds
     `threshold - r + ϱk` to the deficit. That sum stays small, which float32 needs.
@@ -42,13 +38,30 @@ class RottingTest(NamedTuple):
 
 
 class UCBTP(ThresholdPolicy):
-    """Pull one arm until its upper confidence bound, less its rotting, is below 1 - δ.
+    """UCB-TP: pull one arm until its upper confidence bound, less its rotting, is below 1 - δ.
 
-    Attributes:
+    After n rewards with sum S, the arm is dropped for a fresh one if
+
+        S/n - ϱ(n + 1)/2 + sqrt(confidence · log T / n) < 1 - δ.
+
+    This is the paper's index, simplified.
+
+    Args:
         delta: the threshold's margin δ. By default max(ϱ^⅓, T^-½).
         rho: the rotting that the policy assumes. By default the environment's.
-        confidence: the bound's radius is sqrt(confidence · log T / n).
-        floor_delta: whether the default δ is at least T^-½.
+        confidence: the factor of the logarithm in the bound.
+        floor_delta: whether the default δ is at least T^-½. Static.
+
+    Examples:
+        >>> import jax, jaxrot
+        >>> policy, env = jaxrot.UCBTP(), jaxrot.Env(rho=1e-3)
+        >>> run = jaxrot.simulate(jax.random.key(0), policy, env, horizon=10_000)
+        >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
+        0.53 per pull, 39 arms
+
+    References:
+        Kim, Vojnović and Yun, [Rotting Infinitely Many-Armed Bandits](
+        https://arxiv.org/abs/2201.12975), ICML 2022, Algorithm 1.
     """
 
     name = "ucb_tp"

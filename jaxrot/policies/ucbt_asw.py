@@ -13,16 +13,31 @@ from jaxrot.policies.shared.windows import WindowTest, prepare_windows
 
 
 class UCBTASW(ThresholdPolicy):
-    """Pull one arm until the upper confidence bound of some recent window is below 1 - δ.
+    """UCBT-ASW: pull one arm until the upper confidence bound of some recent window is below 1 - δ.
 
-    A run keeps up to T numbers of history.
+    After n pulls, the arm is dropped for a fresh one if, for some w = 1, 2, 4, … up to n,
 
-    Attributes:
+        mean of its last w rewards + sqrt(confidence · log T / w) < 1 - δ.
+
+    Windows are exact, so a run keeps up to T numbers of history.
+
+    Args:
         delta: the threshold's margin δ. By default
             max((V/T)^(1/(β+2)), T^(-1/(β+1)), (V/T)^⅓, T^-½).
         total_rotting: the bound V on all rotting together. By default ϱT.
-        beta: the exponent β that the policy assumes of the reservoir.
-        confidence: the bound's radius is sqrt(confidence · log T / w).
+        beta: the exponent β that the policy assumes of the reservoir. It is not told the true one.
+        confidence: the factor of the logarithm in the bound.
+
+    Examples:
+        >>> import jax, jaxrot
+        >>> policy, env = jaxrot.UCBTASW(), jaxrot.Env(rho=1e-3)
+        >>> run = jaxrot.simulate(jax.random.key(0), policy, env, horizon=10_000)
+        >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
+        0.63 per pull, 23 arms
+
+    References:
+        Kim, Vojnović and Yun, [An Adaptive Approach for Infinitely Many-armed Bandits under
+        Generalized Rotting Constraints](https://arxiv.org/abs/2404.14202), NeurIPS 2024.
     """
 
     name = "ucbt_asw"

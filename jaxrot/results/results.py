@@ -33,7 +33,21 @@ def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]
 
 
 class Results:
-    """What `sweep` and `load` return. Tables are dictionaries of NumPy columns."""
+    """What `sweep` and `load` return. Tables are dictionaries of NumPy columns.
+
+    Examples:
+        >>> import jaxrot
+        >>> policies = {"wide": jaxrot.UCBTP(), "narrow": jaxrot.UCBTP(confidence=2)}
+        >>> results = jaxrot.sweep(policies, rho=[1e-4, 1e-3], horizon=1e4, seeds=32)
+        >>> results.select("wide").summary()["mean"].round(-2)
+        array([3100., 5200.])
+        >>> results.compare("narrow", "wide")["mean"].round(-2)
+        array([ -900., -1400.])
+        >>> times, curves = results.curves()
+        >>> curves.shape
+        (128, 32)
+        >>> results.plot(per_pull=True).figure.savefig("regret.png")
+    """
 
     def __init__(self, grid: Grid, cells: dict[Cell, Runs], environment: dict[str, Any]) -> None:
         self._grid, self._cells, self._environment = grid, cells, environment

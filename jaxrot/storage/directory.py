@@ -43,7 +43,15 @@ def holds_results(directory: str | os.PathLike[str]) -> bool:
 
 
 def load(directory: str | os.PathLike[str]) -> Results:
-    """The results that a sweep saved in `directory`. If it is unfinished, a warning says so."""
+    """The results that a sweep saved in `directory`. If it is unfinished, a warning says so.
+
+    Examples:
+        >>> import jaxrot
+        >>> for seeds in 2, 3:  # the second sweep runs only the third seed
+        ...     _ = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=100, seeds=seeds, out="runs")
+        >>> jaxrot.load("runs").runs["seed"]
+        array([0, 1, 2])
+    """
     path = Path(directory).expanduser()
     if not holds_results(path):
         raise FileNotFoundError(f"{path} is not a results directory: it has no {_MANIFEST}")

@@ -48,6 +48,13 @@ def sweep(
         tile_size: the most runs in one tile. By default it suits the policy and the back end.
         device: a back end's name, such as "cpu" or "gpu", a JAX device, or a list of devices. By
             default `jax.default_device` if it is set, and otherwise all of JAX's local devices.
+
+    Examples:
+        >>> import jaxrot
+        >>> results = jaxrot.sweep(jaxrot.UCBTP(), rho=[1e-3, "T^-0.5"], horizon=1e4, seeds=100)
+        >>> summary = results.summary()
+        >>> print(summary["rho"], (summary["mean"] / 1e4).round(2))
+        [0.001 0.01 ] [0.52 0.86]
     """
     if rho is None:
         if env is None:

@@ -92,16 +92,7 @@ def _new_block(state: MasterState) -> RareUpdate:
 class Exp3Policy(PolicyWithRareUpdates):
     """Split the horizon into blocks of H steps, and let EXP3 choose among B rules for each.
 
-    A rule is drawn with probability p = (1 - α) w / Σw + α / B. After its block, with total
-    reward R, its weight w grows by exp(α / (Bp) · (½ + R / (2CH log T + 4 sqrt(H log T)))).
-
-    Attributes:
-        confidence: the factor of the logarithm in the test's width.
-        reward_bound: C.
-        exploration: α. By default min(1, sqrt(B log B / ((e - 1) ⌈T/H⌉))).
-        block_length: H. By default ⌈√T⌉.
-        fresh_blocks: whether a block starts with a fresh arm. If not, it keeps the arm and only
-            forgets its rewards.
+    `AUCBTP` gives the formulas, and describes the parameters.
     """
 
     confidence: float

@@ -23,11 +23,7 @@ class SubsampleState(NamedTuple):
 
 
 class Subsampled(PolicyWithRareUpdates):
-    """Draw a fixed number of arms, pull each once, and from then on the one with the best index.
-
-    Attributes:
-        arms: how many arms to draw. By default ⌈√T⌉.
-    """
+    """Draw a fixed number of `arms`, pull each once, and from then on the best index."""
 
     arms: int | None = static(default=None)
 

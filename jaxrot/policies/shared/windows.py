@@ -26,9 +26,7 @@ def _limit(rule: Rule, w: Array | int, start: Array, pulls: Array) -> Array:
 
 
 class WindowTest(NamedTuple):
-    """Drop the arm if, for some w = 1, 2, 4, … up to its n pulls,
-
-        mean of its last w rewards + sqrt(width/w) < threshold.
+    """`UCBTASW`'s test: for some w, mean of the last w rewards + sqrt(width/w) < threshold.
 
     Each reward r adds `threshold - r` to the arm's deficit. So the test is that the deficit has
     passed a limit: its value w steps ago, plus sqrt(width·w).
