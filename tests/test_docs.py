@@ -1,28 +1,91 @@
-"""The examples in the README and the docs run as they stand."""
+"""The examples in the README, the docs and the docstrings run as they stand."""
 
+import doctest
+import inspect
+import pkgutil
 import re
 import runpy
+from pathlib import Path
 
 import pytest
 from helpers import ROOT
 from matplotlib import pyplot
 
+import jaxrot
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WIDTH = 100
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def public_names(module):
+    for name in module.__all__:
+        value = getattr(module, name)
+        yield from public_names(value) if inspect.ismodule(value) else [f"{module.__name__}.{name}"]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+PUBLIC = {path: pkgutil.resolve_name(path) for path in public_names(jaxrot)}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def numbers(text):
+    return [float(x) for x in re.findall(r"\d[\d.]*", text.replace(",", ""))]
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "example.py").write_text("\n".join(examples(page)), encoding="utf-8")
-    runpy.run_path("example.py", run_name="__main__")
+    yield
     pyplot.close("all")
+
+
+def run_examples(page):
+    Path("example.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    runpy.run_path("example.py", run_name="__main__")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.name
+)
+def test_examples_run(page):
+    run_examples(page)
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    run_examples(PAGES[0])
+    printed, shown = capsys.readouterr().out, blocks(PAGES[0], "text")[0]
+    assert re.sub(r"\d", "0", printed) == re.sub(r"\d", "0", shown)
+    # On other hardware a last bit may change a few of the thousand runs.
+    assert numbers(printed) == pytest.approx(numbers(shown), rel=1e-3)
+
+
+@pytest.mark.parametrize("path", PUBLIC)
+def test_docstring_examples(path):
+    value, runner = PUBLIC[path], doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(value, globs={"__name__": "__main__"}):
+        runner.run(test)
+    assert value.__doc__
+    assert runner.failures == 0
+    if inspect.isfunction(value) or issubclass(value, jaxrot.Policy):
+        assert runner.tries, "every public function and policy needs an example"
+
+
+def test_the_reference_links_every_public_name_to_its_source():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^- \[`(.*)`\]\(\.\./(.*)\)$", text, re.M)
+    sources = [(path, f"{value.__module__.replace('.', '/')}.py") for path, value in PUBLIC.items()]
+    assert sorted(listed) == sorted(sources)
 
 
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page, target)
+
+
+def test_prose_has_one_width():
+    for page in PAGES:
+        prose = re.sub(r"(?ms:^```.*?^```)|(?m:^[|<].*)", "", page.read_text(encoding="utf-8"))
+        assert [line for line in prose.splitlines() if len(line) > WIDTH] == [], page
