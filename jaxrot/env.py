@@ -23,7 +23,12 @@ PARTS: dict[str, type[PytreeDataclass]] = {
 
 
 class Action(NamedTuple):
-    """Pull the arm in `slot`. With `fresh`, a new arm from the reservoir replaces it first."""
+    """What a policy does at one step.
+
+    Attributes:
+        slot: whose arm to pull. By default 0.
+        fresh: whether a new arm from the reservoir replaces that arm first. By default not.
+    """
 
     slot: Array | int = 0
     fresh: Array | bool = False

@@ -55,7 +55,7 @@ class SSUCB(Subsampled):
 
     @classmethod
     def released(cls) -> Self:
-        """As in the authors' script: an arm's index changes only when it is pulled."""
+        """As in Kim, Vojnović and Yun's script: an arm's index changes only when it is pulled."""
         return cls(stale_index=True)
 
     def init(self, key: Array, problem: Problem) -> SubsampleState:
