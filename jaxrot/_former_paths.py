@@ -1,7 +1,8 @@
 """Import paths that users' programs and pickles may name, for things that live elsewhere."""
 
 import sys
-from types import ModuleType
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
 from typing import Any
 
 from jaxrot.core import arms, descriptions, floats, machine, pytrees, slot_table
@@ -54,7 +55,7 @@ def _bind(path: str, value: object) -> None:
 def register() -> None:
     """Make every former path importable."""
     for path, homes in _MODULES.items():
-        module = sys.modules[path] = ModuleType(path)
+        module = sys.modules[path] = module_from_spec(ModuleSpec(path, loader=None))
         for home in homes:
             vars(module).update({k: v for k, v in vars(home).items() if not k.startswith("__")})
         _bind(path, module)

@@ -5,6 +5,7 @@ function, and every class of `jaxrot.policies.*`, `jaxrot.env` and `jaxrot.resul
 """
 
 import gzip
+import importlib.util
 import pickle
 import pkgutil
 
@@ -31,6 +32,7 @@ def test_every_path_leads_to_its_object(pickled):
 def test_a_former_module_can_be_the_first_import():
     script = "from jaxrot.policies.asw import AUCBTASW; import jaxrot.rollout as r; print(r.Run)"
     assert python("-c", script).strip() == str(jaxrot.Run)
+    assert importlib.util.find_spec("jaxrot.rollout").name == "jaxrot.rollout"
 
 
 def test_results_and_their_arguments(pickled):

@@ -9,7 +9,7 @@ import jax
 
 from jaxrot.core import machine
 
-# Estimates for UCB-TP, explained in docs/accelerators.md. Other policies break even about as soon.
+# UCB-TP's figures. docs/accelerators.md explains why they serve for every policy.
 _LAUNCHES_PER_STEP, _LAUNCH_SECONDS, _PULLS_PER_CORE_SECOND = 0.5, 4e-6, 1.25e8
 
 _INSTALL = (

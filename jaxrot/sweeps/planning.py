@@ -77,7 +77,8 @@ def _cpu_shape(run: RunSize, cells: int, seeds: int, workers: int) -> Shape:
     in_all = -(-cells // cells_per_group)
     per_worker = in_all * -(-seeds // _CPU_LANES) // workers
     groups = _even_share(in_all, min(max(1, per_worker), _CPU_GROUPS))
-    if groups > (1 if cells_per_group == 1 else 3):  # else sharing saves less than it compiles
+    # Each new shape must be compiled, which two or three groups of few seeds would not repay.
+    if groups > (1 if cells_per_group == 1 else 3):
         return Shape(groups, _CPU_LANES)
     return Shape(1, _CPU_LANES * (4 if seeds >= 2048 else 2 if seeds >= 256 else 1))
 

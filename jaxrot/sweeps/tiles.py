@@ -158,9 +158,8 @@ class _Runner:
                 np.int32(done),
                 self.stops.clip(done, until),
             )
-            self.program = self.program or compilation.compiled_advance(
-                args, self.serial, self.device
-            )
+            if self.program is None:
+                self.program = compilation.compiled_advance(args, self.serial, self.device)
             began = time.perf_counter()
             state, regrets = self.program(*args)
             np.copyto(curve, regrets, where=self.stops > done)
