@@ -108,9 +108,8 @@ def compile_sweep(policy, rho, keys, place):
         start = compilation.start_batch.trace(*fixed, HORIZON)
         when = np.int32(HORIZON), np.int32(0), loops.checkpoints(HORIZON)[0]
         args = *fixed, *place((start.out_info, *when))
-        return start.lower().compile(), compilation.compile_advance(
-            args, serial=False, on_cpu=False
-        )
+        advance = compilation.compile_advance(args, serial=False, on_cpu=False)
+        return start.lower().compile(), advance
 
 
 def compile_vmap(policy, rho, keys, place):

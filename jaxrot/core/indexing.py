@@ -12,20 +12,20 @@ from jaxrot.core import forms
 T = TypeVar("T")
 
 
-def _offset(index: ArrayLike) -> Array:
-    # Unsigned, because JAX adds code to a signed index to wrap negative values around.
+def unsigned(index: ArrayLike) -> Array:
+    """An index as uint32. JAX adds code to a signed one, to wrap negative values around."""
     return jnp.asarray(index).astype(jnp.uint32)
 
 
 def read_row(tree: T, index: ArrayLike) -> T:
     """Row `index` of every array in a pytree."""
-    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, _offset(index), 0, False), tree)
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, unsigned(index), 0, False), tree)
 
 
 def write_row(tree: T, index: ArrayLike, rows: Any) -> T:
     """The pytree with row `index` of every array replaced."""
     return jax.tree.map(
-        lambda x, row: lax.dynamic_update_index_in_dim(x, row, _offset(index), 0), tree, rows
+        lambda x, row: lax.dynamic_update_index_in_dim(x, row, unsigned(index), 0), tree, rows
     )
 
 
@@ -47,4 +47,4 @@ def write_slot(tree: T, slot: ArrayLike, values: Any) -> T:
 
 
 def _one_hot(like: Array, slot: ArrayLike) -> Array:
-    return jnp.arange(len(like), dtype=jnp.uint32) == _offset(slot)
+    return jnp.arange(len(like), dtype=jnp.uint32) == unsigned(slot)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrot.core.batching import refresh
 from jaxrot.core.forms import cpu_barrier
-from jaxrot.core.indexing import read_slot, write_slot
+from jaxrot.core.indexing import read_slot, unsigned, write_slot
 
 
 class SlotTable(NamedTuple):
@@ -38,7 +38,7 @@ class SlotTable(NamedTuple):
         """Write the held record back, and hold that of `slot`."""
         if self.slot is None:
             return self
-        wanted = jnp.asarray(cpu_barrier(slot)).astype(jnp.uint32)
+        wanted = unsigned(cpu_barrier(slot))
 
         def swap(table: Any) -> Any:
             records = write_slot(table.records, table.slot, table.held)

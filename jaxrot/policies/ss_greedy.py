@@ -1,8 +1,8 @@
 """SS-Greedy (Bayati, Hamidi, Johari and Khosravi, NeurIPS 2020)."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxrot.core.indexing import unsigned
 from jaxrot.env import Action
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
@@ -40,6 +40,6 @@ class SSGreedy(Subsampled):
     def routine_update(
         self, state: SubsampleState, t: Array, action: Action, reward: Array
     ) -> SubsampleState:
-        slot = jnp.asarray(action.slot, jnp.uint32)
+        slot = unsigned(action.slot)
         state, mean, _ = count_reward(state, slot, reward)
         return state._replace(indices=state.indices.replace(slot, mean))

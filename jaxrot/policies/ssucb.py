@@ -8,7 +8,7 @@ from jax import Array
 from jaxrot.core import checks
 from jaxrot.core.draws import CHUNK
 from jaxrot.core.floats import log, unfused
-from jaxrot.core.indexing import read_row
+from jaxrot.core.indexing import read_row, unsigned
 from jaxrot.core.pytrees import static
 from jaxrot.env import Action
 from jaxrot.policies.base import Problem
@@ -73,7 +73,7 @@ class SSUCB(Subsampled):
     def routine_update(
         self, state: SubsampleState, t: Array, action: Action, reward: Array
     ) -> SubsampleState:
-        slot = jnp.asarray(action.slot, jnp.uint32)
+        slot = unsigned(action.slot)
         state, mean, n = count_reward(state, slot, reward)
         # The index is mean + radius/√n: a straight line, as a function of the radius.
         index = best_slot.Line(base=mean, slope=jnp.sqrt(1 / n.astype(float)))

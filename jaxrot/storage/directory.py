@@ -82,7 +82,7 @@ class Directory:
     def __init__(self, path: Path, experiment: Experiment) -> None:
         self.path, self.manifest, self.ledger = path, Manifest.of(experiment), Ledger()
         self._damaged: list[Path] = []
-        if (path / _MANIFEST).exists():
+        if holds_results(path):
             self._resume(Manifest.read(path / _MANIFEST))
         self._identities = self.manifest.identities()
 

@@ -103,7 +103,7 @@ class TestTheAcceleratorForm:
         ],
     )
     def test_routine_chunks_between_blocks(self, cls, parameters):
-        """`trace` has no quiet chunks. In `simulate`, one wrong arm would show in the regret."""
+        """`trace` has no routine chunks. In `simulate`, a wrong arm would show in the regret."""
         bandit = compare(cls, parameters, LONGEST - 1, 0.003)
         with jax.enable_x64(True):
             run = jaxrot.simulate(
