@@ -43,6 +43,13 @@ class Stay(jaxrot.Policy):
         return state
 
 
+class Restless(jaxrot.AlwaysFresh):
+    period: int = 50
+
+    def select(self, state, t):
+        return jaxrot.Action(fresh=(t - 1) % self.period == 0)
+
+
 class Recording(ThreadPoolExecutor):
     """An executor that remembers the tiles that it was given."""
 
@@ -62,6 +69,10 @@ class Recording(ThreadPoolExecutor):
 def rows(path):
     with open(path, encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def assert_same_runs(first, second):

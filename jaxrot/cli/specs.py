@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import jaxrot
 from jaxrot.core import notation
-from jaxrot.core.pytrees import PytreeDataclass, fields
+from jaxrot.core.pytrees import PytreeDataclass, default_of, fields
 
 P = TypeVar("P", bound=PytreeDataclass)
 
@@ -111,7 +111,7 @@ def parse(text: str, kind: type[P]) -> P:
         return dataclasses.replace(found, **parameters)
     for field in fields(cls):
         if (
-            field.default is field.default_factory is dataclasses.MISSING
+            default_of(cls, field) is field.default_factory is dataclasses.MISSING
             and field.name not in parameters
         ):
             raise ValueError(f"{cls.name} needs a value, as in {cls.name}({field.name}=...)")

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import numbers
 import re
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -11,6 +12,16 @@ import numpy as np
 from jaxrot.core.checks import is_traced
 
 P = TypeVar("P", bound="PytreeDataclass")
+
+_ARRAY = np.ndarray | jax.Array
+
+
+class _Layout(NamedTuple):
+    """The names of a node's attributes."""
+
+    traced: tuple[str, ...]
+    fixed: tuple[str, ...]
+    floats: tuple[str, ...]  # those annotated as such
 
 
 def static(*, default: Any) -> Any:
@@ -29,12 +40,24 @@ def static(*, default: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class PytreeDataclass:
-    """A subclass's annotated attributes are its parameters, and the leaves of its pytree."""
+    """A subclass's annotated attributes are its parameters, and the leaves of its pytree.
+
+    Attributes that `__post_init__` adds are kept too: arrays as leaves, and all else as static.
+    """
 
     name: ClassVar[str]
+    _jaxrot_layout: ClassVar[_Layout]
 
     def __init_subclass__(cls) -> None:
+        has_own_init = "__init__" in vars(cls)
         dataclasses.dataclass(frozen=True, eq=False)(cls)
+        if not has_own_init:
+            cls.__init__ = _with_present_defaults(cls.__init__)  # type: ignore[method-assign]
+        cls._jaxrot_layout = _Layout(
+            tuple(f.name for f in fields(cls) if "static" not in f.metadata),
+            tuple(f.name for f in fields(cls) if "static" in f.metadata),
+            tuple(f.name for f in fields(cls) if "float" in str(f.type)),
+        )
         if "name" not in vars(cls):
             cls.name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
         jax.tree_util.register_pytree_node(cls, _flatten, functools.partial(_unflatten, cls))
@@ -57,26 +80,74 @@ def fields(node: Any) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(node)
 
 
+def is_built_in(value: Any) -> bool:
+    """Whether jaxrot defines this class or function."""
+    return str(getattr(value, "__module__", "")).partition(".")[0] == "jaxrot"
+
+
 def user_classes(node: PytreeDataclass) -> list[type]:
     """Its class and bases, but for those that jaxrot defines."""
-    return [cls for cls in type(node).__mro__[:-1] if cls.__module__.partition(".")[0] != "jaxrot"]
+    return [cls for cls in type(node).__mro__[:-1] if not is_built_in(cls)]
 
 
-@functools.lru_cache(1024)
-def _fields(cls: Any, static: bool) -> dict[str, dataclasses.Field[Any]]:
-    return {f.name: f for f in fields(cls) if ("static" in f.metadata) == static}
+def default_of(cls: type, field: dataclasses.Field[Any]) -> Any:
+    """What the class says now, or `dataclasses.MISSING`.
+
+    `dataclass` alone ignores `confidence = 2` in a subclass, a mixin or an edit by `%autoreload`.
+    """
+    for base in cls.__mro__[:-1]:
+        if field.name in vars(base):
+            value = getattr(base, field.name)
+            return value.default if isinstance(value, dataclasses.Field) else value
+        if field.name in base.__annotations__:
+            break
+    return field.default
 
 
-def _flatten(node: Any) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
-    cls: Any = type(node)
-    leaves = [getattr(node, name) for name in _fields(cls, static=False)]
-    return leaves, tuple((name, getattr(node, name)) for name in _fields(cls, static=True))
+def _with_present_defaults(generated: Any) -> Any:
+    @functools.wraps(generated)
+    def init(self: Any, /, *args: Any, **kwargs: Any) -> None:
+        latest = vars(init)["__wrapped__"]  # a reload replaces this, but not a closure
+        code = latest.__code__
+        rest = code.co_varnames[1 + len(args) : code.co_argcount + code.co_kwonlyargcount]
+        for field in (f for f in fields(self) if f.name in rest and f.name not in kwargs):
+            if (default := default_of(type(self), field)) is not dataclasses.MISSING:
+                kwargs[field.name] = default
+        latest(self, *args, **kwargs)
+
+    return init
 
 
-def _unflatten(cls: Any, fixed: Any, leaves: Any) -> Any:
+def _holds_arrays(value: Any) -> bool:
+    leaves = jax.tree.leaves(value)
+    return any(isinstance(x, _ARRAY) for x in leaves) and all(
+        isinstance(x, _ARRAY | numbers.Real) for x in leaves
+    )
+
+
+def _layout(node: PytreeDataclass) -> _Layout:
+    """The class's layout, with the attributes that this instance has added."""
+    layout, own = node._jaxrot_layout, vars(node)
+    added = set(own).difference(layout.traced, layout.fixed)
+    for name in () if "_jaxrot_layout" in added else sorted(added):
+        if not isinstance(getattr(type(node), name, None), functools.cached_property):
+            kind = "traced" if _holds_arrays(own[name]) else "fixed"
+            layout = layout._replace(**{kind: (*getattr(layout, kind), name)})
+    return layout
+
+
+def _flatten(node: Any) -> tuple[list[Any], tuple[_Layout, tuple[Any, ...]]]:
+    layout = _layout(node)
+    fixed = tuple([getattr(node, name) for name in layout.fixed])
+    return [getattr(node, name) for name in layout.traced], (layout, fixed)
+
+
+def _unflatten(cls: Any, structure: Any, leaves: Any) -> Any:
     # JAX rebuilds trees around placeholders and batches, so this skips the constructor's checks.
-    node = object.__new__(cls)
-    vars(node).update(fixed, **dict(zip(_fields(cls, static=False), leaves, strict=True)))
+    node, (layout, fixed) = object.__new__(cls), structure
+    vars(node).update(zip(layout.traced + layout.fixed, (*leaves, *fixed), strict=True))
+    if layout != cls._jaxrot_layout:  # a placeholder would not show which attributes are traced
+        vars(node)["_jaxrot_layout"] = layout
     return node
 
 
@@ -94,26 +165,24 @@ def replace_unchecked(node: P, **changes: Any) -> P:
 
 def with_array_leaves(node: P) -> P:
     """Give each leaf a definite dtype, so that 2, 2.5 and np.float64(3) share a compilation."""
+    layout = _layout(node)
+    converted = {name: _as_arrays(node, name, getattr(node, name)) for name in layout.traced}
+    return replace_unchecked(node, **converted) if converted else node
 
-    def convert(field: dataclasses.Field[Any], value: Any) -> Any:
-        if isinstance(value, PytreeDataclass):
-            return with_array_leaves(value)
-        array = value if is_traced(value) else np.asarray(value)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(
-                f"{type(node).__name__}.{field.name} must be numeric, or be declared with "
-                f"jaxrot.static(default=...), got {value!r}"
-            )
-        dtype = float if "float" in str(field.type) else array.dtype
-        return array.astype(jax.dtypes.canonicalize_dtype(dtype))
 
-    cls: Any = type(node)
-    converted = {
-        name: jax.tree.map(
-            functools.partial(convert, field),
-            getattr(node, name),
-            is_leaf=lambda x: isinstance(x, PytreeDataclass),
+def _as_arrays(node: PytreeDataclass, name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    if isinstance(value, PytreeDataclass):
+        return with_array_leaves(value)
+    if not jax.tree_util.all_leaves([value]):
+        convert = functools.partial(_as_arrays, node, name)
+        return jax.tree.map(convert, value, is_leaf=lambda x: isinstance(x, PytreeDataclass))
+    array = value if is_traced(value) else np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{type(node).__name__}.{name} must be numeric, or be declared with "
+            f"jaxrot.static(default=...), got {value!r}"
         )
-        for name, field in _fields(cls, static=False).items()
-    }
-    return replace_unchecked(node, **converted)
+    dtype = float if name in node._jaxrot_layout.floats else array.dtype
+    return array.astype(jax.dtypes.canonicalize_dtype(dtype))
