@@ -5,7 +5,7 @@ from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
 from typing import Any
 
-from jaxrot.core import arms, descriptions, floats, machine, pytrees, slot_table
+from jaxrot.core import arms, floats, labels, machine, pytrees, slot_table
 from jaxrot.engine import rollout
 from jaxrot.policies import aucbt_asw, ss_greedy, ssucb, ucbt_asw
 from jaxrot.policies.shared import exp3, subsample, threshold, tournament, windows
@@ -18,7 +18,7 @@ _MODULES = {
     "jaxrot.grid": [grid],
     "jaxrot.ledger": [ledger],
     "jaxrot.machine": [machine],
-    "jaxrot.part": [pytrees, descriptions],
+    "jaxrot.part": [pytrees, labels],
     "jaxrot.policies.asw": [ucbt_asw, aucbt_asw],
     "jaxrot.policies.exp3": [exp3],
     "jaxrot.policies.subsampled": [subsample, ssucb, ss_greedy],

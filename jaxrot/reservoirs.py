@@ -1,16 +1,23 @@
 """Where the initial means of fresh arms come from."""
 
+import functools
+import warnings
+from collections.abc import Hashable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrot.core import checks
-from jaxrot.core.pytrees import PytreeDataclass, set_parameter
+from jaxrot.core.pytrees import PytreeDataclass, set_parameter, user_classes, with_array_leaves
 
 __all__ = ["BetaRegular", "Empirical", "Reservoir", "Uniform"]
+
+_ROUNDING = 1e-6
+_PROBES = np.linspace(2**-24, 1 - 2**-24, 4097)  # out to the furthest draws
 
 
 class Reservoir(PytreeDataclass):
@@ -21,7 +28,10 @@ class Reservoir(PytreeDataclass):
         raise NotImplementedError(f"{type(self).__name__} must define quantile(u)")
 
     def best(self) -> ArrayLike:
-        """The best possible mean. Regret is measured against it, and policies are told it."""
+        """The best possible mean. Regret is measured against it, and policies are told it.
+
+        A run warns if `quantile` passes it.
+        """
         return 1.0
 
 
@@ -58,3 +68,29 @@ class Empirical(Reservoir):
 
     def best(self) -> ArrayLike:
         return self.means[-1]
+
+
+@functools.lru_cache(256)
+def _extremes(key: Hashable) -> list[float]:
+    return []
+
+
+def warn_if_above_best(reservoir: Reservoir, revision: Hashable, stacklevel: int) -> None:
+    """Regret would be too low. The check is repeated for each `revision` of the user's code."""
+    if not user_classes(reservoir):
+        return
+    leaves, structure = jax.tree.flatten(reservoir := with_array_leaves(reservoir))
+    if any(map(checks.is_traced, leaves)):
+        return
+    if not (found := _extremes((revision, structure, *(x.tobytes() for x in leaves)))):
+        with jax.ensure_compile_time_eval():
+            arrays = jax.tree.map(jnp.asarray, reservoir)
+            means = jax.vmap(arrays.quantile)(jnp.asarray(_PROBES, float))
+            found += float(np.max(means)), float(arrays.best())
+    highest, best = found[:2]
+    if highest > best + _ROUNDING * max(1, abs(best)):
+        warnings.warn(
+            f"{type(reservoir).__name__} has means up to {highest:.6g}, above its best() of "
+            f"{best:.6g}, so regret is too low and can be negative: define best()",
+            stacklevel=stacklevel + 1,
+        )

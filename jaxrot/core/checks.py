@@ -100,6 +100,7 @@ def single_key(key: Any) -> jax.Array:
         key = jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
     if key.shape != ():
         raise ValueError(f"{allowed}, got a batch of shape {key.shape}: use jax.vmap or sweep")
-    if (kind := str(jax.random.key_impl(key))) != "threefry2x32":
+    if key.dtype.name != "key<fry>":
+        kind = jax.random.key_impl(key)
         raise ValueError(f"key must be of JAX's default kind, threefry2x32, got {kind}")
     return key

@@ -1,9 +1,9 @@
-"""Policies and environment parts in words: a short label, and a full description in JSON."""
+"""Policies and environment parts in JSON, and where one differs from a saved description."""
 
-import ast
+import dataclasses
 import hashlib
-import inspect
 import json
+import re
 import textwrap
 from typing import Any
 
@@ -11,27 +11,10 @@ import jax
 import numpy as np
 
 from jaxrot.core.checks import is_traced
-from jaxrot.core.pytrees import PytreeDataclass, fields, user_classes
+from jaxrot.core.pytrees import PytreeDataclass, default_of, fields, user_classes
 
-
-def label(part: PytreeDataclass) -> str:
-    """The part's name, and the parameters that differ from their defaults."""
-    changed = [
-        f"{f.name}={_show(getattr(part, f.name))}"
-        for f in fields(part)
-        if not np.array_equal(getattr(part, f.name), f.default)  # type: ignore[arg-type]
-    ]
-    return f"{part.name}({', '.join(changed)})" if changed else part.name
-
-
-def _show(value: Any) -> str:
-    if isinstance(value, PytreeDataclass):
-        return label(value)
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_show, value))}]"
-    return repr(value).removesuffix(".0")
+ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_CODE = re.compile(r'"code": "\w+", ')
 
 
 def digest(value: Any) -> str:
@@ -39,22 +22,28 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _source(cls: type) -> str | None:
-    """A class's source, without comments or layout. One typed at a prompt has none."""
-    try:
-        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(cls))))
-    except (OSError, TypeError, SyntaxError):
-        return None
+def array_digest(value: Any) -> str:
+    """A hash of an array's dtype, shape and every bit."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return digest([array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()])
+
+
+def _steady_repr(value: Any) -> str:
+    """`repr`, with a set in one order in every process."""
+    if not isinstance(value, set | frozenset) or not value:
+        return repr(value)
+    items = sorted(map(_steady_repr, value), key=lambda text: (len(text), text))
+    return f"{type(value).__name__}({{{', '.join(items)}}})"
 
 
 def describe(value: Any) -> Any:
     """A policy or an environment part, or one of its parameters, in JSON's types."""
     if isinstance(value, PytreeDataclass):
         parameters = {f.name: describe(getattr(value, f.name)) for f in fields(value)}
-        code = [_source(cls) for cls in user_classes(value)]
-        return {"name": value.name, "parameters": parameters} | (
-            {"code": digest(code)} if code else {}
-        )
+        whose = {"code": "user"} if user_classes(value) else {}
+        return {"name": value.name, "parameters": parameters} | whose
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -65,4 +54,42 @@ def describe(value: Any) -> Any:
         return int(value) if value.is_integer() else value if np.isfinite(value) else repr(value)
     if value is None or isinstance(value, str | int):
         return value
-    return getattr(value, "__qualname__", None) or repr(value)
+    return getattr(value, "__qualname__", None) or ADDRESS.sub("", _steady_repr(value))
+
+
+def is_default(part: PytreeDataclass, field: dataclasses.Field[Any]) -> bool:
+    """Whether this parameter has its class's value."""
+    value, default = getattr(part, field.name), default_of(type(part), field)
+    try:
+        return value is default or np.array_equal(value, default)
+    except ValueError:  # dictionaries of arrays
+        return digest(describe(value)) == digest(describe(default))
+
+
+def _has_parts(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(isinstance(x, PytreeDataclass) for x in value)
+
+
+def differences(path: str, saved: Any, value: Any) -> list[str]:
+    """Where `value` is not what `saved` describes, in words. Their code is not compared."""
+    if isinstance(value, PytreeDataclass) and isinstance(saved, dict):
+        if saved.get("name") != value.name:
+            return differences(path, saved.get("name"), value.name)
+        known = saved["parameters"]
+        return [
+            difference
+            for f in fields(value)
+            if f.name in known or not is_default(value, f)  # a parameter may have been added since
+            for difference in differences(
+                f"{path}.{f.name}", known.get(f.name), getattr(value, f.name)
+            )
+        ]
+    if _has_parts(value) and isinstance(saved, list) and len(saved) == len(value):
+        pairs = enumerate(zip(saved, value, strict=True))
+        return [found for i, pair in pairs for found in differences(f"{path}[{i}]", *pair)]
+    # As text, like `digest`: in Python, True == 1. Format 1 also wrote addresses and source hashes.
+    texts = [json.dumps(x, sort_keys=True) for x in (saved, describe(value))]
+    if len({_CODE.sub("", ADDRESS.sub("", text)) for text in texts}) == 1:
+        return []
+    there, here = (textwrap.shorten(text[:200], 60, placeholder=" ...") for text in texts)
+    return [f"{path} is {there} there and {here} here"]

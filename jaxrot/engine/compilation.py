@@ -10,7 +10,7 @@ import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxrot.core import forms
+from jaxrot.core import settings
 from jaxrot.core.pytrees import replace_unchecked
 from jaxrot.engine import loops
 from jaxrot.env import Env
@@ -129,7 +129,7 @@ def compiled_advance(args: tuple[Any, ...], serial: bool, device: Any) -> Callab
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((x.shape, x.dtype) for x in leaves)
     with _lock:
-        lock, found = _entry((structure, shapes, serial, forms.for_accelerator(), device))
+        lock, found = _entry((structure, shapes, serial, settings.stamp(), device))
     with lock:
         if not found:
             found.append(compile_advance(args, serial, device.platform == "cpu"))

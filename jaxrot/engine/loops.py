@@ -37,12 +37,26 @@ def checkpoints(horizon: int) -> tuple[np.ndarray, np.ndarray]:
     return stops.astype(np.int32), np.minimum(stops * CHUNK, horizon).astype(np.int32)
 
 
+def init(policy: Policy, key: Array, problem: Problem) -> Any:
+    """The policy's first state, in arrays. A Python scalar's dtype could drift."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), policy.init(key, problem))
+
+
+def select(policy: Policy, state: Any, t: Array) -> Action:
+    """The policy's action, checked."""
+    slot, fresh = map(jnp.asarray, policy.select(state, t))
+    chex.assert_shape([slot, fresh], (), custom_message="An action has one slot and one flag.")
+    chex.assert_type(fresh, bool, custom_message="Action.fresh must be a bool.")
+    if not jnp.issubdtype(slot.dtype, jnp.integer):
+        raise TypeError(f"Action.slot must be an integer, got {slot.dtype}")
+    return Action(slot, fresh)
+
+
 @functools.partial(jax.jit, static_argnames="horizon")
 def start(policy: Policy, env: Env, key: Array, horizon: int) -> State:
     """The state before the first step."""
     problem = Problem(horizon, env.rho, jnp.asarray(env.reservoir.best(), float))
-    # A Python scalar's dtype could drift, and later calls would then need another compilation.
-    learner = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), policy.init(key, problem))
+    learner = init(policy, key, problem)
     return State(learner, reset(env, policy.slots(horizon)), KahanSum.zero())
 
 
@@ -62,11 +76,7 @@ def step(
     A step that is not `live` only fills a chunk, and is not counted. In a `routine` one, no
     rare update is due.
     """
-    slot, fresh = map(jnp.asarray, policy.select(state.policy, t))
-    chex.assert_shape([slot, fresh], (), custom_message="An action has one slot and one flag.")
-    chex.assert_type(fresh, bool, custom_message="Action.fresh must be a bool.")
-    if not jnp.issubdtype(slot.dtype, jnp.integer):
-        raise TypeError(f"Action.slot must be an integer, got {slot.dtype}")
+    slot, fresh = select(policy, state.policy, t)
     action = Action(slot, fresh & live)
     arms, outcome = pull(env, key, state.arms, t, action, random)
     chex.assert_shape(list(outcome), ())

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot.core import checks, draws, forms
+from jaxrot.core import checks, draws, forms, revisions
 from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.core.slot_table import SlotTable
 from jaxrot.engine import loops
 from jaxrot.env import Action, Env
 from jaxrot.policies.base import Policy
+from jaxrot.reservoirs import warn_if_above_best
 
 _MAX_TRACE = 10**8
 
@@ -90,7 +91,9 @@ def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizo
     checks.instance("env", env, Env)
     policy.check(env)
     key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
-    with forms.using(forms.accelerated_on("cpu")):
+    revision = revisions.revision(policy, env)
+    warn_if_above_best(env.reservoir, revision, stacklevel=3)
+    with forms.using(forms.accelerated_on("cpu")), revisions.tagged(revision):
         return _run(loop, key, policy, env, horizon)
 
 

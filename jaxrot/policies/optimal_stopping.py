@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.core import checks
-from jaxrot.core.descriptions import label
 from jaxrot.core.floats import unfused
+from jaxrot.core.labels import label
 from jaxrot.core.pytrees import replace_unchecked
 from jaxrot.env import Action, Env, describe_parts
 from jaxrot.noise import Gaussian

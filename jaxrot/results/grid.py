@@ -1,17 +1,20 @@
 """What a sweep is asked to run, checked and with every repeat removed."""
 
 import dataclasses
+import uuid
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxrot.core import checks, machine, notation
-from jaxrot.core.descriptions import label
+from jaxrot.core import checks, machine, notation, revisions, settings
+from jaxrot.core.labels import label
 from jaxrot.core.pytrees import replace_unchecked
+from jaxrot.engine import definitions
+from jaxrot.engine.definitions import Definition, Program
 from jaxrot.engine.loops import CHECKPOINTS
-from jaxrot.env import Env
+from jaxrot.env import PARTS, Env
 from jaxrot.policies.base import Policy
 
 MAX_RUNS = 10**8
@@ -45,6 +48,37 @@ class Experiment:
     key: list[int]
     dtype: str
     grid: Grid
+    settings: dict[str, Any] = dataclasses.field(default_factory=settings.current)
+    occasion: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+    _traced: dict[tuple[str, int], tuple[Program, Definition]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
+
+    def _trace(self, label: str, horizon: int) -> tuple[Program, Definition]:
+        if (label, horizon) not in self._traced:
+            parts = self.policies[label], self.env
+            program = definitions.trace(*parts, horizon, self.occasion)
+            self._traced[label, horizon] = program, program.define(*parts)
+        return self._traced[label, horizon]
+
+    def program(self, label: str, horizon: int) -> Program:
+        """What this policy traces to, as its code stood when the sweep began."""
+        return self._trace(label, horizon)[0]
+
+    def definition(self, label: str, horizon: int) -> Definition:
+        """That program, with its parameters."""
+        return self._trace(label, horizon)[1]
+
+    def user_parts(self) -> str:
+        """The names of the environment's parts that have the user's code."""
+        parts = [getattr(self.env, name) for name in PARTS]
+        return ", ".join(part.name for part in parts if revisions.has_user_code(part))
+
+    def relabelled(self, old: str, new: str) -> "Experiment":
+        """The same, with one label changed."""
+        policies = {new if k == old else k: policy for k, policy in self.policies.items()}
+        grid = {c._replace(policy=new) if c.policy == old else c: e for c, e in self.grid.items()}
+        return dataclasses.replace(self, policies=policies, grid=grid)
 
 
 def as_list(name: str, values: Any) -> list[Any]:

@@ -1,6 +1,8 @@
 """Which runs are done: finished tiles, gathered by cell."""
 
 import collections
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,11 @@ class Finished(NamedTuple):
     curve: np.ndarray  # [rho, seed, time]
     arms_drawn: np.ndarray  # [rho, seed]
     backend: str
+    definition: str = ""  # of the code that ran; format 1 has none
+
+    def by_cell(self) -> Iterator[tuple[Cell, "Runs"]]:
+        for rho, curve, arms in zip(self.rho.tolist(), self.curve, self.arms_drawn, strict=True):
+            yield Cell(self.policy, self.horizon, rho), Runs(self.times, self.seed, curve, arms)
 
 
 class Runs(NamedTuple):
@@ -52,22 +59,24 @@ class Ledger:
         self._pieces: dict[Cell, list[Runs]] = collections.defaultdict(list)
 
     def add(self, tile: Finished) -> None:
-        for rho, curve, arms in zip(tile.rho.tolist(), tile.curve, tile.arms_drawn, strict=True):
-            cell = Cell(tile.policy, tile.horizon, rho)
-            self._pieces[cell].append(Runs(tile.times, tile.seed, curve, arms))
+        for cell, runs in tile.by_cell():
+            self._pieces[cell].append(runs)
 
-    def policies(self) -> set[str]:
-        """The labels that have a finished run."""
-        return {cell.policy for cell in self._pieces}
+    def _spans(self, cell: Cell) -> list[range]:
+        spans: list[range] = []
+        for first, last in sorted((p.seed[0], p.seed[-1]) for p in self._pieces.get(cell, [])):
+            joined = spans.pop() if spans and first <= spans[-1].stop else range(first, first)
+            spans.append(range(joined.start, max(joined.stop, last + 1)))
+        return spans
+
+    def done(self) -> dict[Cell, list[range]]:
+        """The cells that have a finished run, with their seeds."""
+        return {cell: self._spans(cell) for cell in self._pieces}
 
     def gaps(self, cell: Cell, seeds: int) -> list[range]:
         """Which of the cell's first `seeds` seeds are not done."""
-        spans = sorted((int(p.seed[0]), int(p.seed[-1]) + 1) for p in self._pieces.get(cell, []))
-        gaps, reached = [], 0
-        for first, end in [*spans, (seeds, seeds)]:
-            gaps.append(range(reached, min(first, seeds)))
-            reached = max(reached, end)
-        return [gap for gap in gaps if gap]
+        pairs = itertools.pairwise([range(0), *self._spans(cell), range(seeds, seeds)])
+        return [gap for a, b in pairs if (gap := range(a.stop, min(b.start, seeds)))]
 
     def missing(self, grid: Grid) -> dict[Cell, list[range]]:
         """The cells of `grid` that are not done, with their gaps."""
@@ -75,10 +84,11 @@ class Ledger:
             cell: gaps for cell, entry in grid.items() if (gaps := self.gaps(cell, entry.seeds))
         }
 
-    def gather(self) -> dict[Cell, Runs]:
-        """Every cell's pieces, joined."""
+    def gather(self, cells: Iterable[Cell] | None = None) -> dict[Cell, Runs]:
+        """The pieces of these cells, or of all, joined."""
         gathered = {}
-        for cell, pieces in self._pieces.items():
+        for cell in self._pieces if cells is None else cells:
+            pieces = self._pieces[cell]
             seed, curve, arms = map(np.concatenate, zip(*(p[1:] for p in pieces), strict=True))
             seed, order = np.unique(seed, return_index=True)
             gathered[cell] = Runs(pieces[0].times, seed, curve[order], arms[order])

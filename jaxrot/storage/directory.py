@@ -3,34 +3,44 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import filelock
 
-from jaxrot.results.grid import MAX_RUNS, Cell, Entry, Experiment, Grid
+from jaxrot.core.descriptions import describe, differences
+from jaxrot.engine.definitions import Definition
+from jaxrot.env import PARTS
+from jaxrot.results.grid import Cell, Entry, Experiment, Grid
 from jaxrot.results.ledger import Finished, Ledger, Runs, within
 from jaxrot.results.results import Results, warn_of_faults
 from jaxrot.storage import files
-from jaxrot.storage.manifest import Manifest, differences
+from jaxrot.storage.manifest import Manifest
 
 _MANIFEST, _TILES, _LOCK = "manifest.json", "tiles", ".jaxrot-lock"
 _HARMLESS = {_LOCK, _MANIFEST + files.PARTIAL, ".DS_Store"}
 
 
-def _read_tiles(path: Path, manifest: Manifest) -> tuple[Ledger, list[Path]]:
-    """The whole tiles, and the paths of the damaged ones."""
-    ledger, damaged = Ledger(), []
+def _read(path: Path) -> tuple[Manifest, Ledger, list[Path]]:
+    """The manifest, widened to every finished run, the whole tiles, and the damaged ones' paths."""
+    manifest, ledger, damaged = Manifest.read(path / _MANIFEST), Ledger(), []
     identities = manifest.identities()
     for file in sorted((path / _TILES).glob("[!.]*.npz")):
         if (found := files.read_tile(file)) is None:
             warnings.warn(f"{file} is damaged: the sweep does its runs again", stacklevel=2)
             damaged.append(file)
-        elif found[1] != identities.get(found[0].policy):
+            continue
+        tile, identity = found
+        by_horizon = manifest.definitions.setdefault(tile.policy, {})
+        known = by_horizon.setdefault(tile.horizon, [tile.definition])
+        if identity != identities.get(tile.policy) or tile.definition not in known:
             raise ValueError(f"{file} is from another key, environment or policy: move it away")
-        else:
-            ledger.add(found[0])
-    return ledger, damaged
+        ledger.add(tile)
+    for cell, spans in ledger.done().items():
+        entry = manifest.grid.get(cell, Entry(0, (repr(cell.rho),)))
+        manifest.grid[cell] = entry._replace(seeds=max(entry.seeds, spans[-1].stop))
+    return manifest, ledger, damaged
 
 
 def _results(manifest: Manifest, cells: dict[Cell, Runs]) -> Results:
@@ -55,18 +65,13 @@ def load(directory: str | os.PathLike[str]) -> Results:
     path = Path(directory).expanduser()
     if not holds_results(path):
         raise FileNotFoundError(f"{path} is not a results directory: it has no {_MANIFEST}")
-    manifest = Manifest.read(path / _MANIFEST)
-    results = _results(manifest, _read_tiles(path, manifest)[0].gather())
+    manifest, ledger, _ = _read(path)
+    results = _results(manifest, ledger.gather())
     warn_of_faults(results)
     return results
 
 
-def _merged_grid(saved: Grid, wanted: Grid, ledger: Ledger) -> Grid:
-    """What is wanted now and what was finished before. An abandoned plan is not kept."""
-    kept = {}
-    for cell, entry in saved.items():
-        if finished := ledger.gaps(cell, MAX_RUNS + 1)[0].start:
-            kept[cell] = entry._replace(seeds=min(finished, entry.seeds))
+def _merged_grid(kept: Grid, wanted: Grid) -> Grid:
     merged = {} if kept.keys() <= wanted.keys() else dict(kept)
     for cell, entry in wanted.items():
         old = kept.get(cell, entry)
@@ -77,54 +82,97 @@ def _merged_grid(saved: Grid, wanted: Grid, ledger: Ledger) -> Grid:
 
 
 class Directory:
-    """A directory that this process has locked. Nothing in it changes before `begin`."""
+    """A directory that this process has locked. Saved files change only once a tile is added."""
 
     def __init__(self, path: Path, experiment: Experiment) -> None:
-        self.path, self.manifest, self.ledger = path, Manifest.of(experiment), Ledger()
+        self.path, self.ledger, self._is_new = path, Ledger(), not holds_results(path)
+        self.manifest = Manifest.empty(experiment)
         self._damaged: list[Path] = []
-        if holds_results(path):
-            self._resume(Manifest.read(path / _MANIFEST))
-        self._identities = self.manifest.identities()
+        self._identities: dict[str, str] = {}  # filled once the manifest is written
+        if not self._is_new:
+            self._resume(experiment)
 
-    def _resume(self, saved: Manifest) -> None:
-        wanted = self.manifest
-        self.ledger, self._damaged = _read_tiles(self.path, saved)
-        found = []
-        for name in ("key", "dtype", "environment"):
-            found += differences(name, getattr(saved, name), getattr(wanted, name))
-        # A policy with no finished run may change, as it does when its bug is fixed.
-        finished = self.ledger.policies()
-        in_use = {k: v for k, v in saved.policies.items() if k in finished}
-        for label in in_use.keys() & wanted.policies.keys():
-            found += differences(f"policy {label}", in_use[label], wanted.policies[label])
-        if found:
-            raise ValueError(
-                f"{self.path} holds another experiment, so choose another directory: "
-                + "; ".join(found)
-            )
-        wanted.policies = in_use | wanted.policies
-        wanted.grid = _merged_grid(saved.grid, wanted.grid, self.ledger)
-        wanted.versions = saved.versions + [v for v in wanted.versions if v not in saved.versions]
-        wanted.backends = saved.backends
+    def _resume(self, experiment: Experiment) -> None:
+        """Keep what was finished, as it was described then: its tiles carry a hash of that text."""
+        saved, self.ledger, self._damaged = _read(self.path)
+        # An abandoned plan goes. A policy with no finished run may change, as when a bug is fixed.
+        done = self.ledger.done()
+        saved.grid = {
+            c: e._replace(seeds=done[c][-1].stop) for c, e in saved.grid.items() if c in done
+        }
+        history, saved.definitions = saved.definitions, {}
+        for label, horizon, _ in done:
+            saved.definitions.setdefault(label, {})[horizon] = history[label][horizon]
+        saved.policies = {k: v for k, v in saved.policies.items() if k in saved.definitions}
+        saved.versions += [v for v in self.manifest.versions if v not in saved.versions]
+        self.manifest = saved
+
+        pairs = [(x, getattr(saved, x), getattr(experiment, x)) for x in ("key", "dtype")]
+        for name in PARTS:
+            pairs += [
+                (f"environment.{name}", saved.environment[name], getattr(experiment.env, name))
+            ]
+        for label in saved.policies.keys() & experiment.policies.keys():
+            pairs += [(f"policy {label}", saved.policies[label], experiment.policies[label])]
+        if found := [difference for pair in pairs for difference in differences(*pair)]:
+            raise self.refusal(found)
+
+    def refusal(self, reasons: list[str]) -> ValueError:
+        """The error for a sweep that does not belong here."""
+        only_policies = all(reason.startswith("policy ") for reason in reasons)
+        way_on = "another directory or label" if only_policies else "another directory"
+        return ValueError(
+            f"{self.path} holds another experiment, so choose {way_on}: {'; '.join(reasons)}"
+        )
+
+    def descriptions(self) -> dict[str, Any]:
+        """Before `expect`: those of the policies that have a finished run, by label."""
+        return self.manifest.policies
+
+    def histories(self, label: str) -> dict[int, list[Definition]]:
+        """By horizon, the definitions that have given this policy's runs, the latest last."""
+        by_horizon = self.manifest.definitions[label]
+        return {
+            horizon: list(map(Definition.parse, known)) for horizon, known in by_horizon.items()
+        }
+
+    def record(self, label: str, definitions: Mapping[int, Definition]) -> None:
+        """Note that these give all of this policy's saved runs at their horizons."""
+        by_horizon = self.manifest.definitions.setdefault(label, {})
+        for horizon, latest in definitions.items():
+            earlier = [known for known in by_horizon.get(horizon, []) if known != str(latest)]
+            by_horizon[horizon] = [*earlier, str(latest)]
+
+    def expect(self, experiment: Experiment) -> None:
+        """Add what is wanted now to what was finished before."""
+        for label, policy in experiment.policies.items():
+            self.manifest.policies.setdefault(label, describe(policy))
+        for label, horizon in dict.fromkeys(cell[:2] for cell in experiment.grid):
+            self.record(label, {horizon: experiment.definition(label, horizon)})
+        self.manifest.grid = _merged_grid(self.manifest.grid, experiment.grid)
+        for folder in self.path, self.path / _TILES:
+            if folder.exists() and not os.access(folder, os.W_OK):
+                raise PermissionError(f"cannot write to {folder}")
+        if self._is_new:
+            self._begin()
 
     def _write_manifest(self) -> None:
         with files.atomically(self.path / _MANIFEST) as file:
             file.write(self.manifest.dumps())
 
-    def begin(self) -> None:
-        """Record what is wanted, and clear away damaged and half-written tiles."""
-        tiles = self.path / _TILES
-        for file in self._damaged:
-            file.unlink()
-        self._write_manifest()
-        tiles.mkdir(exist_ok=True)
-        if not os.access(tiles, os.W_OK):
-            raise PermissionError(f"cannot write to {tiles}")
-        for partial in tiles.glob(f"*{files.PARTIAL}"):
-            partial.unlink()
+    def _begin(self) -> None:
+        """Once: clear away damaged and half-written tiles, and write what is wanted."""
+        if not self._identities:
+            for file in [*self._damaged, *(self.path / _TILES).glob(f"*{files.PARTIAL}")]:
+                file.unlink()
+            self._write_manifest()
+            (self.path / _TILES).mkdir(exist_ok=True)
+            files.sync_directory(self.path)
+            self._identities = self.manifest.identities()
 
     def add(self, tile: Finished) -> None:
         """Save a finished tile."""
+        self._begin()
         if tile.backend not in self.manifest.backends:
             self.manifest.backends.append(tile.backend)
             self._write_manifest()
@@ -133,9 +181,17 @@ class Directory:
 
     def write_tables(self, cells: dict[Cell, Runs]) -> None:
         """Write the CSV files, for all the runs that its ledger gathered."""
+        self._begin()
         results = _results(self.manifest, cells)
         files.save_table(self.path / "runs.csv", results.runs)
         files.save_table(self.path / "summary.csv", results.summary())
+
+
+def _remove_unless_used(made: list[Path]) -> None:
+    """Stops at the first folder that holds something, as that of the tiles may."""
+    with contextlib.suppress(OSError):
+        for path in filter(Path.exists, made):
+            path.rmdir() if path.is_dir() else path.unlink()
 
 
 @contextlib.contextmanager
@@ -150,13 +206,20 @@ def open_directory(out: str | os.PathLike[str], experiment: Experiment) -> Itera
         )
     lock = filelock.FileLock(path / _LOCK, timeout=0)
     try:
+        made = [x for x in (path / _LOCK, path, *path.parents) if not x.exists()]
         path.mkdir(parents=True, exist_ok=True)
+        for new in made[1:]:
+            files.sync_directory(new.parent)
         lock.acquire()
     except filelock.Timeout:
         raise BlockingIOError(f"another sweep is running in {path}") from None
     except OSError as error:
         raise type(error)(f"cannot write to the directory {path}: {error.strerror}") from None
+    made[:0] = [x for x in (path / _TILES, path / _MANIFEST) if not x.exists()]
     try:
         yield Directory(path, experiment)
+    except Exception:
+        _remove_unless_used(made)
+        raise
     finally:
         lock.release()

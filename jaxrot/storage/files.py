@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import errno
 import io
 import os
 from collections.abc import Iterator, Mapping
@@ -16,10 +17,24 @@ from jaxrot.results.ledger import Finished
 PARTIAL = ".jaxrot-partial"
 _FORMULA_STARTS = tuple("=+-@")
 _ROWS_AT_ONCE = 2**16
+_CANNOT_SYNC = errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOTSUP  # Windows, some mounts
 
 
 class WriteError(OSError):
     """A file could not be written, as on a full disk."""
+
+
+def sync_directory(path: Path) -> None:
+    """Put its list of files on the disk, where the system allows that."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
 
 
 @contextlib.contextmanager
@@ -32,6 +47,7 @@ def atomically(path: Path) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+        sync_directory(path.parent)
     except OSError as error:
         raise WriteError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
@@ -50,9 +66,9 @@ def read_tile(path: Path) -> tuple[Finished, str] | None:
     content = io.BytesIO(path.read_bytes())
     try:
         with np.load(content, allow_pickle=False) as arrays:
-            values = [arrays[name] for name in (*Finished._fields, "identity")]
-        *found, identity = (x if x.ndim else x.item() for x in values)
-        tile = Finished(*found)
+            found = {name: x if x.ndim else x.item() for name, x in arrays.items()}
+        identity = found.pop("identity")
+        tile = Finished(**found)
         whole = tile.curve.shape == (len(tile.rho), len(tile.seed), len(tile.times))
     except Exception:  # damage surfaces as many kinds of error, from zipfile, zlib and NumPy
         return None

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import platform
-import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -11,33 +10,13 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxrot.core.descriptions import describe, digest
+from jaxrot.core.descriptions import digest
 from jaxrot.core.version import VERSION
 from jaxrot.env import describe_parts
 from jaxrot.results.grid import Cell, Entry, Experiment, Grid
 
 FORMAT = "jaxrot results"
-FORMAT_VERSION = 1
-
-
-def differences(path: str, saved: Any, wanted: Any) -> list[str]:
-    """Where two descriptions differ, in words."""
-    if saved == wanted:
-        return []
-    if isinstance(saved, dict) and isinstance(wanted, dict):
-        if saved.get("name") != wanted.get("name"):
-            return differences(path, saved.get("name"), wanted.get("name"))
-        return [
-            difference
-            for name in {**saved, **wanted}
-            for difference in differences(
-                path if name == "parameters" else f"{path}.{name}",
-                saved.get(name),
-                wanted.get(name),
-            )
-        ]
-    there, here = (textwrap.shorten(json.dumps(x), 60, placeholder=" ...") for x in (saved, wanted))
-    return [f"{path} is {there} there and {here} here"]
+FORMAT_VERSION = 2
 
 
 @dataclasses.dataclass
@@ -51,10 +30,11 @@ class Manifest:
     grid: Grid
     versions: list[dict[str, str]]
     backends: list[str]
+    definitions: dict[str, dict[int, list[str]]]
 
     @classmethod
-    def of(cls, experiment: Experiment) -> "Manifest":
-        policies = {label: describe(policy) for label, policy in experiment.policies.items()}
+    def empty(cls, experiment: Experiment) -> "Manifest":
+        """For this key and environment, with no policy yet."""
         versions = {
             "jaxrot": VERSION,
             "jax": jax.__version__,
@@ -64,7 +44,7 @@ class Manifest:
             "machine": platform.machine(),
         }
         setting = experiment.key, experiment.dtype, describe_parts(experiment.env)
-        return cls(*setting, policies, dict(experiment.grid), [versions], [])
+        return cls(*setting, {}, {}, [versions], [], {})
 
     def identities(self) -> dict[str, str]:
         """By policy, the hash that a tile must carry to belong here."""
@@ -89,8 +69,12 @@ class Manifest:
                     )
                     for e in content["grid"]
                 }
+                content["definitions"] = {
+                    label: {int(horizon): list(known) for horizon, known in by_horizon.items()}
+                    for label, by_horizon in (content["definitions"] if version > 1 else {}).items()
+                }
                 return cls(**{f.name: content[f.name] for f in dataclasses.fields(cls)})
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(
                 f"{path} is damaged, or is not a jaxrot manifest ({error!r})"
             ) from None

@@ -1,7 +1,6 @@
-"""The command line's connection to a Dask scheduler."""
+"""Tiles on a Dask cluster."""
 
 import contextlib
-import functools
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -13,20 +12,32 @@ from jaxrot.core.pytrees import PytreeDataclass, user_classes
 _CONNECT_SECONDS = 10
 
 
-def _unpack_and_call(packed: bytes) -> Any:
-    return pickle.loads(packed)()
+class _Call:
+    """Unpickling this makes the call."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        self.call = function, args
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.call
 
 
-class _Packing(Executor):
-    """Packs each call itself, because Dask would send a module's classes only by name."""
+class DaskExecutor(Executor):
+    """Sends each call as bytes. Dask would unpack it early, and a worker that cannot would die."""
 
-    def __init__(self, inner: Executor, pack: Callable[[Any], bytes]) -> None:
-        self.inner, self.pack = inner, pack
+    def __init__(self, inner: Any) -> None:
+        self.inner = inner
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return self.inner.submit(
-            _unpack_and_call, self.pack(functools.partial(function, *args, **kwargs))
-        )
+        import cloudpickle
+
+        return self.inner.submit(pickle.loads, cloudpickle.dumps(_Call(function, *args)), **kwargs)
+
+
+def adapted(executor: Executor | None) -> Executor | None:
+    """The executor, wrapped if it is Dask's."""
+    from_dask = type(executor).__module__.partition(".")[0] == "distributed"
+    return DaskExecutor(executor) if from_dask else executor
 
 
 @contextlib.contextmanager
@@ -41,4 +52,4 @@ def connect(address: str, parts: Iterable[PytreeDataclass]) -> Iterator[Executor
         for cls in user_classes(part):
             cloudpickle.register_pickle_by_value(sys.modules[cls.__module__])
     with Client(address, timeout=_CONNECT_SECONDS) as client:
-        yield _Packing(client.get_executor(pure=False), cloudpickle.dumps)
+        yield client.get_executor(pure=False)

@@ -109,5 +109,5 @@ def warn_if_narrow(hardware: Hardware, widest: int) -> None:
             f"This sweep's widest batch has {widest:,} runs, and by estimate a "
             f"{hardware.platform.upper()} needs {break_even():,} to beat this machine's CPU. "
             'Widen it with more seeds or a larger tile_size, or pass device="cpu" (--device cpu)',
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -19,7 +19,19 @@ from jaxrot.sweeps.tiles import Tile, run_tile, watchers
 _IN_FLIGHT = 4096
 _POLL_SECONDS = 0.2
 _LOG_SECONDS = 5  # between updates of a bar that goes to a file
-_BAR = "{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+_BAR = "{desc}{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+
+
+def _result(future: Future[list[Finished]], tile: Tile) -> list[Finished]:
+    try:
+        return future.result()
+    except (ImportError, AttributeError) as error:
+        if isinstance(error, AttributeError) and not str(error).startswith("Can't get attribute"):
+            raise
+        raise ValueError(
+            f"a worker cannot load policy {tile.cells[0].policy} ({error}): give it this release "
+            "of jaxrot and your modules, and restart it"
+        ) from error
 
 
 def run_tiles(
@@ -27,6 +39,7 @@ def run_tiles(
     receive: Callable[[Finished], None],
     executor: Executor,
     progress: bool | None,
+    purpose: str | None,
 ) -> None:
     """Run every tile, and pass each result to `receive` in this thread as it comes."""
     name, stop = uuid.uuid4().hex, threading.Event()
@@ -48,6 +61,7 @@ def run_tiles(
         pause = _POLL_SECONDS if sys.stderr.isatty() else _LOG_SECONDS
         bar = stack.enter_context(
             tqdm(
+                desc=purpose and f"{purpose} ",
                 total=total,
                 bar_format=_BAR,
                 smoothing=0,
@@ -66,7 +80,7 @@ def run_tiles(
                 with contextlib.suppress(queue.Empty):
                     future = ended.get(timeout=_POLL_SECONDS)
                     tile = running.pop(future)
-                    for finished in future.result():
+                    for finished in _result(future, tile):
                         receive(finished)
                     partly_done.pop(tile, None)
                     done += cost(tile)

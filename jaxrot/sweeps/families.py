@@ -49,9 +49,12 @@ def _can_vary(experiment: Experiment, family: Family) -> bool:
     keys = compilation.seed_keys.eval_shape(np.zeros(2, np.uint32), np.zeros(1, np.uint32))
     fixed = stack([policy], family.varied)(runs), env, runs.astype(experiment.dtype), keys
     try:
-        state = compilation.start_batch.eval_shape(*fixed, horizon)
-        when = np.int32(horizon), np.int32(0), np.zeros(1, np.int32)
-        compilation.advance_batch.eval_shape(*fixed, state, *when, serial=False)
+        program = experiment.program(family.first, horizon)
+        with program.starting():
+            state = compilation.start_batch.eval_shape(*fixed, horizon)
+        with program.stepping():
+            when = np.int32(horizon), np.int32(0), np.zeros(1, np.int32)
+            compilation.advance_batch.eval_shape(*fixed, state, *when, serial=False)
     except Exception:  # if the fault is not `vmap`'s, the run itself will show it
         return False
     return True

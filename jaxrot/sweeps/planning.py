@@ -44,7 +44,8 @@ def run_size(
     policy = experiment.policies[label]
     key = jax.eval_shape(functools.partial(jax.random.key, 0, impl="threefry2x32"))
     parts = with_array_leaves(policy), with_array_leaves(experiment.env)
-    with forms.using(forms.accelerated_on(hardware.platform)):
+    program = experiment.program(label, horizon)
+    with forms.using(forms.accelerated_on(hardware.platform)), program.starting():
         state = loops.start.eval_shape(*parts, key, horizon)
     size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
     runs = min(tile_size or 1, sum(entry.seeds for entry in experiment.grid.values()))
@@ -158,7 +159,7 @@ def plan(
     for (family, _, seeds), cells in jobs.items():
         run, wanted = sizes[cells[0][:2]], experiment.grid[cells[0]].seeds
         shape = batch_shape(hardware, run, len(cells), wanted, tile_size, len(jobs))
-        fixed = family.varied, experiment.env, key, experiment.dtype
+        fixed = family.varied, experiment.env, key, experiment.dtype, experiment.settings
         pieces = _cut_into_tiles(run, shape, cells, seeds, hardware.workers, tile_size)
         for some_cells, some_seeds in pieces:
             policies = {cell.policy: experiment.policies[cell.policy] for cell in some_cells}

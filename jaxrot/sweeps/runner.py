@@ -2,21 +2,22 @@
 
 import contextlib
 import itertools
-import math
 import os
-from collections.abc import Iterable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from typing import Any
 
 from jax import Array
 
 from jaxrot.core import checks
 from jaxrot.env import Env, describe_parts
+from jaxrot.reservoirs import warn_if_above_best
 from jaxrot.results import grid
 from jaxrot.results.ledger import Ledger, within
 from jaxrot.results.results import Results, warn_of_faults
-from jaxrot.storage.directory import holds_results, open_directory
-from jaxrot.sweeps import devices, dispatch, planning
+from jaxrot.storage.directory import open_directory
+from jaxrot.sweeps import cluster, devices
+from jaxrot.sweeps.resuming import resume
+from jaxrot.sweeps.workers import Workers, is_remote
 
 
 def sweep(
@@ -79,31 +80,17 @@ def run(
         checks.instance("executor", executor, Executor)
     if tile_size is not None:
         tile_size = grid.parse_whole("tile_size", tile_size, high=grid.MAX_RUNS)
-    remote = not isinstance(executor, ThreadPoolExecutor | None)
     choice = devices.choose(device)
-    hardware = devices.describe(choice, remote)
+    hardware = devices.describe(choice, is_remote(executor))
+    workers = Workers(cluster.adapted(executor), choice, hardware, tile_size, progress)
+    warn_if_above_best(experiment.env.reservoir, experiment.occasion, stacklevel=3)
 
-    def sizes_of(cells: Iterable[grid.Cell]) -> dict[tuple[str, int], planning.RunSize]:
-        pairs = dict.fromkeys((cell.policy, cell.horizon) for cell in cells)
-        return {pair: planning.run_size(experiment, *pair, hardware, tile_size) for pair in pairs}
-
-    # A new sweep is sized first, so that one that is too large makes no directory.
-    sizes = {} if out is not None and holds_results(out) else sizes_of(experiment.grid)
     with contextlib.nullcontext() if out is None else open_directory(out, experiment) as directory:
         ledger = directory.ledger if directory else Ledger()
-        missing = ledger.missing(experiment.grid)
-        sizes = sizes or sizes_of(missing)
         if directory:
-            directory.begin()
-        if missing:
-            tiles = planning.plan(experiment, sizes, missing, choice, hardware, tile_size)
-            if not remote:
-                devices.warn_if_narrow(hardware, max(math.prod(tile.shape) for tile in tiles))
-            with contextlib.ExitStack() as stack:
-                if executor is None:
-                    threads = planning.threads(tiles, sizes, hardware)
-                    executor = stack.enter_context(ThreadPoolExecutor(threads, "jaxrot"))
-                dispatch.run_tiles(tiles, (directory or ledger).add, executor, progress)
+            experiment = resume(experiment, directory, workers)
+            directory.expect(experiment)
+        workers.play(experiment, ledger.missing(experiment.grid), (directory or ledger).add)
         cells = ledger.gather()
         if directory:
             directory.write_tables(cells)

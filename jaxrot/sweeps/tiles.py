@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot.core import forms
+from jaxrot.core import forms, settings
 from jaxrot.core.pytrees import with_array_leaves
-from jaxrot.engine import compilation, loops
+from jaxrot.engine import compilation, definitions, loops
 from jaxrot.env import Env
 from jaxrot.policies.base import Policy
 from jaxrot.results.grid import Cell
@@ -48,6 +48,7 @@ class Tile:
     env: Env
     key: np.ndarray
     dtype: str
+    settings: dict[str, Any]
     cells: tuple[Cell, ...]
     seeds: range
     shape: Shape
@@ -107,11 +108,15 @@ def run_tile(tile: Tile) -> list[Finished]:
     with (
         _least_busy(tile.device.find()) as device,
         jax.default_device(device),
-        jax.enable_x64(tile.dtype == "float64"),
+        settings.applied(tile.settings),
         forms.using(forms.accelerated_on(device.platform)),
     ):
         runner = _Runner(tile, device, lambda share: watcher(tile, share / len(starts)))
         batches = [runner.run(cell[:, i : i + lanes], seed[i : i + lanes]) for i in starts]
+        definitions_of = {
+            label: str(runner.program.define(policy, tile.env))
+            for label, policy in tile.policies.items()
+        }
 
     def gather(parts: tuple[np.ndarray, ...]) -> np.ndarray:
         whole = np.concatenate(parts, axis=1)[:, : -(-len(tile.cells) // groups) * len(tile.seeds)]
@@ -122,7 +127,8 @@ def run_tile(tile: Tile) -> list[Finished]:
     for label, own in itertools.groupby(range(len(rho)), lambda i: tile.cells[i].policy):
         rows = list(own)
         results = runner.times, curve[rows], arms_drawn[rows]
-        finished.append(Finished(label, tile.horizon, rho[rows], seeds, *results, device.platform))
+        ran = device.platform, definitions_of[label]
+        finished.append(Finished(label, tile.horizon, rho[rows], seeds, *results, *ran))
     return finished
 
 
@@ -135,7 +141,10 @@ class _Runner:
         self.policy_at = families.stack([policies[cell.policy] for cell in tile.cells], tile.varied)
         self.env = with_array_leaves(tile.env)
         self.rho = np.array([cell.rho for cell in tile.cells], tile.dtype)
-        self.program: Callable[..., Any] | None = None
+        # A worker traces its own copy of the code, before it compiles anything new for a sweep.
+        occasion = repr((tile.sweep, tile.shape, tile.varied, device))
+        self.program = definitions.trace(tile.policy, tile.env, tile.horizon, occasion)
+        self.advance: Callable[..., Any] | None = None
         self.serial = runs_serially(device.platform, tile.policy.slots(tile.horizon))
         stops, self.times = loops.checkpoints(tile.horizon)
         self.stops = np.pad(stops, (0, loops.CHECKPOINTS - len(stops)), "edge")
@@ -146,7 +155,8 @@ class _Runner:
         self.report(0)
         keys = compilation.seed_keys(self.tile.key, seeds)
         fixed = self.policy_at(cells), self.env, self.rho[cells], keys
-        state = compilation.start_batch(*fixed, self.tile.horizon)
+        with self.program.starting():
+            state = compilation.start_batch(*fixed, self.tile.horizon)
         curve = np.empty((*cells.shape, len(self.stops)), self.tile.dtype)
         done, total = 0, int(self.stops[-1])
         while done < total:
@@ -158,10 +168,11 @@ class _Runner:
                 np.int32(done),
                 self.stops.clip(done, until),
             )
-            if self.program is None:
-                self.program = compilation.compiled_advance(args, self.serial, self.device)
+            if self.advance is None:
+                with self.program.stepping():
+                    self.advance = compilation.compiled_advance(args, self.serial, self.device)
             began = time.perf_counter()
-            state, regrets = self.program(*args)
+            state, regrets = self.advance(*args)
             np.copyto(curve, regrets, where=self.stops > done)
             if time.perf_counter() - began < _SEGMENT_SECONDS:
                 self.span = min(total, 4 * self.span)

@@ -2,11 +2,14 @@ import errno
 import json
 import os
 import shutil
+import stat
+from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DATA, Recording, Stay, assert_same_runs, rows
+from helpers import Recording, Stay, assert_same_runs, contents, rows
 
 import jaxrot
 from jaxrot import cli
@@ -21,10 +24,6 @@ def sweep(out, policies=None, **options):
     return results, executor.runs
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
 def test_saved_results_load_and_describe_themselves(tmp_path):
     env = jaxrot.Env(rotting=jaxrot.rotting.Abrupt([5, 9]))
     results, _ = sweep(tmp_path, jaxrot.UCBTP(confidence=2), env=env, key=jax.random.key(7))
@@ -37,7 +36,7 @@ def test_saved_results_load_and_describe_themselves(tmp_path):
             )
     manifest = json.loads((tmp_path / "manifest.json").read_text())
     assert (manifest["format_version"], manifest["key"], manifest["dtype"]) == (
-        1,
+        2,
         [0, 7],
         "float32",
     )
@@ -111,21 +110,6 @@ def test_another_dtype_is_not_mixed_in(tmp_path):
         sweep(tmp_path)
 
 
-def test_an_edited_policy_is_not_mixed_in(tmp_path):
-    class Before(Stay):
-        name = "mine"
-
-    class After(Stay):
-        name = "mine"
-
-        def select(self, state, t):
-            return jaxrot.Action(fresh=True)
-
-    sweep(tmp_path, Before())
-    with pytest.raises(ValueError, match=r"policy mine\.code is"):
-        sweep(tmp_path, After())
-
-
 def test_a_tile_from_elsewhere_is_not_mixed_in(tmp_path):
     sweep(tmp_path / "a")
     sweep(tmp_path / "b", key=jax.random.key(1))
@@ -169,6 +153,53 @@ def test_a_damaged_tile_is_named_and_done_again(tmp_path, damage):
     assert_same_runs(again, whole)
 
 
+def test_the_runs_after_a_lost_first_tile_stay(tmp_path):
+    sweep(tmp_path)
+    next(tmp_path.glob("tiles/*-0-63.npz")).unlink()
+    sweep(tmp_path, rho=0.5, seeds=1)
+    with pytest.warns(UserWarning, match="unfinished: 128 runs"):
+        assert len(jaxrot.load(tmp_path).runs["seed"]) == 2 * (150 - 64) + 1
+    assert len(rows(tmp_path / "runs.csv")) == 2 * (150 - 64) + 1
+
+
+def test_a_sweep_that_fails_leaves_the_directory_as_it_was(tmp_path):
+    class Broken(Stay):
+        def update(self, state, t, action, reward):
+            return jnp.zeros(2)  # only the loop objects to that
+
+    sweep(tmp_path / "old")
+    next(tmp_path.glob("old/tiles/*")).write_bytes(b"")
+    before = contents(tmp_path)
+    with pytest.warns(UserWarning, match="damaged"), pytest.raises(TypeError, match="carry"):
+        sweep(tmp_path / "old", Broken())
+    with pytest.raises(TypeError, match="carry"):
+        sweep(tmp_path / "new", Broken())
+    assert contents(tmp_path) == before
+    assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot sync a directory")
+def test_each_rename_is_on_the_disk_before_the_next(tmp_path, monkeypatch):
+    events, replace = [], Path.replace
+    monkeypatch.setattr(os, "fsync", lambda descriptor: events.append(os.fstat(descriptor).st_ino))
+    monkeypatch.setattr(Path, "replace", lambda old, new: events.append(replace(old, new)))
+    sweep(tmp_path / "out")
+    renames = [i for i, event in enumerate(events) if isinstance(event, Path)]
+    assert len(renames) == 7
+    assert events[0] == tmp_path.stat().st_ino
+    for i in renames:
+        assert events[i + 1] == events[i].parent.stat().st_ino
+
+
+def test_a_file_system_that_cannot_sync_a_directory_will_do(tmp_path, monkeypatch):
+    def fsync(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    assert_same_runs(sweep(tmp_path)[0], jaxrot.load(tmp_path))
+
+
 def test_a_full_disk_leaves_finished_tiles_whole(tmp_path, monkeypatch, capsys):
     def fsync(descriptor):
         if list(tmp_path.glob("tiles/*.npz")):
@@ -186,9 +217,9 @@ def test_a_full_disk_leaves_finished_tiles_whole(tmp_path, monkeypatch, capsys):
 
 
 def test_a_newer_format_is_explained(tmp_path):
-    (tmp_path / "manifest.json").write_text('{"format": "jaxrot results", "format_version": 2}')
+    (tmp_path / "manifest.json").write_text('{"format": "jaxrot results", "format_version": 3}')
     for attempt in jaxrot.load, sweep:
-        with pytest.raises(ValueError, match=r"format version 2.* upgrade jaxrot"):
+        with pytest.raises(ValueError, match=r"format version 3.* upgrade jaxrot"):
             attempt(tmp_path)
 
 
@@ -207,21 +238,3 @@ def test_labels_stay_text(tmp_path):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == labels
     for figure in ax.figure, results.plot(kind="spread").figure:
         figure.savefig(tmp_path / "plot.png")
-
-
-def test_format_1_loads_whole_and_extends(tmp_path):
-    shutil.copytree(DATA / "format-1", tmp_path / "old")
-    saved, loaded = rows(tmp_path / "old" / "runs.csv"), jaxrot.load(tmp_path / "old")
-    assert len(saved) == 24
-    for name, column in loaded.runs.items():
-        assert [str(value) for value in column.tolist()] == [row[name] for row in saved]
-
-    # Today's code gives the same runs, up to the last bits that differ between machines.
-    options = {
-        "policies": [jaxrot.UCBTP(), jaxrot.AUCBTP(), jaxrot.SSUCB()],
-        "rho": [0.01, "1/T"],
-        "horizon": 1000,
-    }
-    today, _ = sweep(None, seeds=4, **options)
-    np.testing.assert_allclose(today.curves()[1], loaded.curves()[1], rtol=1e-6)
-    assert {run[3] for run in sweep(tmp_path / "old", seeds=5, **options)[1]} == {4}

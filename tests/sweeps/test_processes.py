@@ -1,6 +1,7 @@
 """Real processes: killed, interrupted, locked out, and in a Dask cluster on loopback."""
 
 import contextlib
+import importlib
 import os
 import signal
 import subprocess
@@ -92,6 +93,38 @@ def test_a_second_process_is_refused_and_ctrl_c_stops_a_long_run(tmp_path, capsy
     assert "run the same command to go on" in line
 
 
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
+
+
+def test_a_dask_worker_with_an_older_module_or_none_is_refused(tmp_path, monkeypatch):
+    def sweep(text, module="edited"):
+        (tmp_path / f"{module}.py").write_text(text)
+        sys.modules.pop(module, None)
+        importlib.invalidate_caches()
+        policy, out = importlib.import_module(module).Restless(), tmp_path / str(len(text))
+        return jaxrot.sweep(policy, rho=0, horizon=100, out=out, executor=client.get_executor())
+
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.syspath_prepend(tmp_path)
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        assert set(sweep(MINE).runs["arms_drawn"]) == {2}
+        with pytest.raises(ValueError, match=r"other code.* policy restless .*restart the workers"):
+            sweep(edited := MINE.replace("t % self.period", "t % (self.period // 2)"))
+        client.run(exec, "import sys; sys.modules['absent'] = None")
+        with pytest.raises(ValueError, match=r"cannot load policy restless .*absent.* restart it"):
+            sweep(edited, "absent")
+        assert [path.name for path in tmp_path.glob("[0-9]*")] == [str(len(MINE))]
+        client.restart()
+        assert set(sweep(edited).runs["arms_drawn"]) == {4}
+
+
 def test_dask_survives_a_killed_worker_and_takes_the_users_policy(tmp_path):
     (tmp_path / "mine.py").write_text(MINE)
     (tmp_path / "script.py").write_text(
@@ -100,13 +133,8 @@ def test_dask_survives_a_killed_worker_and_takes_the_users_policy(tmp_path):
         "    jaxrot.sweep(Restless(), rho=1e-3, horizon=1e5, seeds=4096, tile_size=64,\n"
         "                 out='script', executor=client.get_executor())\n"
     )
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
     ):
         workers = list(client.run(os.getpid).values())

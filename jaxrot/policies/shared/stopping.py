@@ -19,10 +19,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxrot.core import checks
-from jaxrot.env import Env, describe_parts
+from jaxrot.core.descriptions import differences
+from jaxrot.env import PARTS, Env
 
 MIN_RHO = 1e-6
-_PAPERS_PARTS = describe_parts(Env())
+_PAPERS_ENV = Env()
 _GRID_SIGMAS = 5.5  # standard deviations that a grid covers
 # -ζ(½)/√(2π): a boundary that is checked every m steps lies this many √m inside a continuous one
 # (Chernoff's correction for discrete time).
@@ -128,7 +129,12 @@ def check_rho(name: str, rho: float) -> None:
 
 def parts_unlike_the_paper(described: dict[str, Any]) -> list[str]:
     """Which of an environment's `describe_parts` are not the 2022 paper's, which this solves."""
-    return [name for name, part in _PAPERS_PARTS.items() if described.get(name) != part]
+    return [
+        name
+        for name in PARTS
+        if "code" in described[name]
+        or differences(name, described[name], getattr(_PAPERS_ENV, name))
+    ]
 
 
 def solve(rho: float, resolution: float = 1.0) -> Solution:

@@ -1,0 +1,118 @@
+"""Before saved runs are reused, make sure that the present code would give them.
+
+An unchanged definition settles that. Otherwise saved runs are played again: all of them after an
+edit, and a sample after an upgrade, across which definitions cannot be compared.
+"""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterator
+
+from jaxrot.core import labels, revisions
+from jaxrot.core.descriptions import differences
+from jaxrot.core.pytrees import is_built_in
+from jaxrot.engine.definitions import Definition
+from jaxrot.policies.base import Policy
+from jaxrot.results.grid import Experiment
+from jaxrot.storage.directory import Directory
+from jaxrot.sweeps import replays
+from jaxrot.sweeps.workers import Workers
+
+
+def resume(experiment: Experiment, directory: Directory, workers: Workers) -> Experiment:
+    """The experiment under the directory's labels. ValueError if it would not give those runs."""
+    saved, workers = directory.descriptions(), workers.for_checking()
+    for label in [label for label in experiment.policies if label not in saved]:
+        experiment = _under_former_label(experiment, label, directory, workers)
+
+    # All runs share one environment, so those that are not asked for bear witness to it too.
+    others = dict(_rebuilt(directory)) if revisions.has_user_code(experiment.env) else {}
+    witnesses = dataclasses.replace(experiment, policies=others | experiment.policies)
+    at_hand = [label for label in witnesses.policies if label in saved]
+    _check_environment(experiment, directory, at_hand)
+    for label in at_hand:
+        _check_policy(witnesses, label, directory, workers)
+    return experiment
+
+
+def _environment(experiment: Experiment) -> str:
+    return f"environment.code ({experiment.user_parts() or 'built in'})"
+
+
+def _before(history: list[Definition], present: Definition) -> Definition:
+    """The latest definition that can be compared with the present one, or else that itself."""
+    return next((d for d in reversed(history) if d.toolchain == present.toolchain), present)
+
+
+def _check_policy(
+    experiment: Experiment, label: str, directory: Directory, workers: Workers
+) -> None:
+    histories = directory.histories(label)
+    present = {horizon: experiment.definition(label, horizon) for horizon in histories}
+    for horizon, history in sorted(histories.items()):
+        now, before = present[horizon], _before(history, present[horizon])
+        try:
+            if before != now:
+                replays.check_all(experiment, label, horizon, directory.ledger, workers)
+            elif history[-1][1:] != now[1:] or experiment.program(label, horizon).reads_host:
+                replays.check_sample(experiment, label, horizon, directory.ledger, workers)
+        except replays.Mismatch as mismatch:
+            what = f"policy {label}.code"
+            if experiment.user_parts() and history[-1].environment != now.environment:
+                alone = history[-1].policy == now.policy
+                what = _environment(experiment) + ("" if alone else f" or {what}")
+            raise directory.refusal([f"{what} is not as it was: {mismatch}"]) from None
+    directory.record(label, present)
+
+
+def _check_environment(experiment: Experiment, directory: Directory, at_hand: list[str]) -> None:
+    """Runs of a policy that is not at hand cannot be played again."""
+    present = experiment.definition(*next(iter(experiment.grid))[:2])
+    absent = [label for label in directory.descriptions() if label not in at_hand]
+    histories = [(label, h) for label in absent for h in directory.histories(label).values()]
+    what = _environment(experiment)
+    for label, history in histories:
+        if _before(history, present).environment != present.environment:
+            advice = f"if it behaves as before, add policy {label} to this sweep to check that"
+            raise directory.refusal([f"{what} is not as it was: {advice}"])
+    known = any(history[-1].environment == present.environment for _, history in histories)
+    if absent and not (at_hand or known) and revisions.has_user_code(experiment.env):
+        warnings.warn(
+            f"{directory.path} is from another release of jaxrot or JAX, so {what} is taken on "
+            f"trust: add policy {absent[0]} to the sweep to check it",
+            stacklevel=5,
+        )
+
+
+def _under_former_label(
+    experiment: Experiment, label: str, directory: Directory, workers: Workers
+) -> Experiment:
+    """Another release may have written this default label out in full, or with another hash."""
+    policy = experiment.policies[label]
+    if label != labels.label(policy):
+        return experiment
+    for former, description in directory.descriptions().items():
+        alike = former.startswith(f"{policy.name}(") and not differences("", description, policy)
+        if not alike or former in experiment.policies:
+            continue
+        renamed = experiment.relabelled(label, former)
+        present = [
+            (h, renamed.definition(former, T)) for T, h in directory.histories(former).items()
+        ]
+        if all(_before(history, now) == now for history, now in present):
+            with contextlib.suppress(ValueError):  # it is another function of the same name
+                _check_policy(renamed, former, directory, workers)
+                return renamed
+    return experiment
+
+
+def _rebuilt(directory: Directory) -> Iterator[tuple[str, Policy]]:
+    """The saved policies that are built in."""
+    classes = [Policy]
+    for cls in classes:
+        classes += filter(is_built_in, cls.__subclasses__())
+    by_name = {cls.name: cls for cls in classes}
+    for label, description in directory.descriptions().items():
+        if "code" not in description and description["name"] in by_name:
+            yield label, by_name[description["name"]](**description["parameters"])

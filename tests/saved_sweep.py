@@ -1,0 +1,39 @@
+"""The sweep in `data/format-1-own` and `data/format-2`. As a script, it writes one."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+import jaxrot
+
+
+class Timetable(jaxrot.AlwaysFresh):
+    when: Any = jaxrot.static(default=None)
+    periods: Any = 50
+
+    def select(self, state, t):
+        fresh = ((t - 1) % self.periods == 0).any() if self.when is None else self.when(t)
+        return jaxrot.Action(fresh=fresh)
+
+
+class Squared(jaxrot.reservoirs.Reservoir):
+    def quantile(self, u):
+        return u * u
+
+
+def every(period):
+    return lambda t: (t - 1) % period == 0
+
+
+POLICIES = [
+    jaxrot.AlwaysFresh(),
+    Timetable(),
+    Timetable(periods=np.arange(100, 200)),
+    Timetable(when=every(7)),
+    Timetable(when=every(9)),
+]
+OPTIONS = {"rho": [0.01, "1/T"], "horizon": 300, "env": jaxrot.Env(reservoir=Squared())}
+
+if __name__ == "__main__":
+    jaxrot.sweep(POLICIES, seeds=4, out=sys.argv[1], **OPTIONS)

@@ -1,0 +1,122 @@
+"""Directories of every format load whole, and extend with no run done twice."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import saved_sweep
+from helpers import DATA, Recording, assert_same_runs, contents, rows
+from saved_sweep import OPTIONS, POLICIES, Squared, Timetable
+
+import jaxrot
+from jaxrot.sweeps import replays
+
+BUILT_IN = [jaxrot.UCBTP(), jaxrot.AUCBTP(), jaxrot.SSUCB()]
+SWEEPS = {
+    "format-1": (BUILT_IN, {"rho": [0.01, "1/T"], "horizon": 1000}),
+    "format-1-own": (POLICIES, OPTIONS),
+    "format-2": (POLICIES, OPTIONS),
+}
+
+
+@pytest.fixture
+def own(tmp_path):
+    return shutil.copytree(DATA / "format-1-own", tmp_path / "own")
+
+
+def change_manifest(out, change):
+    manifest = json.loads((out / "manifest.json").read_text())
+    change(manifest)
+    (out / "manifest.json").write_text(json.dumps(manifest))
+
+
+@pytest.mark.parametrize("name", SWEEPS)
+def test_it_loads_whole_and_extends(name, tmp_path, monkeypatch):
+    out, (policies, options) = shutil.copytree(DATA / name, tmp_path / name), SWEEPS[name]
+    saved, loaded, tiles = rows(out / "runs.csv"), jaxrot.load(out), contents(out / "tiles")
+    assert len(saved) == 8 * len(policies)
+    for column, values in loaded.runs.items():
+        assert [str(value) for value in values.tolist()] == [row[column] for row in saved]
+
+    # Today's code gives the same runs, up to the last bits that differ between machines.
+    today = jaxrot.sweep(policies, seeds=5, **options)
+    old_seeds = today.runs["seed"] < 4
+    np.testing.assert_allclose(today.curves()[1][old_seeds], loaded.curves()[1], rtol=1e-6)
+    with Recording() as executor:
+        extended = jaxrot.sweep(policies, seeds=5, out=out, executor=executor, **options)
+    assert [run[3] for run in executor.runs] == [4] * 2 * len(policies)
+    np.testing.assert_allclose(extended.curves()[1], today.curves()[1], rtol=1e-6)
+    assert extended.runs["policy"][old_seeds].tolist() == loaded.runs["policy"].tolist()
+    assert tiles.items() < contents(out / "tiles").items()
+    assert json.loads((out / "manifest.json").read_text())["format_version"] == 2
+
+    monkeypatch.delattr(replays, "check_sample")  # once is enough
+    assert_same_runs(jaxrot.sweep(policies, seeds=5, out=out, **options), jaxrot.load(out))
+
+
+def test_format_1_has_a_long_label_and_one_with_an_address():
+    labels = set(jaxrot.load(DATA / "format-1-own").runs["policy"])
+    assert max(map(len, labels)) > 500
+    assert sum(" at 0x" in label for label in labels) == 2
+
+
+def test_a_policy_edited_since_format_1_is_refused(own, monkeypatch):
+    def late(self, state, t):
+        return jaxrot.Action(fresh=((t - 1) % self.periods == 0) | (t == 290))
+
+    monkeypatch.setattr(Timetable, "select", late)
+    before = contents(own)
+    with pytest.raises(ValueError, match=r"policy timetable\.code is not as it was"):
+        jaxrot.sweep(Timetable(), seeds=5, out=own, **OPTIONS)
+    assert contents(own) == before
+
+
+def test_an_environment_edited_since_format_1_is_refused_for_a_new_policy_too(own, monkeypatch):
+    monkeypatch.setattr(Squared, "quantile", lambda self, u: u * u * 0.99)
+    with pytest.raises(ValueError, match=r"environment\.code \(squared\)"):
+        jaxrot.sweep(Timetable(periods=3), out=own, **OPTIONS)
+
+
+def test_an_environment_that_nothing_at_hand_can_check_is_named(own):
+    for tile in own.glob("tiles/*"):
+        with np.load(tile) as arrays:
+            built_in = arrays["policy"] == "always_fresh"
+        if built_in:
+            tile.unlink()
+    with pytest.warns(UserWarning, match=r"\(squared\) is taken on trust") as caught:
+        jaxrot.sweep(Timetable(periods=3), out=own, **OPTIONS)
+    assert caught[0].filename == __file__
+
+
+def test_another_function_of_the_same_name_gets_its_own_runs(own):
+    other = Timetable(when=saved_sweep.every(8))
+    results = jaxrot.sweep(other, seeds=4, out=own, **OPTIONS)
+    assert set(results.runs["arms_drawn"]) == {38}
+
+
+def test_runs_that_format_1_dropped_from_its_grid_come_back(own):
+    change_manifest(own, lambda manifest: manifest["grid"].pop())
+    change_manifest(own, lambda manifest: manifest["grid"][0].update(seeds=1))
+    assert_same_runs(jaxrot.load(own), jaxrot.load(DATA / "format-1-own"))
+
+
+def test_a_parameter_added_since_orphans_no_run_while_it_has_its_default(own):
+    class Later(Timetable):
+        name = "timetable"
+        offset: int = 0
+
+        def select(self, state, t):
+            return super().select(state, t + self.offset * (t > 1))
+
+    class Wider(jaxrot.noise.Gaussian):
+        name = "gaussian"
+        skew: float = 0.0
+
+    options = OPTIONS | {"env": jaxrot.Env(reservoir=Squared(), noise=Wider())}
+    with pytest.raises(ValueError, match=r"timetable\.offset is null there and 1000 here"):
+        jaxrot.sweep({"timetable": Later(offset=1000)}, seeds=4, out=own, **options)
+    with Recording() as executor:
+        results = jaxrot.sweep(Later(), seeds=4, out=own, executor=executor, **options)
+    assert not executor.tiles
+    assert_same_runs(results, jaxrot.load(DATA / "format-1-own").select("timetable"))
