@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrot.policies.shared import stopping
-from jaxrot.results import stats
+from jaxrot.results import legends, stats
 from jaxrot.results.series import Series
-from jaxrot.results.styles import DASHES, Styles
+from jaxrot.results.styles import DASHES, Styles, assign
+from jaxrot.results.tables import distinct_texts
 
 KINDS = {
     "rho": r"rotting rate $\varrho$",
@@ -17,15 +18,17 @@ KINDS = {
     "time": "step $t$",
     "spread": "",
 }
-_TAGS = {"horizon": "T = {:,}", "rule": "ϱ = {}", "rho": "ϱ = {:.6g}"}
+_TAGS = {"horizon": "T = {:,}", "rule": "ϱ = {}", "rho": "ϱ = {}"}
 
 
 def _names(lines: list[Series]) -> list[str]:
     """Each line is named by its policy, and by whatever else tells it apart."""
     varying = [key for key in _TAGS if len({line.fixed.get(key) for line in lines}) > 1]
+    rho = distinct_texts([line.fixed.get("rho", 0) for line in lines], digits=6)
+    fixed = [line.fixed | {"rho": rho[line.fixed.get("rho", 0)]} for line in lines]
     return [
-        ", ".join([line.policy, *(_TAGS[key].format(line.fixed[key]) for key in varying)])
-        for line in lines
+        ", ".join([line.policy, *(_TAGS[key].format(values[key]) for key in varying)])
+        for line, values in zip(lines, fixed, strict=True)
     ]
 
 
@@ -34,11 +37,15 @@ def draw_lines(
 ) -> dict[str, Any]:
     """Draw means with their 95% intervals, and return the legend's entries."""
     seen: collections.Counter[str] = collections.Counter()
-    entries = {}
-    for name, line in zip(_names(lines), lines, strict=True):
+    entries, names = {}, _names(lines)
+    # Dashes tell one policy's lines apart. Where they run out, each line gets a style of its own.
+    crowded = max(collections.Counter(line.policy for line in lines).values()) > len(DASHES)
+    by_name = assign(names)
+    for name, line in zip(names, lines, strict=True):
         estimates = np.array([stats.estimate(regret) for regret in line.regret]).T
         mean, _, low, high = estimates / line.pulls if per_pull else estimates
-        colour = styles[line.policy]["color"]
+        style = by_name[name] if crowded else styles[line.policy]
+        colour = style["color"]
         (entries[name],) = ax.plot(
             line.x,
             mean,
@@ -47,7 +54,7 @@ def draw_lines(
             linestyle=DASHES[seen[line.policy] % len(DASHES)],
             markersize=4.5,
             markevery=max(1, len(line.x) // 8) if kind == "time" else 1,
-            **styles[line.policy],
+            **style,
         )
         seen[line.policy] += 1
         if kind == "time":
@@ -91,16 +98,33 @@ def _draw_spread(ax: Axes, lines: list[Series], styles: Styles, per_pull: bool) 
     ax.set_ylim(len(lines) - 0.5, -0.5)
     ax.set_xlabel("regret per pull, across seeds" if per_pull else "regret, across seeds")
     ax.grid(axis="x", alpha=0.25)
+    legends.fit_rows(ax)
 
 
-def _set_scales(ax: Axes, lines: list[Series], kind: str, log: bool) -> None:
-    rhos = sorted({rho for line in lines for rho in line.rho})
-    if kind == "rho" and len(rhos) > 1 and rhos[0] == 0 and (log or rhos[-1] >= 30 * rhos[1]):
-        ax.set_xscale("symlog", linthresh=rhos[1])  # a logarithmic axis would hide ϱ = 0
-    elif log or (kind == "rho" and rhos[-1] >= 30 * rhos[0] > 0):
-        ax.set_xscale("log")
-    if log and kind != "spread":
-        ax.set_yscale("log")
+def _make_logarithmic(axis: Any, values: np.ndarray) -> None:
+    """Linear around zero if there is one, or a negative value: a logarithm would hide those."""
+    set_scale = getattr(axis.axes, f"set_{axis.axis_name}scale")
+    if (values <= 0).any():
+        set_scale("symlog", linthresh=min(abs(values[abs(values) > 0]), default=1))
+    else:
+        set_scale("log")
+
+
+def _set_scales(ax: Axes, lines: list[Series], kind: str, log: bool, per_pull: bool) -> None:
+    def regrets(line: Series) -> np.ndarray:
+        pulls = line.pulls if per_pull else np.ones(len(line.x))
+        if kind == "spread":
+            return line.regret[-1] / pulls[-1]
+        return np.array([regret.mean() for regret in line.regret]) / pulls
+
+    x = np.concatenate([line.x for line in lines])
+    wide = kind == "rho" and (x > 0).any() and x.max() >= 30 * x[x > 0].min()
+    if kind != "spread" and (log or wide):
+        _make_logarithmic(ax.xaxis, x)
+    if log:
+        _make_logarithmic(
+            ax.xaxis if kind == "spread" else ax.yaxis, np.concatenate([*map(regrets, lines)])
+        )
 
 
 def draw(
@@ -117,15 +141,14 @@ def draw(
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(layout="constrained")[1]
+        ax = legends.own_axes(pyplot.figure(layout="constrained"))
 
+    _set_scales(ax, lines, kind, log, per_pull)
     if kind == "spread":
         _draw_spread(ax, lines, styles, per_pull)
     else:
         entries = draw_lines(ax, lines, styles, kind, per_pull)
         if baselines:
             entries |= _draw_baselines(ax, lines, per_pull)
-        for text in ax.legend(entries.values(), entries, fontsize="small").get_texts():
-            text.set_parse_math(False)  # a label is text, even with dollar signs
-    _set_scales(ax, lines, kind, log)
+        legends.add(ax, entries)
     return ax

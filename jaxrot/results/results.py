@@ -11,11 +11,12 @@ from jaxrot.policies.shared import stopping
 from jaxrot.results import series, stats, styles
 from jaxrot.results.grid import Cell, Grid, as_list, parse_whole, rho_at
 from jaxrot.results.ledger import Runs
-from jaxrot.results.tables import Columns, columns, table
+from jaxrot.results.tables import Columns, columns, distinct_texts, html_table, printable, table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_HEADER = "policy", "horizon", "rho", "runs", "regret", "95% interval", "per pull"
 _QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
 
@@ -154,17 +155,23 @@ class Results:
             ax, lines, by_label, kind=kind, log=log, per_pull=per_pull, baselines=baselines
         )
 
-    def __str__(self) -> str:
-        rows = []
+    def _rows(self) -> list[tuple[str, ...]]:
+        rows: list[tuple[str, ...]] = []
+        rho = distinct_texts({cell.rho for cell in self._cells}, digits=4)
         for cell, runs in self._cells.items():
             mean, _, low, high = stats.estimate(runs.regret)
-            where = cell.policy, f"{cell.horizon:,}", f"{cell.rho:.4g}", f"{len(runs.seed):,}"
+            where = cell.policy, f"{cell.horizon:,}", rho[cell.rho], f"{len(runs.seed):,}"
             interval = "" if np.isnan(low) else f"{low:,.1f} to {high:,.1f}"
             rows.append((*where, f"{mean:,.1f}", interval, f"{mean / cell.horizon:.4f}"))
-        header = "policy", "horizon", "rho", "runs", "regret", "95% interval", "per pull"
-        return "\n".join([table(header, rows), *faults(self)])
+        return rows
+
+    def __str__(self) -> str:
+        return "\n".join([table(_HEADER, self._rows()), *map(printable, faults(self))])
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return html_table(_HEADER, self._rows(), faults(self))
 
 
 def series_of(results: Results, kind: str) -> list[series.Series]:
@@ -198,6 +205,8 @@ def faults(results: Results) -> list[str]:
                 f"Regret is NaN for policy {cell.policy!r}, horizon {cell.horizon}, "
                 f"rho {cell.rho:g}, seed {seeds}. See jaxrot.testing.check_policy."
             )
+    if any((runs.regret < -1e-6 * cell.horizon).any() for cell, runs in results._cells.items()):
+        found.append("Some regret is negative: the reservoir has means above its best().")
     return found
 
 
