@@ -96,7 +96,7 @@ def _draw(env: Env, key: draws.Words, number: Array) -> Array:
 
 def _pay(env: Env, arm: Arm, random: draws.Draws) -> Outcome:
     """The reward is the arm's present mean with noise, and the regret its gap to the best mean."""
-    wear = unfused(env.rho * (arm.pulls if arm.shares is None else arm.shares.value))
+    wear = unfused(env.rho * (arm.pulls.astype(float) if arm.shares is None else arm.shares.value))
     if env.noise.mean_range:
         wear = jnp.minimum(wear, arm.initial_mean - env.noise.mean_range[0])
     mean = arm.initial_mean - wear

@@ -1,7 +1,6 @@
 """Where the initial means of fresh arms come from."""
 
 import functools
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrot.core import checks
+from jaxrot.core import checks, revisions
 from jaxrot.core.pytrees import PytreeDataclass, set_parameter, user_classes, with_array_leaves
 
 __all__ = ["BetaRegular", "Empirical", "Reservoir", "Uniform"]
@@ -75,22 +74,25 @@ def _extremes(key: Hashable) -> list[float]:
     return []
 
 
-def warn_if_above_best(reservoir: Reservoir, revision: Hashable, stacklevel: int) -> None:
-    """Regret would be too low. The check is repeated for each `revision` of the user's code."""
+def means_above_best(reservoir: Reservoir, revision: Hashable) -> str:
+    """A warning, or else "". The check is repeated for each `revision` of the user's code."""
     if not user_classes(reservoir):
-        return
+        return ""
     leaves, structure = jax.tree.flatten(reservoir := with_array_leaves(reservoir))
     if any(map(checks.is_traced, leaves)):
-        return
+        return ""
     if not (found := _extremes((revision, structure, *(x.tobytes() for x in leaves)))):
-        with jax.ensure_compile_time_eval():
-            arrays = jax.tree.map(jnp.asarray, reservoir)
-            means = jax.vmap(arrays.quantile)(jnp.asarray(_PROBES, float))
-            found += float(np.max(means)), float(arrays.best())
+        try:
+            with jax.ensure_compile_time_eval(), revisions.tagged(revision):
+                arrays = jax.tree.map(jnp.asarray, reservoir)
+                means = jax.vmap(arrays.quantile)(jnp.asarray(_PROBES, float))
+                found += float(np.max(np.asarray(means))), float(arrays.best())
+        except Exception:  # it may refuse `vmap`; the run itself will show any other fault
+            return ""
     highest, best = found[:2]
-    if highest > best + _ROUNDING * max(1, abs(best)):
-        warnings.warn(
-            f"{type(reservoir).__name__} has means up to {highest:.6g}, above its best() of "
-            f"{best:.6g}, so regret is too low and can be negative: define best()",
-            stacklevel=stacklevel + 1,
-        )
+    if not highest > best + _ROUNDING * max(1, abs(best)):
+        return ""
+    return (
+        f"{type(reservoir).__name__} has means up to {highest:.6g}, above its best() of "
+        f"{best:.6g}, so regret is too low and can be negative: define best()"
+    )

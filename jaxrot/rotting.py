@@ -70,7 +70,7 @@ class Abrupt(Rotting):
             set_parameter(self, "steps", np.unique(steps))
 
     def share(self, pull: Pull) -> ArrayLike:
-        return jnp.any(pull.t == self.steps)
+        return jnp.any(pull.t == jnp.asarray(self.steps, jnp.int32))
 
 
 class Plateau(Rotting):
@@ -83,7 +83,7 @@ class Plateau(Rotting):
             set_parameter(self, "pulls", checks.whole("pulls", self.pulls, low=0))
 
     def share(self, pull: Pull) -> ArrayLike:
-        return pull.n > self.pulls
+        return pull.n > jnp.asarray(self.pulls, jnp.int32)
 
 
 class Adversary(Rotting):

@@ -1,8 +1,10 @@
+import collections
 import os
 
 import jax
 import pytest
 from hypothesis import settings
+from jupyter_client.manager import run_kernel
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["JAX_PLATFORMS"] = "cpu"  # the tests pin a CPU's numbers, in child processes too
@@ -11,21 +13,54 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compile_each_program_once(tmp_path_factory):
+    """Many tests' classes come to the same program. The cache lasts for one run of the tests."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 @pytest.fixture
 def accelerator_form(monkeypatch):
     """The CPU runs the program that an accelerator would."""
     monkeypatch.setenv("JAXROT_FORM", "accelerator")
 
 
-@pytest.fixture
-def compilations():
-    """The names of the functions that XLA compiles during a test."""
+@pytest.fixture(scope="session")
+def compiled_so_far():
     names = []
 
     def listen(event, duration, fun_name="", **details):
         if event.endswith("backend_compile_duration"):
             names.append(fun_name)
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
+    jax.monitoring.register_event_duration_secs_listener(listen)  # JAX 0.8 cannot undo this
+    return names
+
+
+@pytest.fixture
+def compilations(compiled_so_far):
+    """The names of the functions that XLA compiles during a test."""
+    compiled_so_far.clear()
+    return compiled_so_far
+
+
+@pytest.fixture
+def notebook(tmp_path):
+    """Runs a cell in a real kernel, and returns its streams and its result, by name and type."""
+
+    def execute(code):
+        outputs = collections.defaultdict(str)
+
+        def collect(message):
+            content = message["content"]
+            outputs.update(content.get("data", {}))
+            outputs[content.get("name")] += content.get("text", "")
+
+        reply = kernel.execute_interactive(code, timeout=300, output_hook=collect)["content"]
+        assert reply["status"] == "ok", reply
+        return outputs
+
+    environment = os.environ | {"IPYTHONDIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    with run_kernel(cwd=tmp_path, env=environment, startup_timeout=120) as kernel:
+        yield execute

@@ -1,9 +1,11 @@
 """What several test files share."""
 
+import contextlib
 import csv
 import os
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxrot
+from jaxrot import noise, reservoirs, rotting
 from jaxrot.cli import specs
 
 ROOT = Path(__file__).parent.parent
@@ -19,6 +22,17 @@ DATA = ROOT / "tests" / "data"
 
 POLICIES = {name: cls() for name, cls in specs.built_in(jaxrot.Policy).items()} | {
     f"{cls.name}.released": cls.released() for cls in (jaxrot.UCBTP, jaxrot.AUCBTP, jaxrot.SSUCB)
+}
+
+ENVIRONMENTS = {  # between them, every built-in part
+    parts[0].name: jaxrot.Env(0.01, *parts)
+    for parts in [
+        (rotting.Random(), reservoirs.BetaRegular(2), noise.Bernoulli()),
+        (rotting.Harmonic(), reservoirs.Empirical([0.2, 0.4]), noise.Bounded()),
+        (rotting.Abrupt([3]),),
+        (rotting.Plateau(),),
+        (rotting.Adversary(),),
+    ]
 }
 
 
@@ -92,3 +106,22 @@ def python(*words, cwd=None, **variables):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+@contextlib.contextmanager
+def running(*words, cwd=None):
+    with subprocess.Popen(
+        [sys.executable, *map(str, words)], cwd=cwd, stderr=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.005)

@@ -122,7 +122,17 @@ class Wide(jaxrot.reservoirs.Reservoir):
 )
 def test_means_above_the_best_are_named(call):
     for top in 10, 10, 1.001:
-        with pytest.warns(UserWarning, match=rf"up to {top}, above its best\(\) of 1,") as caught:
+        with pytest.warns(UserWarning, match=r"above its best\(\)") as caught:
             call(jaxrot.Env(reservoir=Wide(top)))
+        assert f"up to {top}, above its best() of 1," in str(caught[0].message)
         assert caught[0].filename == __file__
     call(jaxrot.Env(reservoir=Wide(1)))  # any warning would fail the test
+
+
+def test_saved_negative_regret_is_named_whenever_it_is_read(tmp_path):
+    with pytest.warns(UserWarning, match="best"):
+        jaxrot.sweep(
+            jaxrot.AlwaysFresh(), env=jaxrot.Env(reservoir=Wide()), horizon=9, out=tmp_path
+        )
+    with pytest.warns(UserWarning, match=r"regret is negative.* best\(\)"):
+        jaxrot.load(tmp_path)

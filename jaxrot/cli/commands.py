@@ -1,6 +1,7 @@
 """What each command does, and how it ends."""
 
 import contextlib
+import io
 import itertools
 import sys
 import warnings
@@ -8,7 +9,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxrot.cli import arguments, specs
@@ -23,8 +23,9 @@ from jaxrot.sweeps import cluster, devices, runner
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
 
-def _key(text: str) -> jax.Array:
-    return jax.random.key(checks.whole("key", notation.number("key", text), 0, 2**32 - 1))
+def _key(text: str) -> np.ndarray:
+    """The words of `jax.random.key`, which would start a back end."""
+    return np.array([0, checks.whole("key", notation.number("key", text), 0, 2**32 - 1)], np.uint32)
 
 
 def _run(experiment: grid.Experiment, options: Namespace) -> Results:
@@ -77,10 +78,12 @@ def _summary(options: Namespace) -> tuple[Results, str]:
 def _plot(options: Namespace) -> tuple[Results, str]:
     from matplotlib.figure import Figure
 
+    from jaxrot.results import legends
+
     results, _ = _summary(options)
     figure = Figure(figsize=(7, 4.8), layout="constrained")
     style = {name: getattr(options, name) for name in ("kind", "log", "per_pull", "baselines")}
-    results.plot(figure.subplots(), **style)
+    results.plot(legends.own_axes(figure), **style)
     path = (options.out or options.directory / "plot.png").expanduser()
     path = path if path.suffix else path.with_suffix(".png")
     figure.savefig(path, dpi=200)
@@ -93,6 +96,8 @@ def _tell(message: object) -> None:
 
 def main(words: list[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # cp1252 has no Greek
     options = Namespace()
     commands = {"paper": _paper, "sweep": _sweep, "plot": _plot, "summary": _summary}
     try:
@@ -108,6 +113,10 @@ def main(words: list[str] | None = None) -> int:
         return _INTERRUPTED
     except WriteError as error:
         _tell(f"error: {error}. Finished tiles are whole: run the same command to go on")
+        return _FAILED
+    except cluster.ClusterError as error:
+        kept = f". Finished tiles are in {options.out}: run the same command to go on"
+        _tell(f"error: {error}{kept if options.out else ''}")
         return _FAILED
     except (ValueError, TypeError, OSError) as error:
         _tell(f"error: {error}")

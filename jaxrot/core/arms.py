@@ -60,7 +60,7 @@ class Arms(NamedTuple):
         spare = refresh(needed, lambda _: SpareArm(self.drawn, draw(self.drawn)), self.spare)
         table = self.table.hold(slot)
         new = jax.tree.map(jnp.zeros_like, table.held)._replace(initial_mean=spare.initial_mean)
-        arms = type(self)(table, self.drawn + fresh, spare)
+        arms = type(self)(table, self.drawn + jnp.int32(fresh), spare)
         return arms.update(tree_where(fresh, new, table.held))
 
     def update(self, arm: Arm) -> Self:

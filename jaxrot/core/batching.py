@@ -4,7 +4,7 @@ A `lax.cond` whose predicate is batched runs both sides at every step.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,15 @@ def any_in_batch(flag: Array) -> Array:
 @any_in_batch.def_vmap
 def _any_in_batch_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return any_in_batch(flag), False
+
+
+def varying_with(carry: T, *others: Any) -> T:
+    """Under `shard_map`, a loop's carry or a branch's result must vary over devices as these do."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return carry
+    # This is `lax.pcast`, whose name and axes differ between releases. XLA drops the `where`.
+    flag = jnp.array([jnp.all(x == x) for x in jax.tree.leaves(others)]).all()
+    return tree_where(flag, carry, carry)
 
 
 def tree_where(flag: ArrayLike, if_true: T, if_false: T) -> T:

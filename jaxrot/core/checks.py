@@ -11,6 +11,7 @@ import numpy as np
 # Steps are counted in int32, which ends a little above this.
 MAX_HORIZON = 2 * 10**9
 _FLOAT32_LIMIT = 3e38
+_MAKE_ONE = 'make one with jax.random.key(seed, impl="threefry2x32")'
 
 
 def is_traced(value: Any) -> bool:
@@ -96,11 +97,21 @@ def single_key(key: Any) -> jax.Array:
         raise TypeError(f"{allowed}, got {key!r}")
     if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.dtype != np.uint32 or key.shape[-1:] != (2,):
-            raise TypeError(f"{allowed}, got an array of {key.dtype} with shape {key.shape}")
+            found = f"an array of {key.dtype} with shape {key.shape}"
+            raise TypeError(f"{allowed}, got {found}: {_MAKE_ONE}")
         key = jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
     if key.shape != ():
         raise ValueError(f"{allowed}, got a batch of shape {key.shape}: use jax.vmap or sweep")
     if key.dtype.name != "key<fry>":
         kind = jax.random.key_impl(key)
-        raise ValueError(f"key must be of JAX's default kind, threefry2x32, got {kind}")
+        raise ValueError(
+            f"key must be of JAX's default kind, threefry2x32, got {kind}: {_MAKE_ONE}"
+        )
     return key
+
+
+def key_words(key: Any) -> list[int]:
+    """The two words of one key. For a NumPy array, this starts no back end."""
+    if isinstance(key, np.ndarray) and (key.dtype, key.shape) == (np.uint32, (2,)):
+        return key.tolist()
+    return jax.random.key_data(single_key(key)).tolist()

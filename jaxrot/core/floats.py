@@ -1,8 +1,9 @@
 """Float arithmetic that stays right in float32, and the same however runs are batched."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +18,12 @@ def unfused(product: ArrayLike) -> Array:
     must be a float that is known only at run time.
     """
     return jnp.where(product == product, product, jnp.nan)
+
+
+def has_nan(tree: Any) -> Array:
+    """Whether any array of a pytree holds a NaN."""
+    floats = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)]
+    return jnp.array([jnp.isnan(x).any() for x in floats], bool).any()
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:

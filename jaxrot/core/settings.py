@@ -8,9 +8,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-# Those that have a context manager, and can change a run's numbers.
-_CARRIED = "enable_x64", "threefry_partitionable", "default_prng_impl", "default_matmul_precision"
+# Those that have a context manager, and can change a run's numbers or its errors.
+_CARRIED = (
+    "enable_x64",
+    "threefry_partitionable",
+    "default_prng_impl",
+    "default_matmul_precision",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "debug_nans",
+)
 
+_marking = jax.make_user_context(False)
 _count = itertools.count()
 
 
@@ -25,6 +34,18 @@ def applied(settings: Mapping[str, Any]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
             stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+def marks_nans() -> bool:
+    """Whether a NaN anywhere in a step is to show in its outcome."""
+    return bool(_marking.value)
+
+
+@contextlib.contextmanager
+def nans_marked() -> Iterator[None]:
+    """In place of `jax_debug_nans`, which would object to every empty slot."""
+    with jax.debug_nans(False), _marking(True):
         yield
 
 

@@ -19,9 +19,13 @@ from jaxrot.policies.base import Policy
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of the state in each step
-    "xla_cpu_experimental_ynn_fusion_type": "",  # a call to that library would split the loop
 }
-_JOINS_LOOPS = jaxlib.version.__version_info__ >= (0, 12)
+_JAXLIB = jaxlib.version.__version_info__[:2]
+if _JAXLIB >= (0, 9):
+    _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""  # its calls would split the loop
+# The attribute can abort a process, so only releases that the tests passed under get it. Later ones
+# make one kernel of a loop by themselves.
+_ASKS_FOR_ONE_KERNEL = _JAXLIB in [(0, 8), (0, 9), (0, 10), (0, 11)]
 _MAX_PROGRAMS = 256
 
 
@@ -109,7 +113,7 @@ def compile_advance(args: tuple[Any, ...], serial: bool, on_cpu: bool) -> jax.st
         return jax.jit(function, donate_argnums=4).lower(*args)  # the state changes in place
 
     try:
-        fastest = advance_as_one_kernel if on_cpu and not _JOINS_LOOPS else advance
+        fastest = advance_as_one_kernel if on_cpu and _ASKS_FOR_ONE_KERNEL else advance
         return lower(fastest).compile(_CPU_OPTIONS if on_cpu else None)
     except jax.errors.JaxRuntimeError:
         # A sort or a scatter cannot be part of one kernel, and compiler options come and go.

@@ -28,12 +28,6 @@ _PACKAGE = digest(
     sorted(path.read_text("utf-8") for path in Path(__file__).parents[1].rglob("[!.]*.py"))
 )
 _PLACEMENT = re.compile("^name$|sharding|layout|mesh")  # parameters that change no number
-# These only check or debug, and the caller's thread may have them where a worker's has not.
-_UNCHECKED = {
-    "disable_jit": False,
-    "numpy_dtype_promotion": "standard",
-    "numpy_rank_promotion": "allow",
-}
 
 
 class Definition(NamedTuple):
@@ -102,8 +96,9 @@ def _operations(jaxpr: Any, callbacks: list[bool]) -> Iterator[str]:
 
     def name(variable: Any) -> str:
         if hasattr(variable, "val"):
-            return f"{variable.aval.dtype}:{np.asarray(variable.val).tobytes().hex()}"
-        return f"{numbers.setdefault(variable, len(numbers))}:{variable.aval.str_short()}"
+            return f"{variable.aval.dtype}:{array_digest(variable.val)}"
+        kind = [getattr(variable.aval, name, None) for name in ("dtype", "shape")]
+        return f"{numbers.setdefault(variable, len(numbers))}:{kind}"
 
     yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
     for operation in jaxpr.eqns:
@@ -174,7 +169,7 @@ def trace(policy: Policy, env: Env, horizon: int, occasion: str | None = None) -
         for part in (policy, env)
     )
     number, t, flag, word = map(_scalar, (float, np.int32, bool, np.uint32))
-    with settings.applied(_UNCHECKED), forms.using(False):
+    with jax.disable_jit(False), forms.using(False):
         start = _trace(for_policy, _start, policy, word, number, number, horizon=horizon)
         step = _trace(for_policy, _step, policy, start.shapes, t, number)
         action, random = Action(t, flag), draws.Draws(number, number, number)

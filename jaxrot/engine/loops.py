@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot.core import draws, forms
+from jaxrot.core import draws, forms, settings
 from jaxrot.core.arms import Arms
+from jaxrot.core.batching import varying_with
+from jaxrot.core.checks import is_traced
 from jaxrot.core.draws import CHUNK
-from jaxrot.core.floats import KahanSum
+from jaxrot.core.floats import KahanSum, has_nan
 from jaxrot.env import Action, Env, Outcome, pull, reset
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.shared.rare_updates import RareUpdate, do_if_due, split_update
@@ -83,8 +85,11 @@ def step(
     chex.assert_type(list(outcome), state.regret.value.dtype)
     learner = do_if_due([] if routine else _periodic_updates(policy, state), state.policy, t)
     learner = split_update(policy, learner)[1](learner, t, action, outcome.reward)
+    if settings.marks_nans():
+        faulty = has_nan((state.policy, learner, arms.selected, outcome))
+        outcome = jax.tree.map(lambda x: jnp.where(faulty, jnp.nan, x), outcome)
     outcome = outcome._replace(regret=jnp.where(live, outcome.regret, 0))
-    return State(learner, arms, state.regret), action, outcome
+    return State(varying_with(learner, state.regret), arms, state.regret), action, outcome
 
 
 def _periodic_updates(policy: Policy, state: State) -> list[RareUpdate]:
@@ -99,12 +104,13 @@ def play_chunk(
     state: State,
     index: Array,
     routine: bool = False,
+    count: int = CHUNK,
 ) -> tuple[State, tuple[Action, Outcome]]:
     """Play the chunk with this index, from 0. Also return what happened at each of its steps."""
     first, routine = index * CHUNK + 1, routine or not _periodic_updates(policy, state)
     for rare in split_update(policy, state.policy)[0]:
         if rare.period is None:
-            state = state._replace(policy=rare.work(state.policy, first))
+            state = state._replace(policy=rare.done(state.policy, first))
 
     def play_step(carry: tuple[State, Array, Array], random: draws.Draws) -> tuple[Any, Any]:
         state, t, regret = carry
@@ -115,7 +121,7 @@ def play_chunk(
     if routine:
         unroll = _UNROLL if state.arms.slots == 1 else _UNROLL_WITH_SLOTS
     carry = state, first, jnp.zeros_like(state.regret.value)
-    (state, _, regret), steps = draws.scan_steps(play_step, carry, key, first - 1, CHUNK, unroll)
+    (state, _, regret), steps = draws.scan_steps(play_step, carry, key, first - 1, count, unroll)
     return state._replace(regret=state.regret.add(regret)), steps
 
 
@@ -126,11 +132,18 @@ def advance(
 
     The horizon is traced here, so that one compilation serves every horizon.
     """
-    play = functools.partial(play_chunk, policy, env, draws.key_words(key), horizon)
+    words = draws.key_words(key)
+
+    def play(index: Array, state: State, routine: bool) -> State:
+        # With jit disabled every step is slow, so the last chunk stops at the horizon.
+        count = (
+            CHUNK if is_traced(index) else min(CHUNK, int(horizon + horizon % 2 - index * CHUNK))
+        )
+        return play_chunk(policy, env, words, horizon, state, index, routine, count)[0]
 
     def play_chunks(state: State, begin: Array, end: Array, routine: bool) -> State:
         with jax.named_scope("routine_chunks" if routine else "chunks"):
-            return lax.fori_loop(begin, end, lambda i, state: play(state, i, routine)[0], state)
+            return lax.fori_loop(begin, end, functools.partial(play, routine=routine), state)
 
     def play_past_update(stop: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, begin = carry
@@ -149,7 +162,7 @@ def advance(
                 )
         else:
             state = play_chunks(*carry, stop, routine=False)
-        return (state, stop), state.regret.value
+        return (state, varying_with(stop, done)), state.regret.value
 
     (state, _), curve = lax.scan(play_to, (state, done), stops)
     return state, curve

@@ -1,6 +1,7 @@
 """One run, as a pure function of its key."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot.core import checks, draws, forms, revisions
+from jaxrot.core import checks, draws, forms, revisions, settings
+from jaxrot.core.batching import varying_with
+from jaxrot.core.floats import has_nan
 from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.core.slot_table import SlotTable
-from jaxrot.engine import loops
+from jaxrot.engine import debugging, gradients, loops
 from jaxrot.env import Action, Env
 from jaxrot.policies.base import Policy
-from jaxrot.reservoirs import warn_if_above_best
+from jaxrot.reservoirs import means_above_best
 
 _MAX_TRACE = 10**8
 
@@ -54,7 +57,8 @@ def simulate(key: Array, policy: Policy, env: Env, horizon: float) -> Run:
 
         R(T) = Σ_t (best mean - mean of the arm pulled at step t).
 
-    This works under `jit` and `vmap`, over keys and over the parameters of `policy` and `env`.
+    This works under `jit`, `vmap` and `shard_map`, over keys and over the parameters of `policy`
+    and `env`, and under `jvp`.
 
     Args:
         key: one PRNG key. It alone fixes the k-th arm drawn and the noise at step t.
@@ -92,9 +96,18 @@ def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizo
     policy.check(env)
     key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
     revision = revisions.revision(policy, env)
-    warn_if_above_best(env.reservoir, revision, stacklevel=3)
+    if fault := means_above_best(env.reservoir, revision):
+        warnings.warn(fault, stacklevel=3)
     with forms.using(forms.accelerated_on("cpu")), revisions.tagged(revision):
-        return _run(loop, key, policy, env, horizon)
+        if not jax.debug_nans.value:
+            return _run(loop, key, policy, env, horizon)
+        with settings.nans_marked():
+            result = _run(loop, key, policy, env, horizon)
+    if checks.is_traced(faulty := has_nan(result)):
+        return jax.tree.map(jnp.copy, result)  # so that JAX's own check sees it
+    if faulty:
+        debugging.raise_at_first_nan(key, policy, env, horizon, f"a run of {policy.name}")
+    return result
 
 
 @functools.partial(jax.jit, static_argnames=("loop", "horizon"))
@@ -104,6 +117,7 @@ def _run(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon
 
     def run() -> Any:
         state = lax.optimization_barrier(loops.start(policy, env, key, horizon))
+        state = varying_with(state, key, policy, env)
         return loop(key, policy, env, state, horizon)
 
     return forms.by_platform(run)
@@ -111,7 +125,9 @@ def _run(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon
 
 def _simulate(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Run:
     stops, times = map(jnp.asarray, loops.checkpoints(horizon))
-    state, curve = loops.advance(policy, env, key, state, jnp.int32(horizon), jnp.int32(0), stops)
+    when = jnp.int32(horizon), varying_with(jnp.int32(0), state), stops
+    state, curve = loops.advance(policy, env, key, state, *when)
+    curve = gradients.forward_only(curve)
     return Run(curve[-1], state.arms.drawn, times, curve)
 
 
@@ -119,7 +135,7 @@ def _trace(key: Array, policy: Policy, env: Env, state: loops.State, horizon: in
     def number_arm(carry: tuple[SlotTable, Array], action: Action) -> tuple[Any, Array]:
         numbers, drawn = carry[0].hold(action.slot), carry[1]
         arm = jnp.where(action.fresh, drawn, numbers.held)
-        return (numbers._replace(held=arm), drawn + action.fresh), arm
+        return (numbers._replace(held=arm), drawn + jnp.int32(action.fresh)), arm
 
     def record(carry: tuple[loops.State, Any], index: Array) -> tuple[Any, Steps]:
         words = draws.key_words(key)
@@ -129,5 +145,5 @@ def _trace(key: Array, policy: Policy, env: Env, state: loops.State, horizon: in
 
     numbering = SlotTable.full(policy.slots(horizon), jnp.int32(-1)), jnp.int32(0)
     chunks = jnp.arange(-(-horizon // draws.CHUNK), dtype=jnp.int32)
-    _, steps = lax.scan(record, (state, numbering), chunks)
+    _, steps = lax.scan(record, (state, varying_with(numbering, state)), chunks)
     return jax.tree.map(lambda x: x.ravel()[:horizon], steps)

@@ -69,7 +69,8 @@ class MarginalValue(Policy):
         lost = state.lost.add(shortfall)
         average = jnp.maximum(lost.value * per_step, jnp.sqrt(per_step))
         n = jnp.where(action.fresh, 0, state.n) + 1
-        earned = unfused(self.allowance * average) + jnp.sqrt(self.patience**2 / n) - shortfall
+        doubt = jnp.sqrt(self.patience**2 / n.astype(float))
+        earned = unfused(self.allowance * average) + doubt - shortfall
         credit = jnp.minimum(
             jnp.where(action.fresh, 0, state.credit) + earned, self.memory / average**2
         )

@@ -85,7 +85,7 @@ class OptimalStopping(PolicyWithRareUpdates):
         self, state: StoppingState, t: Array, action: Action, reward: Array
     ) -> StoppingState:
         n = jnp.where(action.fresh, 0, state.n) + 1
-        unrotted = reward + unfused(state.rho * (n - 1))
+        unrotted = reward + unfused(state.rho * (n - 1).astype(float))
         shortfall = jnp.where(action.fresh, 0, state.shortfall) + (1 - unrotted)
-        leave = shortfall > boundary.at(state.boundary, state.upcoming, n, t)
+        leave = shortfall > boundary.at(state.boundary, state.upcoming, n, t).astype(float)
         return state._replace(n=n, shortfall=shortfall, leave=leave)

@@ -67,7 +67,7 @@ class SSUCB(Subsampled):
 
     def _tabulate_radii(self, state: SubsampleState, first: Array) -> SubsampleState:
         # The update at step t ranks the arms for step t + 1. A stale index keeps t itself.
-        t = (first + jnp.arange(CHUNK, dtype=jnp.int32) + (not self.stale_index)).astype(float)
+        t = (first + jnp.arange(CHUNK, dtype=jnp.int32) + int(not self.stale_index)).astype(float)
         return state._replace(radii=jnp.sqrt(self.confidence * log(1 + unfused(t * log(t) ** 2))))
 
     def routine_update(

@@ -31,9 +31,10 @@ class RottingTest(NamedTuple):
 
     def observe(self, rule: Rule, t: Array, reward: Array, restart: Array | bool) -> Self:
         n = jnp.where(restart, 0, self.n) + 1
-        shortfall = rule.threshold - reward + unfused(rule.rho * n)
+        shortfall = rule.threshold - reward + unfused(rule.rho * n.astype(float))
         deficit = jnp.where(restart, 0, self.deficit) + shortfall
-        failed = deficit * jnp.abs(deficit) > rule.width * n  # both sides squared, to avoid a sqrt
+        # Both sides are squared, to avoid a square root.
+        failed = deficit * jnp.abs(deficit) > rule.width * n.astype(float)
         return type(self)(n, deficit, failed)
 
 

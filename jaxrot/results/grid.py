@@ -157,5 +157,5 @@ def build(
         for (horizon, rho), names in rules.items():
             policy.check(replace_unchecked(env, rho=rho))
             grid[Cell(name, horizon, rho)] = Entry(count, tuple(names))
-    words = [0, 0] if key is None else jax.random.key_data(checks.single_key(key)).tolist()
+    words = [0, 0] if key is None else checks.key_words(key)
     return Experiment(named, replace_unchecked(env, rho=0.0), words, dtype, grid)

@@ -22,6 +22,7 @@ class Finished(NamedTuple):
     arms_drawn: np.ndarray  # [rho, seed]
     backend: str
     definition: str = ""  # of the code that ran; format 1 has none
+    warning: str = ""  # from its worker, which is shown and not saved
 
     def by_cell(self) -> Iterator[tuple[Cell, "Runs"]]:
         for rho, curve, arms in zip(self.rho.tolist(), self.curve, self.arms_drawn, strict=True):

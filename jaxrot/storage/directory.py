@@ -7,19 +7,17 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from jaxrot.core.descriptions import describe, differences
 from jaxrot.engine.definitions import Definition
 from jaxrot.env import PARTS
 from jaxrot.results.grid import Cell, Entry, Experiment, Grid
 from jaxrot.results.ledger import Finished, Ledger, Runs, within
 from jaxrot.results.results import Results, warn_of_faults
-from jaxrot.storage import files
+from jaxrot.storage import files, locks
 from jaxrot.storage.manifest import Manifest
 
-_MANIFEST, _TILES, _LOCK = "manifest.json", "tiles", ".jaxrot-lock"
-_HARMLESS = {_LOCK, _MANIFEST + files.PARTIAL, ".DS_Store"}
+_MANIFEST, _TILES = "manifest.json", "tiles"
+_HARMLESS = {locks.NAME, _MANIFEST + files.PARTIAL, ".DS_Store"}
 
 
 def _read(path: Path) -> tuple[Manifest, Ledger, list[Path]]:
@@ -183,8 +181,17 @@ class Directory:
         """Write the CSV files, for all the runs that its ledger gathered."""
         self._begin()
         results = _results(self.manifest, cells)
-        files.save_table(self.path / "runs.csv", results.runs)
-        files.save_table(self.path / "summary.csv", results.summary())
+        for name, table in ("runs.csv", results.runs), ("summary.csv", results.summary()):
+            try:
+                files.save_table(self.path / name, table)
+            except files.WriteError as error:
+                if not isinstance(error.__cause__, PermissionError):
+                    raise
+                warnings.warn(
+                    f"{error}. Every run is saved: if another program has the file open, close it "
+                    "and run the sweep again to refresh it",
+                    stacklevel=4,
+                )
 
 
 def _remove_unless_used(made: list[Path]) -> None:
@@ -196,7 +203,7 @@ def _remove_unless_used(made: list[Path]) -> None:
 
 @contextlib.contextmanager
 def open_directory(out: str | os.PathLike[str], experiment: Experiment) -> Iterator[Directory]:
-    """Create or resume a directory. The system frees its lock however the process ends."""
+    """Create or resume a directory."""
     path = Path(out).expanduser()
     if holds_results(path):
         Manifest.read(path / _MANIFEST)  # leave not even a lock among someone else's files
@@ -204,22 +211,20 @@ def open_directory(out: str | os.PathLike[str], experiment: Experiment) -> Itera
         raise FileExistsError(
             f"{path} holds other files, such as {others[0]}: choose a new or empty directory"
         )
-    lock = filelock.FileLock(path / _LOCK, timeout=0)
-    try:
-        made = [x for x in (path / _LOCK, path, *path.parents) if not x.exists()]
-        path.mkdir(parents=True, exist_ok=True)
-        for new in made[1:]:
-            files.sync_directory(new.parent)
-        lock.acquire()
-    except filelock.Timeout:
-        raise BlockingIOError(f"another sweep is running in {path}") from None
-    except OSError as error:
-        raise type(error)(f"cannot write to the directory {path}: {error.strerror}") from None
-    made[:0] = [x for x in (path / _TILES, path / _MANIFEST) if not x.exists()]
-    try:
-        yield Directory(path, experiment)
-    except Exception:
-        _remove_unless_used(made)
-        raise
-    finally:
-        lock.release()
+    with contextlib.ExitStack() as stack:
+        try:
+            made = [x for x in (path / locks.NAME, path, *path.parents) if not x.exists()]
+            path.mkdir(parents=True, exist_ok=True)
+            for new in made[1:]:
+                files.sync_directory(new.parent)
+            stack.enter_context(locks.held(path))
+        except BlockingIOError:
+            raise
+        except OSError as error:
+            raise type(error)(f"cannot write to the directory {path}: {error.strerror}") from None
+        made[:0] = [x for x in (path / _TILES, path / _MANIFEST) if not x.exists()]
+        try:
+            yield Directory(path, experiment)
+        except Exception:
+            _remove_unless_used(made)
+            raise

@@ -57,8 +57,9 @@ def atomically(path: Path) -> Iterator[IO[bytes]]:
 def save_tile(folder: Path, tile: Finished, identity: str) -> None:
     """Labels are hashed, so that no text of the user's reaches a file name."""
     which = digest([tile.policy, tile.rho.tolist()])
+    arrays = {name: value for name, value in tile._asdict().items() if name != "warning"}
     with atomically(folder / f"{which}-T{tile.horizon}-{tile.seed[0]}-{tile.seed[-1]}.npz") as file:
-        np.savez(file, allow_pickle=False, identity=identity, **tile._asdict())
+        np.savez(file, identity=identity, **arrays)
 
 
 def read_tile(path: Path) -> tuple[Finished, str] | None:
@@ -67,8 +68,8 @@ def read_tile(path: Path) -> tuple[Finished, str] | None:
     try:
         with np.load(content, allow_pickle=False) as arrays:
             found = {name: x if x.ndim else x.item() for name, x in arrays.items()}
-        identity = found.pop("identity")
-        tile = Finished(**found)
+        identity = found["identity"]
+        tile = Finished(**{name: found[name] for name in Finished._fields if name in found})
         whole = tile.curve.shape == (len(tile.rho), len(tile.seed), len(tile.times))
     except Exception:  # damage surfaces as many kinds of error, from zipfile, zlib and NumPy
         return None

@@ -1,8 +1,10 @@
-"""Tiles on a Dask cluster."""
+"""Tiles in other processes: a Dask cluster, or a pool."""
 
 import contextlib
+import logging
 import pickle
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -10,6 +12,13 @@ from typing import Any
 from jaxrot.core.pytrees import PytreeDataclass, user_classes
 
 _CONNECT_SECONDS = 10
+# These write pages when a scheduler dies.
+_LOGGERS = "distributed", "distributed.client", "tornado.application", "asyncio"
+_ASK_SECONDS, _ANSWER_SECONDS = 3, 40  # how often a scheduler is asked, and how long it may take
+
+
+class ClusterError(ConnectionError):
+    """The scheduler has gone."""
 
 
 class _Call:
@@ -26,12 +35,43 @@ class DaskExecutor(Executor):
     """Sends each call as bytes. Dask would unpack it early, and a worker that cannot would die."""
 
     def __init__(self, inner: Any) -> None:
-        self.inner = inner
+        self.inner, self._client = inner, inner._client
+        self._address = getattr(self._client.scheduler, "address", "")
+        self._asked, self._has_workers = time.monotonic(), True
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         import cloudpickle
 
+        if self._client.status != "running":
+            raise self.lost()
         return self.inner.submit(pickle.loads, cloudpickle.dumps(_Call(function, *args)), **kwargs)
+
+    def lost(self) -> ClusterError:
+        return ClusterError(f"the Dask scheduler {self._address} has gone, or does not answer")
+
+    def check(self, say: Callable[[str], None]) -> None:
+        """Dask's futures may never end once their scheduler has gone, so ask it now and then."""
+        if self._client.status != "running":
+            raise self.lost()
+        if time.monotonic() > self._asked + _ASK_SECONDS:
+            try:
+                ask = self._client.scheduler.ncores
+                workers = self._client.sync(ask, callback_timeout=_ANSWER_SECONDS)
+            except Exception as error:  # Dask has many kinds for a lost connection
+                raise self.lost() from error
+            if self._has_workers and not workers:
+                say(f"jaxrot: waiting for a worker to join the Dask scheduler {self._address}")
+            self._asked, self._has_workers = time.monotonic(), bool(workers)
+
+
+def refuse_if_forking(executor: Executor) -> None:
+    """A forked copy of JAX hangs."""
+    context = getattr(executor, "_mp_context", None)
+    if context and context.get_start_method() == "fork":
+        raise ValueError(
+            "this pool forks, which JAX does not survive: make it with "
+            'mp_context=multiprocessing.get_context("spawn")'
+        )
 
 
 def adapted(executor: Executor | None) -> Executor | None:
@@ -51,5 +91,7 @@ def connect(address: str, parts: Iterable[PytreeDataclass]) -> Iterator[Executor
     for part in parts:
         for cls in user_classes(part):
             cloudpickle.register_pickle_by_value(sys.modules[cls.__module__])
+    for name in _LOGGERS:
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     with Client(address, timeout=_CONNECT_SECONDS) as client:
         yield client.get_executor(pure=False)

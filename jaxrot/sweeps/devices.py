@@ -1,5 +1,7 @@
 """Which devices a sweep runs on, and when an accelerator is worth it."""
 
+import importlib.util
+import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -86,12 +88,18 @@ class Hardware(NamedTuple):
         return max(self.devices, machine.cores()) if self.platform == "cpu" else self.devices
 
 
+def _likely_backend() -> str:
+    if platforms := jax.config.values["jax_platforms"]:
+        return platforms.split(",")[0]
+    return "gpu" if machine.has_nvidia_gpu() and importlib.util.find_spec("jax_plugins") else "cpu"
+
+
 def describe(choice: Choice, remote: bool) -> Hardware:
-    """The chosen hardware. Workers that are `remote` may have a kind that this process lacks."""
-    if remote and choice.backend and not _local(choice.backend):
-        return Hardware(choice.backend, 1, machine.memory())
+    """The chosen hardware. For `remote` workers it is a guess, which starts no back end here."""
+    if remote:
+        return Hardware(choice.backend or _likely_backend(), len(choice.ids or [0]), math.inf)
     found = choice.find()
-    if not remote and choice.backend is None and _has_unusable_gpu():
+    if choice.backend is None and _has_unusable_gpu():
         warnings.warn(f"This sweep runs on the CPU. {_INSTALL}", stacklevel=4)
     memory = (found[0].memory_stats() or {}).get("bytes_limit") or machine.memory()
     return Hardware(found[0].platform, len(found), memory)

@@ -13,6 +13,7 @@ from concurrent.futures import CancelledError, Executor, Future
 from tqdm import tqdm
 
 from jaxrot.results.ledger import Finished
+from jaxrot.sweeps.cluster import DaskExecutor
 from jaxrot.sweeps.planning import cost
 from jaxrot.sweeps.tiles import Tile, run_tile, watchers
 
@@ -56,9 +57,10 @@ def run_tiles(
     with contextlib.ExitStack() as stack:
         watchers[name] = watch
         stack.callback(watchers.pop, name)
-        hidden = None if progress is None else not progress
+        watched = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+        hidden = not (watched if progress is None else progress)
         total, done = sum(map(cost, tiles)), 0
-        pause = _POLL_SECONDS if sys.stderr.isatty() else _LOG_SECONDS
+        pause = _POLL_SECONDS if watched else _LOG_SECONDS
         bar = stack.enter_context(
             tqdm(
                 desc=purpose and f"{purpose} ",
@@ -77,9 +79,13 @@ def run_tiles(
                     future = executor.submit(run_tile, tile)
                     running[future] = tile
                     future.add_done_callback(ended.put)
+                if isinstance(executor, DaskExecutor) and ended.empty():
+                    executor.check(lambda line: tqdm.write(line, sys.stderr))
                 with contextlib.suppress(queue.Empty):
                     future = ended.get(timeout=_POLL_SECONDS)
                     tile = running.pop(future)
+                    if isinstance(executor, DaskExecutor) and future.cancelled():
+                        raise executor.lost()
                     for finished in _result(future, tile):
                         receive(finished)
                     partly_done.pop(tile, None)

@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxrot.core import checks
 from jaxrot.env import Env, describe_parts
-from jaxrot.reservoirs import warn_if_above_best
 from jaxrot.results import grid
 from jaxrot.results.ledger import Ledger, within
 from jaxrot.results.results import Results, warn_of_faults
@@ -45,7 +44,7 @@ def sweep(
         env: the rotting, reservoir and noise. By default the 2022 paper's.
         out: a directory to save to. Runs that it already holds are not done again.
         executor: where tiles run. By default on local threads.
-        progress: whether to show a progress bar. By default only on a terminal.
+        progress: whether to show a progress bar. By default on a terminal and in Jupyter.
         tile_size: the most runs in one tile. By default it suits the policy and the back end.
         device: a back end's name, such as "cpu" or "gpu", a JAX device, or a list of devices. By
             default `jax.default_device` if it is set, and otherwise all of JAX's local devices.
@@ -78,12 +77,14 @@ def run(
     """`sweep` for a grid of any shape."""
     if executor is not None:
         checks.instance("executor", executor, Executor)
+        cluster.refuse_if_forking(executor)
     if tile_size is not None:
         tile_size = grid.parse_whole("tile_size", tile_size, high=grid.MAX_RUNS)
     choice = devices.choose(device)
     hardware = devices.describe(choice, is_remote(executor))
-    workers = Workers(cluster.adapted(executor), choice, hardware, tile_size, progress)
-    warn_if_above_best(experiment.env.reservoir, experiment.occasion, stacklevel=3)
+    workers = Workers(
+        cluster.adapted(executor), choice, hardware, tile_size, progress, saving=out is not None
+    )
 
     with contextlib.nullcontext() if out is None else open_directory(out, experiment) as directory:
         ledger = directory.ledger if directory else Ledger()

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 from jaxrot.core import forms, settings
-from jaxrot.core.pytrees import with_array_leaves
-from jaxrot.engine import compilation, definitions, loops
+from jaxrot.core.pytrees import replace_unchecked, with_array_leaves
+from jaxrot.engine import compilation, debugging, definitions, loops
 from jaxrot.env import Env
 from jaxrot.policies.base import Policy
+from jaxrot.reservoirs import means_above_best
 from jaxrot.results.grid import Cell
 from jaxrot.results.ledger import Finished
 from jaxrot.sweeps import families
@@ -105,31 +106,41 @@ def run_tile(tile: Tile) -> list[Finished]:
     watcher = watchers.get(tile.sweep, lambda tile, share: None)
     (groups, lanes), (cell, seed) = tile.shape, _lay_out(tile)
     starts = range(0, len(seed), lanes)
-    with (
-        _least_busy(tile.device.find()) as device,
-        jax.default_device(device),
-        settings.applied(tile.settings),
-        forms.using(forms.accelerated_on(device.platform)),
-    ):
-        runner = _Runner(tile, device, lambda share: watcher(tile, share / len(starts)))
-        batches = [runner.run(cell[:, i : i + lanes], seed[i : i + lanes]) for i in starts]
-        definitions_of = {
-            label: str(runner.program.define(policy, tile.env))
-            for label, policy in tile.policies.items()
-        }
 
     def gather(parts: tuple[np.ndarray, ...]) -> np.ndarray:
         whole = np.concatenate(parts, axis=1)[:, : -(-len(tile.cells) // groups) * len(tile.seeds)]
         return whole.reshape(-1, len(tile.seeds), *whole.shape[2:])
 
-    curve, arms_drawn = map(gather, zip(*batches, strict=True))
+    with (
+        _least_busy(tile.device.find()) as device,
+        jax.default_device(device),
+        settings.applied(tile.settings),
+        jax.disable_jit(False),
+        forms.using(forms.accelerated_on(device.platform)),
+    ):
+        with settings.nans_marked() if jax.debug_nans.value else contextlib.nullcontext():
+            runner = _Runner(tile, device, lambda share: watcher(tile, share / len(starts)))
+            batches = [runner.run(cell[:, i : i + lanes], seed[i : i + lanes]) for i in starts]
+        curve, arms_drawn = map(gather, zip(*batches, strict=True))
+        if jax.debug_nans.value:
+            for i, j in np.argwhere(np.isnan(curve[: len(tile.cells), :, -1])):
+                _raise_at_first_nan(tile, tile.cells[i], tile.seeds[j])
+        fault = means_above_best(tile.env.reservoir, runner.program.environment)
+        ran = {label: runner.program.define(p, tile.env) for label, p in tile.policies.items()}
+
     finished, seeds, rho = [], np.array(tile.seeds), np.array([cell.rho for cell in tile.cells])
     for label, own in itertools.groupby(range(len(rho)), lambda i: tile.cells[i].policy):
         rows = list(own)
-        results = runner.times, curve[rows], arms_drawn[rows]
-        ran = device.platform, definitions_of[label]
-        finished.append(Finished(label, tile.horizon, rho[rows], seeds, *results, *ran))
+        results = runner.times, curve[rows], arms_drawn[rows], device.platform, str(ran[label])
+        finished.append(Finished(label, tile.horizon, rho[rows], seeds, *results, fault))
     return finished
+
+
+def _raise_at_first_nan(tile: Tile, cell: Cell, seed: int) -> None:
+    (key,) = compilation.seed_keys(tile.key, np.array([seed], np.uint32))
+    policy, env = tile.policies[cell.policy], replace_unchecked(tile.env, rho=cell.rho)
+    where = f"policy {cell.policy}, horizon {cell.horizon}, rho {cell.rho:g}, seed {seed}"
+    debugging.raise_at_first_nan(key, policy, env, cell.horizon, where)
 
 
 class _Runner:

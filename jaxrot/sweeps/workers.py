@@ -3,16 +3,18 @@
 import contextlib
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Self
 
-from jaxrot.core import machine
+import jax
+
 from jaxrot.engine import definitions
 from jaxrot.engine.definitions import Definition
 from jaxrot.results.grid import Cell, Experiment
 from jaxrot.results.ledger import Finished
-from jaxrot.sweeps import devices, dispatch, planning
+from jaxrot.sweeps import devices, dispatch, eager, planning
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,15 +26,15 @@ class Workers:
     hardware: devices.Hardware
     tile_size: int | None
     progress: bool | None
+    saving: bool
     purpose: str | None = None  # if they do not run the sweep itself
 
     def for_checking(self) -> Self:
-        """Threads of this process, to play saved runs again."""
-        choice, hardware = self.choice, self.hardware
-        if is_remote(self.executor):
-            choice = devices.Choice("cpu" if machine.has_cpu_backend() else None)
-            hardware = devices.describe(choice, remote=False)
-        return type(self)(None, choice, hardware, None, self.progress, "checking saved runs")
+        """Those that play saved runs again: its own threads, unless it only sends tiles."""
+        executor = self.executor if is_remote(self.executor) else None
+        return dataclasses.replace(
+            self, executor=executor, tile_size=None, purpose="checking saved runs"
+        )
 
     def play(
         self,
@@ -43,24 +45,30 @@ class Workers:
         """Pass these seeds of these cells to `receive`, tile by tile."""
         if not wanted:
             return
-        sizes = {
-            pair: planning.run_size(experiment, *pair, self.hardware, self.tile_size)
-            for pair in dict.fromkeys((cell.policy, cell.horizon) for cell in wanted)
-        }
-        tiles = planning.plan(experiment, sizes, wanted, self.choice, self.hardware, self.tile_size)
-        if not (self.purpose or is_remote(self.executor)):
-            devices.warn_if_narrow(self.hardware, max(math.prod(tile.shape) for tile in tiles))
+        if jax.config.values["jax_disable_jit"] and not self.purpose:
+            return eager.play(experiment, wanted, receive, self.saving)
+        faults: set[str] = set()
+
+        def accept(tile: Finished) -> None:
+            receive(_accepted(experiment, tile))
+            faults.add(tile.warning)
+
         with contextlib.ExitStack() as stack:
+            stack.enter_context(jax.disable_jit(False))
+            sizes = {
+                pair: planning.run_size(experiment, *pair, self.hardware, self.tile_size)
+                for pair in dict.fromkeys((cell.policy, cell.horizon) for cell in wanted)
+            }
+            how = self.choice, self.hardware, self.tile_size
+            tiles = planning.plan(experiment, sizes, wanted, *how)
+            if not (self.purpose or is_remote(self.executor)):
+                devices.warn_if_narrow(self.hardware, max(math.prod(tile.shape) for tile in tiles))
             if (executor := self.executor) is None:
                 threads = planning.threads(tiles, sizes, self.hardware)
                 executor = stack.enter_context(ThreadPoolExecutor(threads, "jaxrot"))
-            dispatch.run_tiles(
-                tiles,
-                lambda tile: receive(_accepted(experiment, tile)),
-                executor,
-                self.progress,
-                self.purpose,
-            )
+            dispatch.run_tiles(tiles, accept, executor, self.progress, self.purpose)
+        for fault in () if self.purpose else faults - {""}:
+            warnings.warn(fault, stacklevel=4)
 
 
 def is_remote(executor: Executor | None) -> bool:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import pytest
-from jupyter_client.manager import run_kernel
 
 import jaxrot
 
@@ -104,7 +103,7 @@ except ValueError as error:
 """
 
 
-def test_autoreload_in_a_real_kernel(tmp_path):
+def test_autoreload_in_a_real_kernel(tmp_path, notebook):
     text = {"helper": 1, "default": 1, "field": "", "comment": "", "period": 10}
     edits = [
         ({}, "12 12 12"),
@@ -120,21 +119,10 @@ def test_autoreload_in_a_real_kernel(tmp_path):
         ({"field": "period: int = jaxrot.static(default=30)"}, "4 4 refused"),
         ({"field": "period: int = jaxrot.static(default=40)"}, "3 3 refused"),
     ]
-    environment = os.environ | {"IPYTHONDIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
-    with run_kernel(cwd=tmp_path, env=environment, startup_timeout=120) as kernel:
-
-        def execute(code):
-            said = []
-            reply = kernel.execute_interactive(code, timeout=300, output_hook=said.append)
-            assert reply["content"]["status"] == "ok", reply["content"]
-            return "".join(
-                x["content"]["text"] for x in said if x["content"].get("name") == "stdout"
-            )
-
-        execute("%load_ext autoreload\n%autoreload 2")
-        for number, (edit, expected) in enumerate(edits):
-            text |= edit
-            (tmp_path / "mine.py").write_text(MODULE.format(**text))
-            os.utime(tmp_path / "mine.py", (number + 1e9,) * 2)  # however coarse the clock is
-            execute("import jax, jaxrot" + "; from mine import Mine" * (number == 0))
-            assert execute(CELL).split() == expected.split(), edit
+    notebook("%load_ext autoreload\n%autoreload 2")
+    for number, (edit, expected) in enumerate(edits):
+        text |= edit
+        (tmp_path / "mine.py").write_text(MODULE.format(**text))
+        os.utime(tmp_path / "mine.py", (number + 1e9,) * 2)  # however coarse the clock is
+        notebook("import jax, jaxrot" + "; from mine import Mine" * (number == 0))
+        assert notebook(CELL)["stdout"].split() == expected.split(), edit

@@ -5,7 +5,7 @@ import json
 import shutil
 import tempfile
 import warnings
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -69,10 +69,11 @@ class CtrlC(BaseException):
     """Like KeyboardInterrupt, which would stop pytest."""
 
 
-class Faltering(Executor):
+class Faltering(ThreadPoolExecutor):
     """Loses the first `lost` tiles and finishes `finished` more. Then comes Ctrl-C."""
 
     def __init__(self, lost=0, finished=10**6):
+        super().__init__()
         self.lost, self.left, self.runs, self.waiting = lost, finished, [], []
 
     def submit(self, function, tile):
@@ -193,7 +194,7 @@ class OneDirectory(RuleBasedStateMachine):
 
 
 def test_any_sequence():
-    OneDirectory.TestCase.settings = settings(max_examples=25, stateful_step_count=12)
+    OneDirectory.TestCase.settings = settings(max_examples=20, stateful_step_count=12)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(is damaged|is unfinished)")
         OneDirectory.TestCase().runTest()

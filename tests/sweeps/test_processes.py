@@ -1,16 +1,13 @@
 """Real processes: killed, interrupted, locked out, and in a Dask cluster on loopback."""
 
-import contextlib
 import importlib
 import os
 import signal
-import subprocess
 import sys
-import time
 
 import pytest
 from distributed import Client, LocalCluster
-from helpers import assert_same_runs, python
+from helpers import assert_same_runs, python, running, wait_for
 
 import jaxrot
 from jaxrot import cli
@@ -26,25 +23,6 @@ class Restless(jaxrot.AlwaysFresh):
     def select(self, state, t):
         return jaxrot.Action(fresh=t % self.period == 1)
 """
-
-
-@contextlib.contextmanager
-def running(*words, cwd=None):
-    with subprocess.Popen(
-        [sys.executable, *map(str, words)], cwd=cwd, stderr=subprocess.PIPE, text=True
-    ) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-def wait_for(condition, process):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert process.poll() is None, process.stderr.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
 
 
 def saved_tiles(out):

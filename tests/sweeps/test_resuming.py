@@ -167,7 +167,9 @@ def test_true_is_not_one_and_the_directory_stays_whole(tmp_path):
     assert_same_runs(jaxrot.load(tmp_path), first)
 
 
-@pytest.mark.parametrize("part", ["rotting", "reservoir", "noise"])
+@pytest.mark.parametrize(
+    "part", ["rotting", *(pytest.param(x, marks=pytest.mark.slow) for x in ("reservoir", "noise"))]
+)
 def test_an_edited_environment_is_refused_for_every_policy(part, tmp_path):
     class Rot(jaxrot.rotting.Rotting):
         def share(self, pull):
@@ -330,6 +332,12 @@ def test_other_settings_reach_the_threads(setting, value):
         sweep(Spy())
     assert ("jaxr", value) in seen
     assert {found for _, found in seen} == {value}
+
+
+def test_a_mesh_in_the_callers_thread_is_no_edit():
+    mesh = jax.make_mesh((1,), ("seeds",), axis_types=(jax.sharding.AxisType.Auto,))
+    with jax.set_mesh(mesh):
+        assert arms(typed_in(RULES["helper"])["Mine"]()) == 4
 
 
 def test_an_unchanged_sweep_compiles_nothing(compilations):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot.core import checks, draws, forms
+from jaxrot.core.batching import varying_with
 from jaxrot.core.floats import unfused
 from jaxrot.core.indexing import read_row
 from jaxrot.core.pytrees import set_parameter, static
@@ -54,6 +55,7 @@ class MasterState(NamedTuple):
 def _fold(combine: Callable[[Any, Array], Any], start: Any, values: Array) -> Any:
     # In a fixed order: that of `sum` or `cumsum` may change with the shape of the batch.
     unroll = _PADDING if forms.for_accelerator() else 1
+    start = varying_with(start, values)
     return lax.scan(lambda *pair: (combine(*pair), None), start, values, unroll=unroll)[0]
 
 
@@ -62,7 +64,7 @@ def sample(setup: Setup, probabilities: Array, t: Array) -> Array:
 
     def walk(carry: tuple[Array, Array], probability: Array) -> tuple[Array, Array]:
         passed, left = carry
-        return passed + (left > probability), left - probability
+        return passed + jnp.int32(left > probability), left - probability
 
     start = jnp.int32(0), draws.uniform(setup.key, draws.MASTER, t)
     return jnp.minimum(_fold(walk, start, probabilities)[0], setup.size - 1)
@@ -71,9 +73,9 @@ def sample(setup: Setup, probabilities: Array, t: Array) -> Array:
 def _start_block(state: MasterState, t: Array) -> MasterState:
     """Credit the last block's rule with its reward, and draw the next."""
     setup, last, _ = state
-    share = setup.exploration / setup.size
+    share = setup.exploration / setup.size.astype(float)
     gain = share / last.probability * (0.5 + last.reward / setup.reward_range)
-    played = jnp.arange(len(last.log_weights)) == last.choice
+    played = jnp.arange(len(last.log_weights), dtype=jnp.int32) == last.choice
     log_weights = last.log_weights + jnp.where(played, gain, 0)
     log_weights -= _fold(jnp.maximum, log_weights[0], log_weights)
 

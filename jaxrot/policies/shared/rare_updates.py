@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from jaxrot.core.batching import unbatched
+from jaxrot.core.batching import unbatched, varying_with
 from jaxrot.core.draws import CHUNK
 from jaxrot.env import Action
 from jaxrot.policies.base import Policy
@@ -22,6 +22,10 @@ class RareUpdate(NamedTuple):
     work: Callable[[Any, Array], Any]
     period: Array | None = None
 
+    def done(self, state: Any, t: Array) -> Any:
+        """The state once the work is done."""
+        return varying_with(self.work(state, t), state)
+
     def steps_until(self, t: Array) -> Array:
         """How long after step `t` it is next due: 0 if at that very step."""
         return (1 - t) % (CHUNK if self.period is None else unbatched(self.period))
@@ -35,7 +39,7 @@ def do_if_due(updates: Iterable[RareUpdate], state: Any, t: Array) -> Any:
     """The state once the rare updates of step `t` are done."""
     for rare in updates:
         with jax.named_scope("rare_update"):
-            state = lax.cond(rare.is_due(t), rare.work, lambda same, t: same, state, t)
+            state = lax.cond(rare.is_due(t), rare.done, lambda same, t: same, state, t)
     return state
 
 

@@ -53,4 +53,5 @@ def count_reward(
     tallies = state.tallies.hold(slot)
     n, total = tallies.held
     n, total = n + 1, total.add(reward)
-    return state._replace(tallies=tallies._replace(held=(n, total))), total.value / n, n
+    mean = total.value / n.astype(float)
+    return state._replace(tallies=tallies._replace(held=(n, total))), mean, n

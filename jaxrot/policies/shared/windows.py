@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot.core import forms
-from jaxrot.core.batching import any_in_batch
+from jaxrot.core.batching import any_in_batch, varying_with
 from jaxrot.core.draws import CHUNK
 from jaxrot.core.floats import unfused
 from jaxrot.core.indexing import read_row, write_row
@@ -83,7 +83,7 @@ class WindowTest(NamedTuple):
             _, limits = lax.while_loop(
                 lambda last: any_in_batch(last[0] <= pulls[-1]) & (last[0] > 0),
                 lambda last: (2 * last[0], lower(*last)),
-                (jnp.int32(CHUNK), limits),
+                varying_with((jnp.int32(CHUNK), limits), history),
             )
         return self._replace(history=history, long_limits=limits)
 

@@ -1,0 +1,87 @@
+"""Under `jax_debug_nans`, find the operation that made a run's first NaN.
+
+JAX's own search would stop at the NaN that marks an empty slot, and cannot see into a loop.
+"""
+
+import functools
+import uuid
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrot.core import draws, forms, revisions, settings
+from jaxrot.core.arms import Arms, SpareArm
+from jaxrot.core.floats import has_nan
+from jaxrot.core.pytrees import with_array_leaves
+from jaxrot.core.slot_table import SlotTable
+from jaxrot.engine import loops
+from jaxrot.env import Env, pull
+from jaxrot.policies.base import Policy, Problem
+
+
+def raise_at_first_nan(key: Array, policy: Policy, env: Env, horizon: int, where: str) -> NoReturn:
+    """Play a run again, and raise FloatingPointError from the line that makes its first NaN."""
+    policy, env = jax.tree.map(jnp.asarray, (with_array_leaves(policy), with_array_leaves(env)))
+    try:
+        with settings.nans_marked(), revisions.tagged(uuid.uuid4().hex), jax.disable_jit(False):
+            _search(key, policy, env, horizon)
+        raise FloatingPointError("a NaN arose, but not when the run was played again on its own")
+    except FloatingPointError as error:
+        error.add_note(f"In {where}.")
+        raise
+
+
+def _search(key: Array, policy: Policy, env: Env, horizon: int) -> None:
+    state, words = loops.start(policy, env, key, horizon), draws.key_words(key)
+    if has_nan(state.policy):
+        with jax.debug_nans(True):
+            policy.init(key, Problem(horizon, env.rho, jnp.asarray(env.reservoir.best(), float)))
+        raise FloatingPointError("init returns a state that holds a NaN")
+
+    play = jax.jit(functools.partial(loops.play_chunk, policy, env, words, horizon))
+    for done in range(0, horizon, draws.CHUNK):
+        after, _ = play(state, jnp.int32(done // draws.CHUNK))
+        if np.isnan(after.regret.value):
+            _, drawn = draws.scan_steps(lambda _, x: (None, x), None, words, done, draws.CHUNK)
+            for i in range(draws.CHUNK):
+                t, random = jnp.int32(done + i + 1), jax.tree.map(lambda x, i=i: x[i], drawn)
+                state = _checked_step(policy, env, words, state, t, random)
+        state = after
+
+
+@jax.jit
+def _step(
+    policy: Policy, env: Env, key: draws.Words, state: loops.State, t: Array, random: Any
+) -> Any:
+    action = loops.select(policy, state.policy, t)
+    arms, outcome = pull(env, key, state.arms, t, action, random)
+    learner = policy.update(state.policy, t, action, outcome.reward)
+    return state._replace(policy=learner, arms=arms), action, outcome
+
+
+def _checked_step(
+    policy: Policy, env: Env, key: draws.Words, state: loops.State, t: Array, random: draws.Draws
+) -> loops.State:
+    """The next state. If the step makes a NaN, its culprit runs one operation at a time."""
+    after, action, outcome = _step(policy, env, key, state, t, random)
+    if not has_nan((after.policy, after.arms.selected, outcome)):
+        return after
+    arm = state.arms.table.hold(action.slot).held
+    if not 0 <= action.slot < state.arms.slots or (has_nan(arm) and not action.fresh):
+        raise FloatingPointError(
+            f"step {t} pulls slot {action.slot}, which is empty or out of range, so regret is NaN"
+        )
+    only_it = SlotTable.full(1, jax.tree.map(jnp.nan_to_num, arm))
+    arms = Arms(only_it, state.arms.drawn, SpareArm(jnp.int32(-1), jnp.zeros(())))
+    try:
+        with jax.debug_nans(True):
+            with forms.using(True):  # which has no branch to hide an operation in
+                pull(env, key, arms, t, action._replace(slot=0), random)
+            policy.update(state.policy, t, action, outcome.reward)
+        raise FloatingPointError("update returns a state that holds a NaN")
+    except FloatingPointError as error:
+        error.add_note(f"At step {t}.")
+        raise

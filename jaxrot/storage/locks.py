@@ -1,0 +1,86 @@
+"""One writer for each directory, also where the file system has no `flock`."""
+
+import contextlib
+import os
+import re
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+import filelock
+
+NAME = ".jaxrot-lock"
+
+
+def held(folder: Path) -> AbstractContextManager[None]:
+    """Hold the folder's lock, or raise BlockingIOError."""
+    return _by_the_system(folder) if _has_system_locks(folder) else _by_signature(folder / NAME)
+
+
+def _has_system_locks(folder: Path) -> bool:
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+        return True
+    except OSError:
+        return False
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def _by_the_system(folder: Path) -> Iterator[None]:
+    """The system frees this lock however the process ends."""
+    lock = filelock.FileLock(folder / NAME, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise BlockingIOError(f"another sweep is running in {folder}") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _signature(process: int) -> str:
+    return f"process {process} on {socket.gethostname()}"
+
+
+def _has_ended(holder: str) -> bool:
+    """Only a process of this machine can be asked."""
+    if (number := re.search(r"\d+", holder)) and holder == _signature(int(number[0])):
+        try:
+            os.kill(int(number[0]), 0)
+        except OSError as error:
+            return isinstance(error, ProcessLookupError)
+    return False
+
+
+@contextlib.contextmanager
+def _by_signature(path: Path) -> Iterator[None]:
+    """The first live process to have signed the file holds it. An empty file blocks nothing."""
+
+    def holders() -> list[str]:
+        file.seek(0)
+        return [line for line in file.read().splitlines() if line and not _has_ended(line)]
+
+    with path.open("a+", encoding="utf-8", errors="replace") as file:
+        if not (others := holders()):
+            file.write(f"{(mine := _signature(os.getpid()))}\n")
+            file.flush()
+            others = [first for first in holders()[:1] if first != mine]
+    if others:
+        raise BlockingIOError(
+            f"another sweep is running in {path.parent}, or was killed: {others[0]}. "
+            f"If that has ended, delete {path}"
+        )
+    try:
+        yield
+    finally:
+        path.unlink(missing_ok=True)

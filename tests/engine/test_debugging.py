@@ -1,0 +1,137 @@
+"""`jax_debug_nans` and `jax_disable_jit`."""
+
+import threading
+import traceback
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import ENVIRONMENTS, POLICIES, Stay, assert_same_runs, policy_names
+
+import jaxrot
+from jaxrot import Env
+
+KEY, ENV = jax.random.key(0), Env(0.01)
+
+
+def sweep(policy, env=ENV, **options):
+    return jaxrot.sweep(policy, env=env, **{"horizon": 200, "seeds": 1} | options)
+
+
+def simulate(policy, env=ENV):
+    return jaxrot.simulate(KEY, policy, env, 200)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [*policy_names("ucb_tp"), *(pytest.param(n, marks=pytest.mark.slow) for n in ENVIRONMENTS)],
+)
+def test_a_healthy_sweep_gives_the_usual_numbers(name):
+    parts = POLICIES.get(name, POLICIES["ucb_tp"]), ENVIRONMENTS.get(name, ENV)
+    with jax.debug_nans(True):
+        found = sweep(*parts)
+    assert_same_runs(found, sweep(*parts))
+
+
+class Fleeting(Stay):
+    """Its NaN lasts one step, and never reaches the regret."""
+
+    def slots(self, horizon):
+        return 3
+
+    def update(self, state, t, action, reward):
+        return jnp.log(jnp.where(t == 150, -1.0, 1.0))
+
+
+class BornBad(Stay):
+    def init(self, key, problem):
+        return jnp.log(-problem.rho)
+
+
+class BadRotting(jaxrot.rotting.Rotting):
+    def share(self, pull):
+        return jnp.log(150.5 - pull.t)
+
+
+class BadReservoir(jaxrot.reservoirs.Reservoir):
+    def quantile(self, u):
+        return jnp.log(-u)
+
+
+class BadNoise(jaxrot.noise.Noise):
+    def reward(self, mean, normal, uniform):
+        return jnp.log(normal)
+
+
+@pytest.mark.parametrize(
+    ("play", "policy", "env", "method", "note"),
+    [
+        (
+            sweep,
+            Fleeting(),
+            ENV,
+            "update",
+            "step 150.*policy fleeting, horizon 200, rho 0.01, seed 0",
+        ),
+        (simulate, BornBad(), ENV, "init", "run of born_bad"),
+        (simulate, Stay(), Env(0.01, rotting=BadRotting()), "share", "step 151"),
+        (sweep, Stay(), Env(0.01, reservoir=BadReservoir()), "quantile", r"step 1\b"),
+        (sweep, Stay(), Env(0.01, noise=BadNoise()), "reward", "policy stay"),
+    ],
+)
+def test_a_nan_is_caught_at_the_line_that_makes_it(play, policy, env, method, note):
+    with (
+        jax.debug_nans(True),
+        pytest.raises(FloatingPointError, match=f"(?s)log.*{note}") as caught,
+    ):
+        play(policy, env)
+    last = [frame for frame in traceback.extract_tb(caught.tb) if frame.filename == __file__][-1]
+    assert (last.name, "jnp.log" in last.line) == (method, True)
+
+
+@pytest.mark.parametrize(("policy", "slot"), [(Stay(fill=0), 0), (Stay(slot=1), 1)])
+def test_an_empty_slot_is_caught_too(policy, slot):
+    message = f"step 1 pulls slot {slot}, which is empty"
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match=message):
+        sweep(policy)
+
+
+def test_a_nan_is_caught_under_vmap():
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        jax.vmap(lambda key: jaxrot.simulate(key, BornBad(), ENV, 9))(jax.random.split(KEY))
+
+
+@pytest.fixture(params=["context", "flag"])
+def disable_jit(request):
+    def until_the_test_ends():
+        if request.param == "flag":
+            jax.config.update("jax_disable_jit", True)
+            request.addfinalizer(lambda: jax.config.update("jax_disable_jit", False))
+        else:
+            (context := jax.disable_jit()).__enter__()
+            request.addfinalizer(lambda: context.__exit__(None, None, None))
+
+    return until_the_test_ends
+
+
+def test_without_jit_a_policy_sees_values_in_the_callers_thread(disable_jit):
+    class Chatty(Stay):
+        def update(self, state, t, action, reward):
+            seen.append((threading.current_thread(), int(t)))
+            return state
+
+    seen, right = [], sweep({"it": Stay()}, horizon=10, seeds=2)
+    disable_jit()
+    with jax.debug_nans(True):
+        found = sweep({"it": Chatty()}, horizon=10, seeds=2)
+    assert seen == [(threading.current_thread(), t) for t in range(1, 11)] * 2
+    np.testing.assert_allclose(found.runs["regret"], right.runs["regret"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", policy_names("ucb_tp"))
+def test_eager_runs_are_saved_and_extended(name, tmp_path):
+    with jax.disable_jit():
+        sweep(POLICIES[name], horizon=10, out=tmp_path)
+    extended, right = (sweep(POLICIES[name], horizon=10, seeds=2, out=x) for x in (tmp_path, None))
+    np.testing.assert_allclose(extended.runs["regret"], right.runs["regret"], rtol=1e-6)
