@@ -10,6 +10,7 @@ nav:
   - policies.md
   - your-own-policy.md
   - sweeps.md
+  - your-own-setup.md
   - results.md
   - The yardstick: yardstick.md
   - performance.md
