@@ -140,7 +140,7 @@ def check_policy(policy: Policy, env: Env | None = None, horizon: int = 1000) ->
         _check_slots(np.asarray(actions), slots)
 
     impure = "keep all memory in the state, and draw random numbers only from init's key"
-    with jax.disable_jit():
+    with jax.disable_jit(), jax.debug_nans(False):  # which would object to a NaN that is dropped
         eager = play(policy, keys[-1], rewards[-1, :_EAGER_STEPS])
     _check_same(alone[-1], eager, "jit", impure)
     batched = jax.jit(jax.vmap(play, in_axes=(None, 0, 0)))(policy, keys, rewards)

@@ -35,6 +35,13 @@ def label(part: PytreeDataclass) -> str:
     return f"{part.name}({_hash(values)})" if values else part.name
 
 
+def may_have_been(present: str, former: str) -> bool:
+    """Whether another release or Python may have written this default label as `former`."""
+    name, opened, _ = present.partition("(")
+    unwieldy = len(former) > _LONGEST or "#" in former or _UNSTEADY.search(former)
+    return bool(opened and unwieldy and former.startswith(f"{name}("))
+
+
 def _hash(value: Any) -> str:
     return f"#{digest(contents(value))[:10]}"
 

@@ -130,9 +130,8 @@ def _traces(key: Any) -> list[_Trace]:
 def _trace(tag: Hashable, function: Callable[..., Any], *args: Any, **fixed: Any) -> _Trace:
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((x.shape, x.dtype) for x in leaves)
-    if not (
-        found := _traces((tag, function, structure, shapes, *fixed.values(), settings.stamp()))
-    ):
+    found = _traces((tag, function, structure, shapes, *fixed.values(), settings.stamp()))
+    if not found:
         with revisions.tagged(tag):
             make = jax.make_jaxpr(functools.partial(function, **fixed), return_shape=True)
             jaxpr, results = make(*args)

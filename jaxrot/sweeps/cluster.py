@@ -77,7 +77,7 @@ def refuse_if_forking(executor: Executor) -> None:
 def adapted(executor: Executor | None) -> Executor | None:
     """The executor, wrapped if it is Dask's."""
     from_dask = type(executor).__module__.partition(".")[0] == "distributed"
-    return DaskExecutor(executor) if from_dask else executor
+    return DaskExecutor(executor) if from_dask and hasattr(executor, "_client") else executor
 
 
 @contextlib.contextmanager

@@ -93,14 +93,13 @@ def _under_former_label(
     if label != labels.label(policy):
         return experiment
     for former, description in directory.descriptions().items():
-        alike = former.startswith(f"{policy.name}(") and not differences("", description, policy)
-        if not alike or former in experiment.policies:
+        free = former not in experiment.policies and labels.may_have_been(label, former)
+        if not free or differences("", description, policy):
             continue
         renamed = experiment.relabelled(label, former)
-        present = [
-            (h, renamed.definition(former, T)) for T, h in directory.histories(former).items()
-        ]
-        if all(_before(history, now) == now for history, now in present):
+        histories = directory.histories(former)
+        present = {horizon: renamed.definition(former, horizon) for horizon in histories}
+        if all(_before(histories[horizon], now) == now for horizon, now in present.items()):
             with contextlib.suppress(ValueError):  # it is another function of the same name
                 _check_policy(renamed, former, directory, workers)
                 return renamed

@@ -30,6 +30,7 @@ def simulate(policy, env=ENV):
 def test_a_healthy_sweep_gives_the_usual_numbers(name):
     parts = POLICIES.get(name, POLICIES["ucb_tp"]), ENVIRONMENTS.get(name, ENV)
     with jax.debug_nans(True):
+        jaxrot.testing.check_policy(parts[0], horizon=20)
         found = sweep(*parts)
     assert_same_runs(found, sweep(*parts))
 

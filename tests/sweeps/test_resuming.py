@@ -158,6 +158,11 @@ def test_a_parameter_that_no_description_shows_counts(tmp_path):
     refused(tmp_path, r"boxed\.code", {"boxed": Boxed(Box(20))})
 
 
+def test_a_label_of_the_users_is_not_taken_for_a_former_default(tmp_path):
+    sweep({"stay(mine)": Stay(fill=2)}, tmp_path)
+    assert set(sweep(Stay(fill=2), tmp_path).runs["policy"]) == {"stay(fill=2)"}
+
+
 def test_true_is_not_one_and_the_directory_stays_whole(tmp_path):
     class Flagged(Stay):
         greedy: bool = True
