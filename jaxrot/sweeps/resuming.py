@@ -19,6 +19,8 @@ from jaxrot.storage.directory import Directory
 from jaxrot.sweeps import replays
 from jaxrot.sweeps.workers import Workers
 
+_TELLING_HORIZON = 10**4  # long enough for every policy to have made decisions
+
 
 def resume(experiment: Experiment, directory: Directory, workers: Workers) -> Experiment:
     """The experiment under the directory's labels. ValueError if it would not give those runs."""
@@ -50,12 +52,17 @@ def _check_policy(
 ) -> None:
     histories = directory.histories(label)
     present = {horizon: experiment.definition(label, horizon) for horizon in histories}
+    sampled = list(histories)
+    if not any(map(revisions.has_user_code, (experiment.policies[label], experiment.env))):
+        # Releases keep their numbers, and one horizon will show an edited copy of jaxrot.
+        sampled = [min((x for x in sampled if x >= _TELLING_HORIZON), default=max(sampled))]
     for horizon, history in sorted(histories.items()):
         now, before = present[horizon], _before(history, present[horizon])
+        unsure = history[-1][1:] != now[1:] or experiment.program(label, horizon).reads_host
         try:
             if before != now:
                 replays.check_all(experiment, label, horizon, directory.ledger, workers)
-            elif history[-1][1:] != now[1:] or experiment.program(label, horizon).reads_host:
+            elif unsure and horizon in sampled:
                 replays.check_sample(experiment, label, horizon, directory.ledger, workers)
         except replays.Mismatch as mismatch:
             what = f"policy {label}.code"

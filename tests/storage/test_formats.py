@@ -55,6 +55,13 @@ def test_it_loads_whole_and_extends(name, tmp_path, monkeypatch):
     assert_same_runs(jaxrot.sweep(policies, seeds=5, out=out, **options), jaxrot.load(out))
 
 
+def test_a_built_in_policy_that_gives_other_runs_is_refused(tmp_path, monkeypatch):
+    out = shutil.copytree(DATA / "format-1", tmp_path / "out")
+    monkeypatch.setattr(jaxrot.UCBTP, "select", jaxrot.AlwaysFresh.select)  # jaxrot's own code
+    with pytest.raises(ValueError, match=r"policy ucb_tp\.code is not as it was"):
+        jaxrot.sweep(jaxrot.UCBTP(), rho=0.5, horizon=10, out=out)
+
+
 def test_format_1_has_a_long_label_and_one_with_an_address():
     labels = set(jaxrot.load(DATA / "format-1-own").runs["policy"])
     assert max(map(len, labels)) > 500
