@@ -17,6 +17,8 @@ def unfused(product: ArrayLike) -> Array:
     cannot fuse through this `where`, unless it can prove that the product is never NaN: one factor
     must be a float that is known only at run time.
     """
+    if not isinstance(product, jax.core.Tracer):  # nothing to fuse with, and no NaN to debug
+        return jnp.asarray(product)
     return jnp.where(product == product, product, jnp.nan)
 
 

@@ -15,11 +15,34 @@ from jax import Array
 from jaxrot.core import draws, forms, revisions, settings
 from jaxrot.core.arms import Arms, SpareArm
 from jaxrot.core.floats import has_nan
-from jaxrot.core.pytrees import with_array_leaves
+from jaxrot.core.pytrees import is_built_in, with_array_leaves
 from jaxrot.core.slot_table import SlotTable
 from jaxrot.engine import loops
 from jaxrot.env import Env, pull
 from jaxrot.policies.base import Policy, Problem
+
+
+class _Watched(Policy):
+    """The same policy, with JAX's check on inside its methods."""
+
+    policy: Policy
+
+    def slots(self, horizon: int) -> int:
+        return self.policy.slots(horizon)
+
+    def _call(self, name: str, *args: Any) -> Any:
+        method = getattr(self.policy, name)
+        with jax.debug_nans(not is_built_in(method)):  # ours may make a NaN and drop it
+            return method(*args)
+
+    init = functools.partialmethod(_call, "init")
+    select = functools.partialmethod(_call, "select")
+    update = functools.partialmethod(_call, "update")
+
+
+def watched(policy: Policy) -> Policy:
+    """With jit disabled, JAX sees every operation, so a NaN that is not kept is caught too."""
+    return _Watched(policy) if jax.config.values["jax_disable_jit"] else policy
 
 
 def raise_at_first_nan(key: Array, policy: Policy, env: Env, horizon: int, where: str) -> NoReturn:

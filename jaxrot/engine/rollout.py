@@ -102,7 +102,7 @@ def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizo
         if not jax.debug_nans.value:
             return _run(loop, key, policy, env, horizon)
         with settings.nans_marked():
-            result = _run(loop, key, policy, env, horizon)
+            result = _run(loop, key, debugging.watched(policy), env, horizon)
     if checks.is_traced(faulty := has_nan(result)):
         return jax.tree.map(jnp.copy, result)  # so that JAX's own check sees it
     if faulty:

@@ -130,9 +130,24 @@ def test_without_jit_a_policy_sees_values_in_the_callers_thread(disable_jit):
     np.testing.assert_allclose(found.runs["regret"], right.runs["regret"], rtol=1e-6)
 
 
+def test_without_jit_a_nan_that_is_not_kept_is_caught_too():
+    class Swallowing(jaxrot.UCBTP):
+        def select(self, state, t):
+            return jaxrot.Action(fresh=(t == 1) | (jnp.log(3.5 - t) > 9))
+
+        def update(self, *args):
+            return super().update(*args)
+
+    with jax.disable_jit(), jax.debug_nans(True):
+        sweep(Swallowing(), horizon=2)
+        with pytest.raises(FloatingPointError, match="log") as caught:
+            sweep(Swallowing(), horizon=4)
+    assert "select" in [frame.name for frame in traceback.extract_tb(caught.tb)]
+
+
 @pytest.mark.parametrize("name", policy_names("ucb_tp"))
 def test_eager_runs_are_saved_and_extended(name, tmp_path):
-    with jax.disable_jit():
+    with jax.disable_jit(), jax.debug_nans(True):
         sweep(POLICIES[name], horizon=10, out=tmp_path)
     extended, right = (sweep(POLICIES[name], horizon=10, seeds=2, out=x) for x in (tmp_path, None))
     np.testing.assert_allclose(extended.runs["regret"], right.runs["regret"], rtol=1e-6)
