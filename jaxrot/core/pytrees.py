@@ -178,6 +178,8 @@ def _as_arrays(node: PytreeDataclass, name: str, value: Any) -> Any:
     if not jax.tree_util.all_leaves([value]):
         convert = functools.partial(_as_arrays, node, name)
         return jax.tree.map(convert, value, is_leaf=lambda x: isinstance(x, PytreeDataclass))
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        raise TypeError(f"{type(node).__name__}.{name} is a key: keep jax.random.key_data of it")
     array = value if is_traced(value) else np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise TypeError(

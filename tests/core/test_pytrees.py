@@ -119,6 +119,15 @@ def test_an_attribute_derived_from_a_traced_parameter_is_traced():
     assert jax.vmap(mean)(jnp.array([0.5, 1])).tolist() == [0.25, 0.5]
 
 
+def test_a_derived_key_is_refused_with_the_fix():
+    class Keyed(Restless):
+        def __post_init__(self):
+            object.__setattr__(self, "key", KEY)
+
+    with pytest.raises(TypeError, match=r"Keyed\.key is a key: keep jax\.random\.key_data"):
+        jaxrot.testing.check_policy(Keyed())
+
+
 def test_a_cached_property_does_not_change_the_structure():
     class Lazy(Restless):
         @functools.cached_property

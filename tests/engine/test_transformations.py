@@ -101,6 +101,15 @@ def test_forward_mode_and_trace_give_the_slope_and_grad_points_to_them():
             reverse(0.01)
 
 
+@pytest.mark.parametrize("name", policy_names("optimal_stopping"))
+def test_the_slope_is_that_of_the_same_pulls(name):
+    def regret(rho):
+        return jaxrot.simulate(KEY, POLICIES[name], Env(rho), 100).regret
+
+    pulls = np.bincount(jaxrot.trace(KEY, POLICIES[name], Env(0.01), 100).arm)
+    assert jax.jvp(regret, (0.01,), (1.0,))[1] == np.sum(pulls * (pulls - 1) // 2)
+
+
 def test_the_refusal_of_another_kind_of_key_says_how_to_make_one(capsys):
     with jax.default_prng_impl("rbg"):
         for key in jax.random.key(0), jax.random.PRNGKey(0):

@@ -43,7 +43,8 @@ def solve(rho: Array) -> Array:
             "add cpu to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu"
         )
     shape = jax.ShapeDtypeStruct((_ENTRIES,), np.float32)
-    return jax.pure_callback(_tabulate, shape, rho.astype(np.float32), vmap_method="expand_dims")
+    rho = lax.stop_gradient(rho).astype(np.float32)  # a boundary only steers decisions
+    return jax.pure_callback(_tabulate, shape, rho, vmap_method="expand_dims")
 
 
 def look_ahead(table: Array, n: Array) -> Array | None:
