@@ -23,9 +23,9 @@ _CPU_OPTIONS: dict[str, Any] = {
 _JAXLIB = jaxlib.version.__version_info__[:2]
 if _JAXLIB >= (0, 9):
     _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""  # its calls would split the loop
-# The attribute can abort a process, so only releases that the tests passed under get it. Later ones
-# make one kernel of a loop by themselves.
-_ASKS_FOR_ONE_KERNEL = _JAXLIB in [(0, 8), (0, 9), (0, 10), (0, 11)]
+# Only where the tests have passed with it: under 0.8, the attribute aborts the process if a policy
+# calls back to Python. From 0.12 on, a loop becomes one kernel without it.
+_ASKS_FOR_ONE_KERNEL = _JAXLIB in [(0, 9), (0, 10), (0, 11)]
 _MAX_PROGRAMS = 256
 
 
