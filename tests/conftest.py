@@ -14,8 +14,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compile_each_program_once(tmp_path_factory):
+def compile_each_program_once(request, tmp_path_factory):
     """Many tests' classes come to the same program. The cache lasts for one run of the tests."""
+    if any(item.get_closest_marker("compilers") for item in request.session.items):
+        return  # without its hardware, a program cannot be read back
     jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
