@@ -1,4 +1,5 @@
 import collections
+import gc
 import os
 
 import jax
@@ -11,6 +12,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"  # the tests pin a CPU's numbers, in child p
 jax.config.update("jax_platforms", "cpu")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # JAX's caches keep most objects alive, so frequent searches are wasted
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -19,7 +21,7 @@ def compile_each_program_once(request, tmp_path_factory):
     if any(item.get_closest_marker("compilers") for item in request.session.items):
         return  # without its hardware, a program cannot be read back
     jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture

@@ -77,8 +77,13 @@ class BadNoise(jaxrot.noise.Noise):
         ),
         (simulate, BornBad(), ENV, "init", "run of born_bad"),
         (simulate, Stay(), Env(0.01, rotting=BadRotting()), "share", "step 151"),
-        (sweep, Stay(), Env(0.01, reservoir=BadReservoir()), "quantile", r"step 1\b"),
-        (sweep, Stay(), Env(0.01, noise=BadNoise()), "reward", "policy stay"),
+        *(
+            pytest.param(sweep, Stay(), *case, marks=pytest.mark.slow)
+            for case in [
+                (Env(0.01, reservoir=BadReservoir()), "quantile", r"step 1\b"),
+                (Env(0.01, noise=BadNoise()), "reward", "policy stay"),
+            ]
+        ),
     ],
 )
 def test_a_nan_is_caught_at_the_line_that_makes_it(play, policy, env, method, note):

@@ -77,6 +77,7 @@ def test_the_benchmark_stops_without_an_accelerator():
     assert b"There is no accelerator to time: JAX has cpu:0" in done.stderr
 
 
+@pytest.mark.slow
 def test_the_benchmark_with_the_cpu_standing_in():
     printed = python(BENCHMARK, "accelerator", "--stand-in", "--rounds=1", "--policy=cusum")
     assert "stand-in cusum" in printed

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import reference
+from helpers import policy_names
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -83,7 +84,12 @@ def test_subsamples_of_many_rows_with_ties(cls):
 
 @pytest.mark.usefixtures("accelerator_form")
 class TestTheAcceleratorForm:
-    @pytest.mark.parametrize("name", VARIANTS)
+    @pytest.mark.parametrize(
+        "name",
+        policy_names(
+            "ucb_tp", "aucb_tp", "aucbt_asw", "ssucb", "optimal_stopping", "marginal_value"
+        ),
+    )
     def test_every_policy(self, name):
         test_every_policy(name)
 

@@ -57,7 +57,9 @@ def assert_agree(results, table):
         assert abs(mean - float(row["mean"])) < 4 * combined, row
 
 
-@pytest.mark.parametrize("name", ["ucb_tp", "aucb_tp", "ssucb"])
+@pytest.mark.parametrize(
+    "name", ["ucb_tp", "aucb_tp", pytest.param("ssucb", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     ("horizon", "seeds"),
     [(10**4, 192), *(pytest.param(t, 40, marks=pytest.mark.slow) for t in (10**5, 10**6))],

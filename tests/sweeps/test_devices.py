@@ -24,7 +24,9 @@ def unlimited_platforms():
     jax.config.update("jax_platforms", "cpu")
 
 
-@pytest.mark.parametrize("executor", ["None", "ThreadPoolExecutor(1)"])
+@pytest.mark.parametrize(
+    "executor", [pytest.param("None", marks=pytest.mark.slow), "ThreadPoolExecutor(1)"]
+)
 def test_the_chosen_devices_get_the_work(executor):
     """With one thread no two tiles overlap, as may happen by chance with many."""
     script = f"""

@@ -31,6 +31,7 @@ def saved_tiles(out):
     }
 
 
+@pytest.mark.slow
 def test_a_sweep_killed_several_times_ends_the_same(tmp_path):
     grid = "--rho 1e-3 --horizon 1e5 --seeds 4096 --tile-size 64"
     words = f"sweep -q --policy ucb_tp {grid} --out".split()
@@ -103,6 +104,7 @@ def test_a_dask_worker_with_an_older_module_or_none_is_refused(tmp_path, monkeyp
         assert set(sweep(edited).runs["arms_drawn"]) == {4}
 
 
+@pytest.mark.slow
 def test_dask_survives_a_killed_worker_and_takes_the_users_policy(tmp_path):
     (tmp_path / "mine.py").write_text(MINE)
     (tmp_path / "script.py").write_text(
