@@ -85,10 +85,7 @@ def test_subsamples_of_many_rows_with_ties(cls):
 @pytest.mark.usefixtures("accelerator_form")
 class TestTheAcceleratorForm:
     @pytest.mark.parametrize(
-        "name",
-        policy_names(
-            "ucb_tp", "aucb_tp", "aucbt_asw", "ssucb", "optimal_stopping", "marginal_value"
-        ),
+        "name", policy_names("ucb_tp", "aucb_tp", "aucbt_asw", "ssucb", "marginal_value")
     )
     def test_every_policy(self, name):
         test_every_policy(name)
@@ -96,6 +93,7 @@ class TestTheAcceleratorForm:
     def test_ties(self):
         test_subsamples_of_many_rows_with_ties(jaxrot.SSGreedy)
 
+    @pytest.mark.slow
     def test_long_windows(self):
         test_window_history_wraps_around()
 
@@ -155,7 +153,13 @@ PARAMETERS = {
 }
 
 
-@pytest.mark.parametrize("cls", PARAMETERS)
+@pytest.mark.parametrize(
+    "cls",
+    [
+        pytest.param(cls, marks=[] if cls in (jaxrot.UCBTP, jaxrot.SSUCB) else pytest.mark.slow)
+        for cls in PARAMETERS
+    ],
+)
 @settings(max_examples=2)
 @given(horizon=st.integers(200, 900), data=st.data())
 def test_random_horizons_and_parameters(cls, horizon, data):

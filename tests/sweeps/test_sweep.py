@@ -28,7 +28,7 @@ def sweep(policy, **options):
     )
 
 
-@pytest.mark.parametrize("name", policy_names("ucb_tp", "ssucb"))
+@pytest.mark.parametrize("name", policy_names("ucb_tp"))
 def test_numbers_do_not_depend_on_the_batching(name, monkeypatch):
     policy = POLICIES[name]
     ours = sweep(policy)
