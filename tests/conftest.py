@@ -20,8 +20,11 @@ def compile_each_program_once(request, tmp_path_factory):
     """Many tests' classes come to the same program. The cache lasts for one run of the tests."""
     if any(item.get_closest_marker("compilers") for item in request.session.items):
         return  # without its hardware, a program cannot be read back
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    own = tmp_path_factory.getbasetemp()
+    of_all_workers = own.parent if hasattr(request.config, "workerinput") else own
+    jax.config.update("jax_compilation_cache_dir", str(of_all_workers / "compiled"))
+    jax.config.update("jax_compilation_cache_max_size", 2**32)  # with a limit, JAX locks it
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture

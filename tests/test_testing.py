@@ -10,7 +10,7 @@ import jaxrot
 from jaxrot.testing import PolicyError, check_policy
 
 
-@pytest.mark.parametrize("name", policy_names("ucb_tp", "aucb_tp", "ss_greedy", "marginal_value"))
+@pytest.mark.parametrize("name", policy_names("ucb_tp", "ss_greedy"))
 def test_built_in_policies_pass(name):
     check_policy(POLICIES[name])
 

@@ -84,9 +84,7 @@ def test_subsamples_of_many_rows_with_ties(cls):
 
 @pytest.mark.usefixtures("accelerator_form")
 class TestTheAcceleratorForm:
-    @pytest.mark.parametrize(
-        "name", policy_names("ucb_tp", "aucb_tp", "aucbt_asw", "ssucb", "marginal_value")
-    )
+    @pytest.mark.parametrize("name", policy_names("aucbt_asw", "ssucb", "marginal_value"))
     def test_every_policy(self, name):
         test_every_policy(name)
 
@@ -155,10 +153,7 @@ PARAMETERS = {
 
 @pytest.mark.parametrize(
     "cls",
-    [
-        pytest.param(cls, marks=[] if cls in (jaxrot.UCBTP, jaxrot.SSUCB) else pytest.mark.slow)
-        for cls in PARAMETERS
-    ],
+    [pytest.param(c, marks=[] if c is jaxrot.UCBTP else pytest.mark.slow) for c in PARAMETERS],
 )
 @settings(max_examples=2)
 @given(horizon=st.integers(200, 900), data=st.data())

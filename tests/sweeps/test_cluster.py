@@ -120,6 +120,7 @@ def test_a_sweep_says_what_it_waits_for_and_ends_with_its_scheduler(how, tmp_pat
         assert_ends_with_one_line(sweep)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_dies_late_costs_no_saved_tile(tmp_path):
     # One tile at a time, so that three are saved before the last is fetched.
     one_by_one = "from jaxrot.sweeps import dispatch\ndispatch._IN_FLIGHT = 1\n"

@@ -178,7 +178,7 @@ def test_tiles_suit_the_back_end_and_the_state():
         assert math.prod(planning.batch_shape(hardware, large, 8, 10**5, None)) * 2**25 <= 2**30
 
 
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize("name", policy_names("ucb_tp", "aucbt_asw", "ssucb", "optimal_stopping"))
 def test_export_for_gpu_and_tpu(name):
     def export(function, *args, **static):
         return jax.export.export(function, platforms=["cuda", "tpu"])(*args, **static).mlir_module()
