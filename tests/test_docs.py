@@ -46,6 +46,7 @@ def run_examples(page):
     runpy.run_path("example.py", run_name="__main__")
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.name
 )

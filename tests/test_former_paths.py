@@ -29,6 +29,7 @@ def test_every_path_leads_to_its_object(pickled):
         assert pkgutil.resolve_name(path) is unpickled
 
 
+@pytest.mark.end_to_end
 def test_a_former_module_can_be_the_first_import():
     script = "from jaxrot.policies.asw import AUCBTASW; import jaxrot.rollout as r; print(r.Run)"
     assert python("-c", script).strip() == str(jaxrot.Run)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from helpers import ROOT, python
 
 import jaxrot
@@ -83,6 +84,7 @@ def test_they_are_short_lines_that_all_differ():
         assert "0x" not in text
 
 
+@pytest.mark.end_to_end
 def test_they_are_the_same_in_another_process():
     script = "import test_labels; print(*test_labels.labels(), sep='\\n')"
     tests = ROOT / "tests"

@@ -103,8 +103,8 @@ except ValueError as error:
 """
 
 
-@pytest.mark.parametrize("count", [5, pytest.param(None, marks=pytest.mark.slow, id="all")])
-def test_autoreload_in_a_real_kernel(count, tmp_path, notebook):
+@pytest.mark.end_to_end
+def test_autoreload_in_a_real_kernel(tmp_path, notebook):
     text = {"helper": 1, "default": 1, "field": "", "comment": "", "period": 10}
     edits = [
         ({}, "12 12 12"),
@@ -121,7 +121,7 @@ def test_autoreload_in_a_real_kernel(count, tmp_path, notebook):
         ({"field": "period: int = jaxrot.static(default=40)"}, "3 3 refused"),
     ]
     notebook("%load_ext autoreload\n%autoreload 2")
-    for number, (edit, expected) in enumerate(edits[:count]):
+    for number, (edit, expected) in enumerate(edits):
         text |= edit
         (tmp_path / "mine.py").write_text(MODULE.format(**text))
         os.utime(tmp_path / "mine.py", (number + 1e9,) * 2)  # however coarse the clock is

@@ -157,6 +157,7 @@ def test_a_batch_of_typed_keys_is_refused():
         simulate(jax.random.split(KEY, 3), Stay(), Env(), 5)
 
 
+@pytest.mark.end_to_end
 def test_importing_changes_nothing():
     python(
         "-c",

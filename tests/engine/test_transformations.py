@@ -43,9 +43,10 @@ for policy, env in map(cases.get, sys.argv[1:]):
 """
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "names",
-    [["aucb_tp"], pytest.param([*POLICIES, *ENVIRONMENTS], marks=pytest.mark.slow)],
+    [["aucb_tp", "random"], pytest.param([*POLICIES, *ENVIRONMENTS], marks=pytest.mark.slow)],
     ids=["some", "all"],
 )
 def test_shard_map_with_its_default_checks(names):

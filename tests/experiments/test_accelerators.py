@@ -71,6 +71,7 @@ def test_every_built_in_policy_is_counted():
     assert BUILT_IN.items() <= POLICIES.items()
 
 
+@pytest.mark.end_to_end
 def test_the_benchmark_stops_without_an_accelerator():
     done = subprocess.run([sys.executable, BENCHMARK, "accelerator"], capture_output=True)
     assert done.returncode == 1

@@ -92,6 +92,7 @@ def test_a_table_that_is_held_open_gives_a_warning_and_loses_no_run(tmp_path, mo
     assert len(rows(tmp_path / "runs.csv")) == 3
 
 
+@pytest.mark.end_to_end
 def test_a_notebook_shows_progress_and_an_escaped_table(notebook):
     outputs = notebook(
         "import jaxrot\njaxrot.sweep({'<b>&': jaxrot.AlwaysFresh()}, rho=0, horizon=100, seeds=2)"

@@ -57,6 +57,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.end_to_end
 def test_a_client_starts_no_back_end(tmp_path):
     (tmp_path / "client.py").write_text(CLIENT)
     printed = python("client.py", cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
@@ -109,6 +110,7 @@ def assert_ends_with_one_line(sweep):
     assert re.fullmatch("jaxrot: error: the Dask scheduler .* has gone.* to go on\n", said), said
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "how", ["SIGKILL", *(pytest.param(x, marks=pytest.mark.slow) for x in ("SIGTERM", "SIGSTOP"))]
 )
@@ -120,7 +122,7 @@ def test_a_sweep_says_what_it_waits_for_and_ends_with_its_scheduler(how, tmp_pat
         assert_ends_with_one_line(sweep)
 
 
-@pytest.mark.slow
+@pytest.mark.end_to_end
 def test_a_scheduler_that_dies_late_costs_no_saved_tile(tmp_path):
     # One tile at a time, so that three are saved before the last is fetched.
     one_by_one = "from jaxrot.sweeps import dispatch\ndispatch._IN_FLIGHT = 1\n"

@@ -24,6 +24,7 @@ def unlimited_platforms():
     jax.config.update("jax_platforms", "cpu")
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "executor", [pytest.param("None", marks=pytest.mark.slow), "ThreadPoolExecutor(1)"]
 )
@@ -136,6 +137,7 @@ def test_the_paper_takes_the_cpu_for_few_seeds(options, device, monkeypatch, cap
     assert ("running on the CPU" in capsys.readouterr().err) == (not options)
 
 
+@pytest.mark.end_to_end
 def test_optimal_stopping_explains_a_missing_cpu_back_end():
     """A second CPU client, under another name, plays the only back end."""
     script = """

@@ -52,6 +52,7 @@ def test_a_sweep_killed_several_times_ends_the_same(tmp_path):
     assert (out / "runs.csv").read_bytes() == (tmp_path / "whole" / "runs.csv").read_bytes()
 
 
+@pytest.mark.end_to_end
 def test_a_second_process_is_refused_and_ctrl_c_stops_a_long_run(tmp_path, capsys):
     words = f"sweep -q --policy ucb_tp --rho 1e-3 --horizon 100 1e9 --out {tmp_path}".split()
     # A shell starts background jobs deaf to Ctrl-C, and their children too.
@@ -79,6 +80,7 @@ LOOPBACK = {
 }
 
 
+@pytest.mark.end_to_end
 def test_a_dask_worker_with_an_older_module_or_none_is_refused(tmp_path, monkeypatch):
     def sweep(text, module="edited"):
         (tmp_path / f"{module}.py").write_text(text)
