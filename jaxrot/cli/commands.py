@@ -1,6 +1,8 @@
 """What each command does, and how it ends."""
 
+import atexit
 import contextlib
+import gc
 import io
 import itertools
 import sys
@@ -28,13 +30,12 @@ def _key(text: str) -> np.ndarray:
     return np.array([0, checks.whole("key", notation.number("key", text), 0, 2**32 - 1)], np.uint32)
 
 
-def _run(experiment: grid.Experiment, options: Namespace) -> Results:
+def _run(experiment: grid.Experiment, options: Namespace, **more: Any) -> Results:
     env, address = experiment.env, options.scheduler
     parts = *experiment.policies.values(), *(getattr(env, name) for name in PARTS)
     with cluster.connect(address, parts) if address else contextlib.nullcontext() as executor:
-        return runner.run(
-            experiment, options.out, executor, not options.quiet, options.tile_size, options.device
-        )
+        how = executor, not options.quiet, options.tile_size, options.device
+        return runner.run(experiment, options.out, *how, **more)
 
 
 def _paper(options: Namespace) -> tuple[Results, str]:
@@ -50,7 +51,7 @@ def _paper(options: Namespace) -> tuple[Results, str]:
         options.device = "cpu"
         if not options.quiet:
             _tell("running on the CPU: so few seeds would not fill a GPU or TPU (see --device)")
-    results = _run(experiment, options)
+    results = _run(experiment, options, meanwhile=paper.load_libraries)
     paper.save_figure(results, options.out, options.released)
     wrote = f"Wrote figure.png, figure.pdf, runs.csv and summary.csv to {options.out}"
     return results, f"{paper.report(results)}\n{wrote}"
@@ -98,6 +99,9 @@ def main(words: list[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # cp1252 has no Greek
+    if words is None:  # the process is ours. JAX's caches keep nearly every object alive
+        gc.set_threshold(10**6)
+        atexit.register(gc.freeze)
     options = Namespace()
     commands = {"paper": _paper, "sweep": _sweep, "plot": _plot, "summary": _summary}
     try:

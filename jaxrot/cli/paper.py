@@ -1,24 +1,30 @@
 """The experiment of Kim, Vojnović and Yun (ICML 2022, section 5), and its figure."""
 
 import collections
+import importlib
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
 
 from jaxrot.env import Env
 from jaxrot.policies.aucb_tp import AUCBTP
 from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP
-from jaxrot.results import grid, plots, styles
+from jaxrot.results import grid
 from jaxrot.results.results import Results, series_of
 from jaxrot.results.tables import table
 
 _TITLES = {"UCB-TP": UCBTP, "AUCB-TP": AUCBTP, "SSUCB": SSUCB}
 _AGAINST_RHO = [f"T^-{tenths / 10:g}" for tenths in range(10, 2, -1)]
 _AGAINST_HORIZON = {"T^-0.5": "-1/2", "T^-0.6": "-3/5", "T^-1.5": "-3/2"}
+_LIBRARIES = (
+    "scipy.special",
+    "matplotlib.figure",
+    "matplotlib.backends.backend_agg",
+    "matplotlib.backends.backend_pdf",
+    "fontTools.subset",
+)
 
 
 def experiment(horizon: Any, seeds: Any, key: Any, released: bool) -> grid.Experiment:
@@ -58,10 +64,22 @@ def report(results: Results) -> str:
     )
 
 
+def load_libraries() -> None:
+    """Those that the figure needs. They take most of a second, which can pass while tiles run."""
+    for name in _LIBRARIES:
+        importlib.import_module(name)
+
+
 def save_figure(results: Results, out: Path, released: bool) -> None:
     """Write figure.png and figure.pdf."""
+    import matplotlib
+    from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+    from jaxrot.results import plots, styles
+
     largest = int(results.runs["horizon"].max())
-    figure = Figure(figsize=(8, 6), layout="constrained")
+    figure = Figure(figsize=(8, 6), dpi=200, layout=(layout := ConstrainedLayoutEngine()))
     first, *others = figure.subplots(2, 2).flat
     lines = series_of(results.select(horizon=largest, rho=_AGAINST_RHO), "rho")
     lines = [line._replace(x=np.cbrt(line.x)) for line in lines]
@@ -77,6 +95,8 @@ def save_figure(results: Results, out: Path, released: bool) -> None:
     figure.legend(entries.values(), names, loc="outside upper center", ncols=3, frameon=False)
     seeds = len(lines[0].seeds[0])
     figure.supxlabel(f"Means and 95% intervals; seeds: {seeds:,}", fontsize="small")
+    figure.set_layout_engine(None)  # an engine would draw the figure twice for each file
+    layout.execute(figure)
     figure.savefig(out / "figure.png", dpi=200)
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # many publishers refuse Type 3 fonts
         figure.savefig(out / "figure.pdf")

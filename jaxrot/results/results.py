@@ -26,8 +26,9 @@ def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]
         value = wanted if name == "policy" else parse_whole(name, wanted)
         return {cell: e.rules for cell, e in grid.items() if getattr(cell, name) == value}
     found: dict[Cell, tuple[str, ...]] = {}
+    at = {horizon: rho_at(wanted, horizon) for horizon in dict.fromkeys(c.horizon for c in grid)}
     for cell in grid:
-        rho, rule = rho_at(wanted, cell.horizon)
+        rho, rule = at[cell.horizon]
         if math.isclose(rho, cell.rho, rel_tol=1e-12):
             found[cell] = (rule,)
     return found

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from jaxrot.core import checks
 
@@ -24,6 +23,8 @@ def check_level(level: float) -> None:
 
 def estimate(samples: np.ndarray, level: float = 0.95) -> Estimate:
     """Over the first axis. One sample gives a NaN interval, and a NaN sample a NaN mean."""
+    from scipy.special import stdtrit  # slow to load
+
     check_level(level)
     count = len(samples)
     with np.errstate(invalid="ignore"):

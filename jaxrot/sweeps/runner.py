@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array
 from jaxrot.core import checks
 from jaxrot.env import Env, describe_parts
 from jaxrot.results import grid
-from jaxrot.results.ledger import Ledger, within
+from jaxrot.results.ledger import Finished, Ledger, within
 from jaxrot.results.results import Results, warn_of_faults
 from jaxrot.storage.directory import open_directory
 from jaxrot.sweeps import cluster, devices
@@ -73,8 +74,9 @@ def run(
     progress: bool | None = None,
     tile_size: int | None = None,
     device: devices.DeviceArgument = None,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> Results:
-    """`sweep` for a grid of any shape."""
+    """`sweep` for a grid of any shape. `meanwhile` is called after each tile, as others run."""
     if executor is not None:
         checks.instance("executor", executor, Executor)
         cluster.refuse_if_forking(executor)
@@ -91,7 +93,12 @@ def run(
         if directory:
             experiment = resume(experiment, directory, workers)
             directory.expect(experiment)
-        workers.play(experiment, ledger.missing(experiment.grid), (directory or ledger).add)
+
+        def receive(tile: Finished) -> None:
+            (directory or ledger).add(tile)
+            meanwhile()
+
+        workers.play(experiment, ledger.missing(experiment.grid), receive)
         cells = ledger.gather()
         if directory:
             directory.write_tables(cells)

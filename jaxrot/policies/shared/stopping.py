@@ -16,7 +16,6 @@ import threading
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from jaxrot.core import checks
 from jaxrot.core.descriptions import differences
@@ -51,6 +50,8 @@ class _Stage(NamedTuple):
 
 def _posterior(n: int, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """E[g | n, d], and the logarithm of ∫ exp(gd - ng²/2) dg, up to a constant."""
+    from scipy.special import ndtr  # slow to load
+
     a, b = -d / math.sqrt(n), (n - d) / math.sqrt(n)
     mass = np.where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a))
     shift = (np.exp(-a * a / 2) - np.exp(-b * b / 2)) / (math.sqrt(2 * math.pi * n) * mass)
