@@ -135,8 +135,8 @@ def count(policy, device_name, program):
     experiment = grid.build({"it": policy}, jaxrot.Env(), None, [(HORIZON, 1e-3)], SEEDS)
     hardware = devices.Hardware(device.platform, 1, math.inf)
     size = planning.run_size(experiment, "it", HORIZON, hardware, None)
-    shape = planning.batch_shape(hardware, size, RHOS, SEEDS, None)
-    rho, keys = np.zeros(shape, np.float32), jax.random.split(jax.random.key(0), shape.lanes)
+    shape = planning.batch_shape(hardware, size, RHOS, SEEDS, None)[:2]
+    rho, keys = np.zeros(shape, np.float32), jax.random.split(jax.random.key(0), shape[1])
     scopes = totals(policy)
 
     jax.clear_caches()

@@ -6,7 +6,7 @@ follows it and vectorises. Draws are made in float32, so x64 mode sees the very 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxrot.core import forms
 from jaxrot.core.floats import log, polynomial
+from jaxrot.core.indexing import read_row
 
 # The first word of the counter. `split` and `fold_in` count up from zero and never meet these.
 ARMS, NORMAL_NOISE, UNIFORM_NOISE, ROTTING, MASTER = range(0xF0000000, 0xF0000005)
@@ -45,9 +46,13 @@ def key_words(key: Array) -> Words:
     return data[0], data[1]
 
 
-@jax.jit
-def threefry(key: Words, counter: Words) -> Words:
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, SC 2011)."""
+def as_key(words: Any) -> Array:
+    """Typed keys from their data."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def threefry(key: Any, counter: Any) -> Words:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, SC 2011), in JAX or NumPy."""
     schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     x, y = counter[0] + schedule[0], counter[1] + schedule[1]
     for group in range(1, 6):
@@ -59,8 +64,16 @@ def threefry(key: Words, counter: Words) -> Words:
     return x, y
 
 
+_traced_threefry = jax.jit(threefry)
+
+
+def seed_words(key_data: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """The key data of `fold_in(key, i)` for each seed i, with nothing to compile."""
+    return np.stack(threefry(key_data[:, None], (np.zeros_like(seeds), seeds)), axis=-1)
+
+
 def _hash(key: Words, stream: int, counter: ArrayLike) -> Words:
-    return threefry(key, (jnp.uint32(stream), jnp.asarray(counter).astype(jnp.uint32)))
+    return _traced_threefry(key, (np.uint32(stream), jnp.asarray(counter).astype(jnp.uint32)))
 
 
 def _midpoint(word: Array, bits: int) -> Array:
@@ -99,21 +112,23 @@ def scan_steps(
     steps = done + jnp.arange(count, dtype=jnp.int32)
     pair_numbers = done // 2 + jnp.arange(count // 2, dtype=jnp.int32)
     normals = box_muller(_hash(key, NORMAL_NOISE, pair_numbers))
-
-    def with_uniforms(normal: Array, steps: Array) -> Draws:
-        return Draws(normal, uniform(key, UNIFORM_NOISE, steps), uniform(key, ROTTING, steps))
+    uniforms = uniform(key, UNIFORM_NOISE, steps), uniform(key, ROTTING, steps)
 
     if forms.for_accelerator():
-        drawn = with_uniforms(jnp.stack(normals, axis=1).ravel().astype(float), steps)
+        drawn = Draws(jnp.stack(normals, axis=1).ravel().astype(float), *uniforms)
         # Barriers keep the hashing out of the steps' kernels. Each array has its own, so that XLA
         # can still drop the draws that no step reads.
         return lax.scan(step, carry, jax.tree.map(lax.optimization_barrier, drawn), unroll=unroll)
 
-    def two_steps(carry: C, drawn: Draws) -> tuple[C, Y]:
-        normals = jnp.stack([drawn.normal.real, drawn.normal.imag]).astype(float)
-        return lax.scan(step, carry, drawn._replace(normal=normals))
-
     # XLA would repeat the hash for each output array, so both normals go in one complex array.
-    drawn = with_uniforms(lax.complex(*normals), steps.reshape(-1, 2))
-    carry, outputs = lax.scan(two_steps, carry, drawn)
-    return carry, jax.tree.map(lambda y: y.reshape(count, *y.shape[2:]), outputs)
+    pairs = lax.complex(*normals)
+
+    def step_and_read_ahead(carry: Any, uniforms: tuple[Array, Array]) -> tuple[Any, Y]:
+        carry, i, normal = carry
+        carry, output = step(carry, Draws(normal.astype(float), *uniforms))
+        pair = read_row(pairs, (i + 1) >> 1)
+        return (carry, i + 1, jnp.where(i & 1, pair.real, pair.imag)), output
+
+    first = carry, jnp.uint32(0), pairs[0].real
+    (carry, _, _), outputs = lax.scan(step_and_read_ahead, first, uniforms)
+    return carry, outputs

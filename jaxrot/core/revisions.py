@@ -18,6 +18,7 @@ from jaxrot.core.pytrees import PytreeDataclass, is_built_in
 _tag = jax.make_user_context(0)
 # By the ids of some code: its number, and the code itself, which keeps those ids in use.
 _seen: dict[tuple[int, ...], tuple[int, Any]] = {}
+_unedited: dict[tuple[type, ...], int] = {}  # by built-in classes: the first number that they had
 _numbers = itertools.count(1)
 
 
@@ -100,7 +101,10 @@ def _places(classes: tuple[type, ...]) -> tuple[list[tuple[type, str]], list[Any
 
 
 def revision(*parts: PytreeDataclass) -> int:
-    """A number that changes with a method, a class attribute, or a function that those name."""
+    """A number that changes with a method, a class attribute, or a function that those name.
+
+    It is 0 for jaxrot's own code as it was loaded, which then shares JAX's caches.
+    """
     classes, functions = _code_holders(parts)
     methods, users = _places(classes)
     state = [getattr(x, "__code__", x) for x in itertools.starmap(getattr, methods)]
@@ -108,7 +112,10 @@ def revision(*parts: PytreeDataclass) -> int:
     state += members
     for function in functions_in(functions + members):
         state += function.__code__, function.__defaults__, function.__kwdefaults__
-    return _seen.setdefault(tuple(map(id, state)), (next(_numbers), state))[0]
+    number = _seen.setdefault(tuple(map(id, state)), (next(_numbers), state))[0]
+    if number not in _unedited.values() and any(map(has_user_code, parts)):
+        return number
+    return 0 if _unedited.setdefault(classes, number) == number else number
 
 
 def has_user_code(part: PytreeDataclass) -> bool:

@@ -26,13 +26,27 @@ if _JAXLIB >= (0, 9):
 # Only where the tests have passed with it: under 0.8, the attribute aborts the process if a policy
 # calls back to Python. From 0.12 on, a loop becomes one kernel without it.
 _ASKS_FOR_ONE_KERNEL = _JAXLIB in [(0, 9), (0, 10), (0, 11)]
+ONE_KERNEL = _JAXLIB >= (0, 9)
 _MAX_PROGRAMS = 256
+_tracing = threading.Lock()  # it holds the GIL, so in turns one thread can start compiling sooner
+
+# At its usual level, LLVM unrolls a loop over so few lanes into scalar code. This level vectorises
+# it, and takes half as long to compile. Level 0 would round differently.
+NARROW, _NARROW_OPTIONS = 32, {"xla_backend_optimization_level": 1}
 
 
 class PerRun(NamedTuple):
     """In place of a policy's parameter: its value in each run of a batch."""
 
     values: Any
+
+
+def _mapped(function: Callable[[Any], Any], batch: Any, serial: bool) -> Any:
+    """`function` along the first axis."""
+    if len(jax.tree.leaves(batch)[0]) == 1:  # mapping would trace the whole loop again
+        result = function(jax.tree.map(lambda x: lax.squeeze(x, [0]), batch))
+        return jax.tree.map(lambda x: lax.expand_dims(x, [0]), result)
+    return lax.map(function, batch) if serial else jax.vmap(function)(batch)
 
 
 def _over_batch(
@@ -51,23 +65,13 @@ def _over_batch(
     leaves, structure = jax.tree.flatten(policy, is_leaf=lambda x: isinstance(x, PerRun))
     varied = {i: leaf.values for i, leaf in enumerate(leaves) if isinstance(leaf, PerRun)}
 
-    def one(key: Array, own: tuple[dict[int, Array], Array, Any]) -> Any:
-        varied, rho, state = own
+    def one(own: tuple[Array, tuple[dict[int, Array], Array, Any]]) -> Any:
+        key, (varied, rho, state) = own
         policy = jax.tree.unflatten(structure, [varied.get(*leaf) for leaf in enumerate(leaves)])
         return run(policy, replace_unchecked(env, rho=rho), key, state)
 
-    batch = varied, rho, state
-    if serial:  # gathers and scatters are slow on CPUs, so these runs go one at a time
-        return lax.map(lambda group: lax.map(lambda x: one(*x), (keys, group)), batch)
     # The keys are the same in every group, so their noise is drawn only once.
-    return jax.vmap(jax.vmap(one), in_axes=(None, 0))(keys, batch)
-
-
-@jax.jit
-def seed_keys(key_data: Array, seeds: Array) -> Array:
-    """Seed i is `fold_in(key, i)`."""
-    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-    return jax.vmap(functools.partial(jax.random.fold_in, key))(seeds)
+    return _mapped(lambda group: _mapped(one, (keys, group), serial), (varied, rho, state), serial)
 
 
 @functools.partial(jax.jit, static_argnames="horizon")
@@ -100,21 +104,26 @@ def compile_advance(args: tuple[Any, ...], serial: bool, on_cpu: bool) -> jax.st
     """A program for arguments like these, whose first result is `advance_batch`'s."""
 
     def advance(*args: Any) -> Any:
+        return advance_batch(*args, serial=serial), None
+
+    def with_all_arguments(*args: Any) -> Any:
         # XLA aborts on a kernel with an unused argument, so those that may be unused are results.
         return advance_batch(*args, serial=serial), lax.optimization_barrier(args[:4])
 
     def advance_as_one_kernel(*args: Any) -> Any:
         # Older jaxlib dispatches each operation of a large loop on its own, unless told this.
         return set_xla_metadata(
-            jax.jit(advance)(*args), xla_cpu_small_call="true", inlineable="false"
+            jax.jit(with_all_arguments)(*args), xla_cpu_small_call="true", inlineable="false"
         )
 
     def lower(function: Callable[..., Any]) -> Any:
-        return jax.jit(function, donate_argnums=4).lower(*args)  # the state changes in place
+        with _tracing:
+            return jax.jit(function, donate_argnums=4).lower(*args)  # the state changes in place
 
+    options = _CPU_OPTIONS | (_NARROW_OPTIONS if len(args[3]) == NARROW and not serial else {})
     try:
         fastest = advance_as_one_kernel if on_cpu and _ASKS_FOR_ONE_KERNEL else advance
-        return lower(fastest).compile(_CPU_OPTIONS if on_cpu else None)
+        return lower(fastest).compile(options if on_cpu else None)
     except jax.errors.JaxRuntimeError:
         # A sort or a scatter cannot be part of one kernel, and compiler options come and go.
         return lower(advance).compile()

@@ -21,7 +21,7 @@ from jaxrot.core.descriptions import ADDRESS, array_digest, digest
 from jaxrot.core.pytrees import PytreeDataclass, is_built_in, with_array_leaves
 from jaxrot.engine import loops
 from jaxrot.env import Action, Env, pull, reset
-from jaxrot.policies.base import Policy, Problem
+from jaxrot.policies.base import Policy
 
 # Read on import, because files may change under a running process. A checkout has no new number.
 _PACKAGE = digest(
@@ -54,14 +54,18 @@ class Program(NamedTuple):
     environment: str
     reads_host: bool  # whether the user's Python gives it values as it runs, which no trace shows
     occasion: str  # set if it calls that Python at all: a compiled program holds the old function
+    built_in: bool  # whether all of it is jaxrot's, unedited, so that its classes say what it is
+
+    def _tagged(self, trace: str) -> AbstractContextManager[None]:
+        return revisions.tagged(0 if self.built_in else (trace, self.environment, self.occasion))
 
     def starting(self) -> AbstractContextManager[None]:
         """Where its start may be traced and compiled."""
-        return revisions.tagged((self.start, self.environment, self.occasion))
+        return self._tagged(self.start)
 
     def stepping(self) -> AbstractContextManager[None]:
         """Where its main loop may be."""
-        return revisions.tagged((self.step, self.environment, self.occasion))
+        return self._tagged(self.step)
 
     def define(self, policy: Policy, env: Env) -> Definition:
         """Its definition with the parameters of these, which traced to it."""
@@ -142,8 +146,8 @@ def _trace(tag: Hashable, function: Callable[..., Any], *args: Any, **fixed: Any
 
 
 def _start(policy: Policy, word: Array, rho: Array, best: Array, horizon: int) -> Any:
-    key = jax.random.wrap_key_data(jnp.stack([word, word]), impl="threefry2x32")
-    return loops.init(policy, key, Problem(horizon, rho, best))
+    key = draws.as_key(jnp.stack([word, word]))
+    return loops.init(policy, key, rho, best, horizon)
 
 
 def _step(policy: Policy, state: Any, t: Array, reward: Array) -> Any:
@@ -175,4 +179,5 @@ def trace(policy: Policy, env: Env, horizon: int, occasion: str | None = None) -
         game = _trace(for_env, _pull, env, word, t, action, random)
     first = digest([start.hash, int(policy.slots(horizon))])
     callbacks = start.callbacks + step.callbacks + game.callbacks
-    return Program(first, step.hash, game.hash, any(callbacks), occasion if callbacks else "")
+    calls = any(callbacks), occasion if callbacks else ""
+    return Program(first, step.hash, game.hash, *calls, built_in=for_policy == for_env == 0)

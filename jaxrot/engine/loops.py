@@ -1,6 +1,7 @@
 """One step that joins any policy to any environment, and the loops that repeat it."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -15,6 +16,7 @@ from jaxrot.core.batching import varying_with
 from jaxrot.core.checks import is_traced
 from jaxrot.core.draws import CHUNK
 from jaxrot.core.floats import KahanSum, has_nan
+from jaxrot.core.indexing import write_row
 from jaxrot.env import Action, Env, Outcome, pull, reset
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.shared.rare_updates import RareUpdate, do_if_due, split_update
@@ -39,9 +41,11 @@ def checkpoints(horizon: int) -> tuple[np.ndarray, np.ndarray]:
     return stops.astype(np.int32), np.minimum(stops * CHUNK, horizon).astype(np.int32)
 
 
-def init(policy: Policy, key: Array, problem: Problem) -> Any:
+@functools.partial(jax.jit, static_argnames="horizon")
+def init(policy: Policy, key: Array, rho: Array, best: Array, horizon: int) -> Any:
     """The policy's first state, in arrays. A Python scalar's dtype could drift."""
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), policy.init(key, problem))
+    state = policy.init(key, Problem(horizon, rho, best))
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
 
 
 def select(policy: Policy, state: Any, t: Array) -> Action:
@@ -57,8 +61,7 @@ def select(policy: Policy, state: Any, t: Array) -> Action:
 @functools.partial(jax.jit, static_argnames="horizon")
 def start(policy: Policy, env: Env, key: Array, horizon: int) -> State:
     """The state before the first step."""
-    problem = Problem(horizon, env.rho, jnp.asarray(env.reservoir.best(), float))
-    learner = init(policy, key, problem)
+    learner = init(policy, key, env.rho, jnp.asarray(env.reservoir.best(), float), horizon)
     return State(learner, reset(env, policy.slots(horizon)), KahanSum.zero())
 
 
@@ -128,18 +131,37 @@ def play_chunk(
 def advance(
     policy: Policy, env: Env, key: Array, state: State, horizon: Array, done: Array, stops: Array
 ) -> tuple[State, Array]:
-    """Go on from `done` chunks to each of `stops` in turn, and return the regret at each.
+    """Go on from `done` chunks to the last of `stops`. Return the regret at those past `done`.
 
     The horizon is traced here, so that one compilation serves every horizon.
     """
-    words = draws.key_words(key)
 
-    def play(index: Array, state: State, routine: bool) -> State:
+    def play(index: Array, state: State, routine: bool, key: Array = key) -> State:
         # With jit disabled every step is slow, so the last chunk stops at the horizon.
         count = (
             CHUNK if is_traced(index) else min(CHUNK, int(horizon + horizon % 2 - index * CHUNK))
         )
+        words = draws.key_words(key)
         return play_chunk(policy, env, words, horizon, state, index, routine, count)[0]
+
+    if forms.for_accelerator():
+        return _advance_by_stops(play, _periodic_updates(policy, state), state, done, stops)
+
+    # Each level of loops adds to a CPU's compilation, so there is only one.
+    def play_and_record(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        # XLA would move work on the key out of the loop, into a dozen kernels of its own.
+        state = play(index, carry[0], False, lax.optimization_barrier((key, index))[0])
+        return state, write_row(carry[1], jnp.sum(stops <= index), state.regret.value)
+
+    curve = varying_with(jnp.zeros(len(stops)), state.regret)
+    state, curve = lax.fori_loop(done, stops[-1], play_and_record, (state, curve))
+    return state, jnp.where(stops == stops[-1], state.regret.value, curve)
+
+
+def _advance_by_stops(
+    play: Callable[..., State], periodic: list[RareUpdate], state: State, done: Array, stops: Array
+) -> tuple[State, Array]:
+    """A branch stalls an accelerator, so only the chunks with a rare update have any."""
 
     def play_chunks(state: State, begin: Array, end: Array, routine: bool) -> State:
         with jax.named_scope("routine_chunks" if routine else "chunks"):
@@ -147,15 +169,14 @@ def advance(
 
     def play_past_update(stop: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, begin = carry
-        waits = [rare.steps_until(begin * CHUNK + 1) for rare in _periodic_updates(policy, state)]
+        waits = [rare.steps_until(begin * CHUNK + 1) for rare in periodic]
         due = jnp.minimum(begin + jnp.array(waits).min() // CHUNK, stop)
         end = jnp.minimum(due + 1, stop)
         state = play_chunks(state, begin, due, routine=True)
         return play_chunks(state, due, end, routine=False), end
 
     def play_to(carry: tuple[State, Array], stop: Array) -> tuple[Any, Array]:
-        if forms.for_accelerator() and _periodic_updates(policy, carry[0]):
-            # A branch stalls an accelerator, so only the chunks with a rare update have any.
+        if periodic:
             with jax.named_scope("periods"):
                 state, _ = lax.while_loop(
                     lambda carry: carry[1] < stop, functools.partial(play_past_update, stop), carry

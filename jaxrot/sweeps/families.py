@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrot.core import draws
 from jaxrot.core.pytrees import user_classes, with_array_leaves
 from jaxrot.engine import compilation
 from jaxrot.engine.compilation import PerRun
@@ -45,8 +46,8 @@ def _can_vary(experiment: Experiment, family: Family) -> bool:
     env = with_array_leaves(experiment.env)
     if not user_classes(policy):
         return True
-    runs, horizon = np.zeros((1, 1), int), next(iter(experiment.grid)).horizon
-    keys = compilation.seed_keys.eval_shape(np.zeros(2, np.uint32), np.zeros(1, np.uint32))
+    runs, horizon = np.zeros((2, 2), int), next(iter(experiment.grid)).horizon
+    keys = jax.eval_shape(draws.as_key, np.zeros((2, 2), np.uint32))
     fixed = stack([policy], family.varied)(runs), env, runs.astype(experiment.dtype), keys
     try:
         program = experiment.program(family.first, horizon)

@@ -2,24 +2,22 @@
 
 import collections
 import dataclasses
-import functools
-import math
 from collections.abc import Iterator, Mapping
 
-import jax
 import numpy as np
 
 from jaxrot.core import forms, machine
 from jaxrot.core.pytrees import with_array_leaves
-from jaxrot.engine import loops
+from jaxrot.engine import compilation, loops, on_host
 from jaxrot.results.grid import Cell, Experiment
 from jaxrot.sweeps import families
 from jaxrot.sweeps.devices import Choice, Hardware
-from jaxrot.sweeps.tiles import Shape, Tile, runs_serially
+from jaxrot.sweeps.tiles import Shape, Tile
 
 _CPU_LANES = 64  # LLVM vectorises a loop this long, and unrolls a shorter one into scalar code
 _CPU_GROUPS = 8  # so that the batch's state stays in the fastest cache
 _CPU_BYTES = 2**28
+_FEW_RUNS = 4 if compilation.ONE_KERNEL else 1  # one by one, so many still beat a narrow batch
 _WIDE_RUNS, _WIDE_BYTES = 2**17, 2**30
 _SERIAL_RUNS, _LONG_RUN = 16, 2**19
 _TILE_COST = 2 * 10**8  # about a second of work, which a crash may lose
@@ -42,12 +40,10 @@ def run_size(
 ) -> RunSize:
     """Size one run's state without making it, and refuse one that cannot fit."""
     policy = experiment.policies[label]
-    key = jax.eval_shape(functools.partial(jax.random.key, 0, impl="threefry2x32"))
     parts = with_array_leaves(policy), with_array_leaves(experiment.env)
     program = experiment.program(label, horizon)
     with forms.using(forms.accelerated_on(hardware.platform)), program.starting():
-        state = loops.start.eval_shape(*parts, key, horizon)
-    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+        size = on_host.state_bytes(on_host.trace_start(*parts, horizon))
     runs = min(tile_size or 1, sum(entry.seeds for entry in experiment.grid.values()))
     if (needed := _STATE_COPIES * size * runs) > hardware.memory:
         raise ValueError(
@@ -66,10 +62,12 @@ def _serial_shape(run: RunSize, runs: int, tile_size: int | None) -> Shape:
     # Short runs go several to a call, to spread its overhead, if there are enough to fill calls.
     many = run.horizon < _LONG_RUN and runs >= 8 * _SERIAL_RUNS
     most = min(_SERIAL_RUNS, tile_size or _SERIAL_RUNS, _CPU_BYTES // run.state_bytes)
-    return Shape(1, max(1, most) if many else 1)
+    return Shape(1, max(1, most) if many else 1, serial=True)
 
 
-def _cpu_shape(run: RunSize, cells: int, seeds: int, workers: int) -> Shape:
+def _cpu_shape(run: RunSize, cells: int, seeds: int, widest: int, workers: int) -> Shape:
+    if widest <= _FEW_RUNS * workers:
+        return Shape(1, 1, serial=True)
     most = max(1, _CPU_BYTES // run.state_bytes)
     if most < _CPU_LANES * _CPU_GROUPS:
         return Shape(1, min(most, _CPU_LANES, cells * seeds))
@@ -81,6 +79,8 @@ def _cpu_shape(run: RunSize, cells: int, seeds: int, workers: int) -> Shape:
     # Each new shape must be compiled, which two or three groups of few seeds would not repay.
     if groups > (1 if cells_per_group == 1 else 3):
         return Shape(groups, _CPU_LANES)
+    if widest < 2 * _CPU_LANES:
+        return Shape(1, compilation.NARROW)
     return Shape(1, _CPU_LANES * (4 if seeds >= 2048 else 2 if seeds >= 256 else 1))
 
 
@@ -92,14 +92,29 @@ def _wide_shape(run: RunSize, cells: int, seeds: int, devices: int, tile_size: i
     return Shape(groups, min(seeds, lanes) if tile_size else _even_share(seeds, lanes))
 
 
+def _always_serial(hardware: Hardware, run: RunSize) -> bool:
+    """Gathers and scatters are slow on CPUs."""
+    return run.slots > 1 and not forms.accelerated_on(hardware.platform)
+
+
 def batch_shape(
-    hardware: Hardware, run: RunSize, cells: int, seeds: int, tile_size: int | None, jobs: int = 1
+    hardware: Hardware,
+    run: RunSize,
+    cells: int,
+    seeds: int,
+    tile_size: int | None,
+    jobs: int = 1,
+    widest: int = 0,
 ) -> Shape:
-    """The shape to compile for one of a sweep's `jobs`. Few distinct ones arise."""
-    if runs_serially(hardware.platform, run.slots):
+    """The shape to compile for one of a sweep's `jobs`. Few distinct ones arise.
+
+    `widest` is the most runs that its family has at any horizon, so that all share a small shape.
+    """
+    if _always_serial(hardware, run):
         return _serial_shape(run, cells * seeds, tile_size)
     if tile_size is None and not forms.accelerated_on(hardware.platform):
-        return _cpu_shape(run, cells, seeds, -(-hardware.workers // jobs))
+        workers = -(-hardware.workers // jobs)
+        return _cpu_shape(run, cells, seeds, max(widest, cells * seeds), workers)
     return _wide_shape(run, cells, seeds, hardware.devices, tile_size)
 
 
@@ -113,7 +128,7 @@ def threads(tiles: list[Tile], sizes: Mapping[tuple[str, int], RunSize], hardwar
     """How many of these tiles can run here at once. Threads on a CPU share its memory."""
     if hardware.platform != "cpu":
         return hardware.workers
-    largest = max(math.prod(t.shape) * sizes[t.cells[0][:2]].state_bytes for t in tiles)
+    largest = max(t.shape.runs * sizes[t.cells[0][:2]].state_bytes for t in tiles)
     return max(1, int(min(hardware.workers, machine.memory() / (_STATE_COPIES * largest))))
 
 
@@ -124,12 +139,11 @@ def _run_cost(horizon: int, slots: int) -> int:
 def _cut_into_tiles(
     run: RunSize, shape: Shape, cells: list[Cell], seeds: range, workers: int, tile_size: int | None
 ) -> Iterator[tuple[tuple[Cell, ...], range]]:
-    batch = shape.groups * shape.lanes
     # Several tiles for each worker, so that all end together, but none too small to be worth it.
     share, run_cost = len(cells) * len(seeds) // workers, _run_cost(run.horizon, run.slots)
     worthwhile = min(share, _TILE_COST // 16 // run_cost)
     runs = min(_TILE_COST // run_cost, _TILE_RUNS, max(share // 8, worthwhile))
-    per_group = shape.lanes * max(1, (tile_size or runs) // batch)
+    per_group = shape.lanes * max(1, (tile_size or runs) // shape.runs)
     cells_per_group = max(1, per_group // len(seeds))
     rows, width = shape.groups * cells_per_group, per_group // cells_per_group
     for i in range(0, len(cells), rows):
@@ -150,15 +164,19 @@ def plan(
     jobs = collections.defaultdict(list)
     for cell, gaps in missing.items():
         # Serial runs gain nothing from a batch in common.
-        serial = runs_serially(hardware.platform, sizes[cell[:2]].slots)
+        serial = _always_serial(hardware, sizes[cell[:2]])
         family = families.Family(cell.policy) if serial else family_of[cell.policy]
         for seeds in gaps:
             jobs[family, cell.horizon, seeds].append(cell)
 
+    widest: collections.Counter[families.Family] = collections.Counter()
+    for (family, _, _), cells in jobs.items():
+        widest[family] = max(widest[family], len(cells) * experiment.grid[cells[0]].seeds)
+
     tiles, key = [], np.array(experiment.key, np.uint32)
     for (family, _, seeds), cells in jobs.items():
         run, wanted = sizes[cells[0][:2]], experiment.grid[cells[0]].seeds
-        shape = batch_shape(hardware, run, len(cells), wanted, tile_size, len(jobs))
+        shape = batch_shape(hardware, run, len(cells), wanted, tile_size, len(jobs), widest[family])
         fixed = family.varied, experiment.env, key, experiment.dtype, experiment.settings
         pieces = _cut_into_tiles(run, shape, cells, seeds, hardware.workers, tile_size)
         for some_cells, some_seeds in pieces:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot.core import forms, settings
+from jaxrot.core import draws, forms, settings
 from jaxrot.core.pytrees import replace_unchecked, with_array_leaves
-from jaxrot.engine import compilation, debugging, definitions, loops
+from jaxrot.engine import compilation, debugging, definitions, loops, on_host
 from jaxrot.env import Env
 from jaxrot.policies.base import Policy
 from jaxrot.reservoirs import means_above_best
@@ -24,7 +24,7 @@ from jaxrot.sweeps import families
 from jaxrot.sweeps.devices import Choice
 
 _SEGMENT_SECONDS = 0.1  # a long run returns to Python about this often, to report and to be stopped
-_FIRST_SEGMENT_PULLS = 2**21
+_FIRST_SEGMENT_PULLS, _SLOTS_IN_A_PULL = 2**21, 256
 
 Watcher = Callable[["Tile", float], None]
 
@@ -38,6 +38,11 @@ class Shape(NamedTuple):
 
     groups: int
     lanes: int
+    serial: bool = False  # whether its runs go one after another, rather than side by side
+
+    @property
+    def runs(self) -> int:
+        return self.groups * self.lanes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,11 +71,6 @@ class Tile:
         return self.policies[self.cells[0].policy]
 
 
-def runs_serially(platform: str, slots: int) -> bool:
-    """Whether a batch's runs go one after another, rather than side by side."""
-    return slots > 1 and not forms.accelerated_on(platform)
-
-
 _busy: collections.Counter[Any] = collections.Counter()
 _last_turn: dict[Any, int] = {}
 _turns = itertools.count()
@@ -93,7 +93,7 @@ def _least_busy(devices: list[Any]) -> Iterator[Any]:
 
 def _lay_out(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     """Each run's cell, [groups, runs], and seed, [runs]. The last ones repeat, to fill batches."""
-    groups, lanes = tile.shape
+    groups, lanes, _ = tile.shape
     per_group = -(-len(tile.cells) // groups)
     cell = np.arange(groups * per_group).clip(max=len(tile.cells) - 1).reshape(groups, per_group)
     runs = per_group * len(tile.seeds)
@@ -104,8 +104,7 @@ def _lay_out(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
 def run_tile(tile: Tile) -> list[Finished]:
     """Run a tile on the least busy of the chosen devices, one batch after another."""
     watcher = watchers.get(tile.sweep, lambda tile, share: None)
-    (groups, lanes), (cell, seed) = tile.shape, _lay_out(tile)
-    starts = range(0, len(seed), lanes)
+    groups = tile.shape.groups
 
     def gather(parts: tuple[np.ndarray, ...]) -> np.ndarray:
         whole = np.concatenate(parts, axis=1)[:, : -(-len(tile.cells) // groups) * len(tile.seeds)]
@@ -113,14 +112,15 @@ def run_tile(tile: Tile) -> list[Finished]:
 
     with (
         _least_busy(tile.device.find()) as device,
-        jax.default_device(device),
+        # Naming the device that is the default anyway would have JAX trace everything again.
+        jax.default_device(None if device == jax.local_devices()[0] else device),
         settings.applied(tile.settings),
         jax.disable_jit(False),
         forms.using(forms.accelerated_on(device.platform)),
     ):
         with settings.nans_marked() if jax.debug_nans.value else contextlib.nullcontext():
-            runner = _Runner(tile, device, lambda share: watcher(tile, share / len(starts)))
-            batches = [runner.run(cell[:, i : i + lanes], seed[i : i + lanes]) for i in starts]
+            runner = _Runner(tile, device, lambda share: watcher(tile, share))
+            batches = [runner.run(*batch) for batch in runner.batches()]
         curve, arms_drawn = map(gather, zip(*batches, strict=True))
         if jax.debug_nans.value:
             for i, j in np.argwhere(np.isnan(curve[: len(tile.cells), :, -1])):
@@ -137,7 +137,7 @@ def run_tile(tile: Tile) -> list[Finished]:
 
 
 def _raise_at_first_nan(tile: Tile, cell: Cell, seed: int) -> None:
-    (key,) = compilation.seed_keys(tile.key, np.array([seed], np.uint32))
+    key = jax.random.fold_in(draws.as_key(tile.key), seed)
     policy, env = tile.policies[cell.policy], replace_unchecked(tile.env, rho=cell.rho)
     where = f"policy {cell.policy}, horizon {cell.horizon}, rho {cell.rho:g}, seed {seed}"
     debugging.raise_at_first_nan(key, policy, env, cell.horizon, where)
@@ -147,7 +147,9 @@ class _Runner:
     """Runs the batches of one tile, each in segments. Where they are cut changes no number."""
 
     def __init__(self, tile: Tile, device: Any, report: Callable[[float], None]) -> None:
-        self.tile, self.device, self.report = tile, device, report
+        self.tile, self.device = tile, device
+        self.cell, self.seed = _lay_out(tile)
+        self.report = lambda share: report(share * tile.shape.lanes / len(self.seed))
         policies = {label: with_array_leaves(policy) for label, policy in tile.policies.items()}
         self.policy_at = families.stack([policies[cell.policy] for cell in tile.cells], tile.varied)
         self.env = with_array_leaves(tile.env)
@@ -156,19 +158,37 @@ class _Runner:
         occasion = repr((tile.sweep, tile.shape, tile.varied, device))
         self.program = definitions.trace(tile.policy, tile.env, tile.horizon, occasion)
         self.advance: Callable[..., Any] | None = None
-        self.serial = runs_serially(device.platform, tile.policy.slots(tile.horizon))
         stops, self.times = loops.checkpoints(tile.horizon)
         self.stops = np.pad(stops, (0, loops.CHECKPOINTS - len(stops)), "edge")
-        self.span = 1 + _FIRST_SEGMENT_PULLS // (loops.CHUNK * tile.shape.groups * tile.shape.lanes)
+        # A step may scan every slot.
+        pulls = _FIRST_SEGMENT_PULLS // (1 + tile.policy.slots(tile.horizon) // _SLOTS_IN_A_PULL)
+        self.span = 1 + pulls // (loops.CHUNK * tile.shape.runs)
 
-    def run(self, cells: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def batches(self) -> Iterator[tuple[tuple[Any, ...], loops.State]]:
+        """For each batch, its fixed arguments and its first state."""
+        horizon, words = self.tile.horizon, draws.seed_words(self.tile.key, self.seed)
+
+        def parts(runs: slice) -> tuple[Policy, Env, np.ndarray]:
+            return self.policy_at(self.cell[:, runs]), self.env, self.rho[self.cell[:, runs]]
+
+        states = None
+        if self.device.platform == "cpu":
+            with self.program.starting():
+                states = on_host.start_runs(*parts(slice(None)), words, horizon)
+        for first in range(0, len(words), self.tile.shape.lanes):
+            self.report(0)
+            runs = slice(first, first + self.tile.shape.lanes)
+            fixed = *parts(runs), draws.as_key(words[runs])
+            if states is None:
+                with self.program.starting():
+                    state = compilation.start_batch(*fixed, horizon)
+            else:
+                state = jax.tree.map(lambda x, runs=runs: x[:, runs].copy(), states)
+            yield fixed, state
+
+    def run(self, fixed: tuple[Any, ...], state: loops.State) -> tuple[np.ndarray, np.ndarray]:
         """The curves and the arms drawn of one batch."""
-        self.report(0)
-        keys = compilation.seed_keys(self.tile.key, seeds)
-        fixed = self.policy_at(cells), self.env, self.rho[cells], keys
-        with self.program.starting():
-            state = compilation.start_batch(*fixed, self.tile.horizon)
-        curve = np.empty((*cells.shape, len(self.stops)), self.tile.dtype)
+        curve = np.empty((*self.tile.shape[:2], len(self.stops)), self.tile.dtype)
         done, total = 0, int(self.stops[-1])
         while done < total:
             until = min(total, done + self.span)
@@ -181,7 +201,8 @@ class _Runner:
             )
             if self.advance is None:
                 with self.program.stepping():
-                    self.advance = compilation.compiled_advance(args, self.serial, self.device)
+                    serial = self.tile.shape.serial
+                    self.advance = compilation.compiled_advance(args, serial, self.device)
             began = time.perf_counter()
             state, regrets = self.advance(*args)
             np.copyto(curve, regrets, where=self.stops > done)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -62,7 +61,7 @@ class Workers:
             how = self.choice, self.hardware, self.tile_size
             tiles = planning.plan(experiment, sizes, wanted, *how)
             if not (self.purpose or is_remote(self.executor)):
-                devices.warn_if_narrow(self.hardware, max(math.prod(tile.shape) for tile in tiles))
+                devices.warn_if_narrow(self.hardware, max(tile.shape.runs for tile in tiles))
             if (executor := self.executor) is None:
                 threads = planning.threads(tiles, sizes, self.hardware)
                 executor = stack.enter_context(ThreadPoolExecutor(threads, "jaxrot"))

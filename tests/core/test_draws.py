@@ -37,6 +37,13 @@ def test_threefry_is_jaxs_bit_for_bit():
     np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(jnp.array(key), counter))
 
 
+def test_seeds_are_fold_ins():
+    key, seeds = jax.random.split(jax.random.key(5))[1], np.uint32([0, 1, 77, 10**8])
+    expected = [jax.random.key_data(jax.random.fold_in(key, seed)) for seed in seeds]
+    found = draws.seed_words(np.asarray(jax.random.key_data(key)), seeds)
+    np.testing.assert_array_equal(found, expected)
+
+
 def test_normals_are_box_muller_to_float32_accuracy():
     bits = np.random.default_rng(0).integers(2**32, size=(2, 10**5), dtype="uint32")
     bits[:, :4] = [[0, 0, 2**31, 2**31], [0, 2**32 - 1, 2**31, 1]]

@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import pytest
+from helpers import Stay
 
 import jaxrot
+from jaxrot.core import revisions
 
 KEY, ENV = jax.random.key(0), jaxrot.Env(0.01)
 
@@ -127,3 +129,12 @@ def test_autoreload_in_a_real_kernel(tmp_path, notebook):
         os.utime(tmp_path / "mine.py", (number + 1e9,) * 2)  # however coarse the clock is
         notebook("import jax, jaxrot" + "; from mine import Mine" * (number == 0))
         assert notebook(CELL)["stdout"].split() == expected.split(), edit
+
+
+def test_built_in_code_shares_one_tag_until_it_is_edited(monkeypatch):
+    parts = jaxrot.MarginalValue(), jaxrot.Env()
+    assert revisions.revision(*parts) == revisions.revision(jaxrot.SSUCB()) == 0
+    assert revisions.revision(Stay()) != 0
+    other = jaxrot.AlwaysFresh.select.__code__  # as a reload of an edited jaxrot would put there
+    monkeypatch.setattr(jaxrot.MarginalValue.select, "__code__", other)
+    assert revisions.revision(*parts) != 0

@@ -14,7 +14,7 @@ from helpers import POLICIES, Stay
 
 import jaxrot
 from jaxrot import Env
-from jaxrot.core import floats
+from jaxrot.core import draws, floats
 from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.engine import compilation, loops
 
@@ -33,7 +33,7 @@ class Checksum(Stay):
 
 
 def final_state(policy, env, groups, lanes, serial):
-    keys = compilation.seed_keys(np.zeros(2, "uint32"), np.arange(lanes, dtype="uint32"))
+    keys = draws.as_key(draws.seed_words(np.zeros(2, "uint32"), np.arange(lanes, dtype="uint32")))
     fixed = (
         with_array_leaves(policy),
         with_array_leaves(env),
@@ -58,7 +58,7 @@ def test_every_reward(env):
     expected = 0
     for bits in np.asarray(rewards).view("uint32").tolist():
         expected = (31 * expected + bits) % 2**32
-    for layout in (1, 1, True), (3, 64, False):
+    for layout in (1, 1, True), (1, 32, False), (3, 64, False):
         assert final_state(Checksum(), env, *layout).policy.view("uint32") == expected
 
 
@@ -71,7 +71,7 @@ def test_every_policys_state(name):
         named = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
         return {k: v for k, v in named.items() if not re.search("spare|records|ranks|leaders", k)}
 
-    layouts = (1, 1, True), (1, 3, False), (1, 128, False), (8, 64, False)
+    layouts = (1, 1, True), (1, 3, False), (1, 32, False), (1, 128, False), (8, 64, False)
     first, *others = (essentials(final_state(POLICIES[name], Env(), *x)) for x in layouts)
     for other in others:
         assert_same_bits(first, other)

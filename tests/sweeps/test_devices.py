@@ -90,7 +90,7 @@ def test_a_worker_that_lacks_a_device_says_so():
 def test_a_client_sizes_tiles_for_a_device_that_only_its_workers_have():
     class Remote(Executor):
         def submit(self, function, tile):
-            raise LookupError(tile.device.backend, *tile.shape)
+            raise LookupError(tile.device.backend, *tile.shape[:2])
 
     with pytest.raises(LookupError, match=r"\('gpu', 1, 5000\)"):
         sweep(seeds=5000, device="gpu", executor=Remote())
@@ -127,7 +127,7 @@ def test_a_narrow_sweep_says_so_once(monkeypatch):
     [("", "cpu"), ("--device tpu", "tpu"), ("--seeds 100", None), ("--scheduler nowhere", None)],
 )
 def test_the_paper_takes_the_cpu_for_few_seeds(options, device, monkeypatch, capsys):
-    def run(experiment, parsed):
+    def run(experiment, parsed, meanwhile):
         raise LookupError(parsed.device)
 
     monkeypatch.setattr(machine, "cores", lambda: 2)

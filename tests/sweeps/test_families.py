@@ -33,14 +33,14 @@ def settings(count):
 
 def test_a_hundred_settings_are_one_batch_on_a_gpu():
     (tile,) = plan(settings(100), [1e-3], 32, Hardware("gpu", 1, 40e9))
-    assert tile.shape == (100, 32)
+    assert tile.shape[:2] == (100, 32)
 
 
 def test_sixteen_settings_fill_their_lanes_on_a_cpu_and_leave_work_for_each_core(monkeypatch):
     for cores, shape in (1, (8, 64)), (2, (4, 64)), (8, (1, 64)):
         monkeypatch.setattr(machine, "cores", lambda cores=cores: cores)
         tiles = plan(settings(16), [1e-3], 32, Hardware("cpu", 1, 40e9))
-        assert [tile.shape for tile in tiles] == [shape] * cores
+        assert [tile.shape[:2] for tile in tiles] == [shape] * cores
 
 
 @given(
@@ -111,6 +111,6 @@ def test_a_parameter_that_cannot_be_batched_keeps_its_policy_apart():
 
     with Recording() as executor:
         policies = [OnTheHost(1), OnTheHost(2), Stay(1), Stay(2)]
-        results = jaxrot.sweep(policies, rho=0.1, horizon=9, seeds=1, executor=executor)
+        results = jaxrot.sweep(policies, rho=0.1, horizon=9, seeds=16, executor=executor)
     assert sorted(len(tile.policies) for tile in executor.tiles) == [1, 1, 2]
-    assert len(set(results.runs["regret"])) == 1
+    assert len(set(results.runs["regret"])) == 16  # one for each seed

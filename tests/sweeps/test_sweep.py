@@ -10,11 +10,12 @@ from helpers import DATA, POLICIES, Recording, Stay, assert_same_runs, policy_na
 
 import jaxrot
 from jaxrot import Env
+from jaxrot.cli import paper
 from jaxrot.core import forms, machine
 from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.engine import compilation, loops
 from jaxrot.sweeps import planning, tiles
-from jaxrot.sweeps.devices import Hardware
+from jaxrot.sweeps.devices import Choice, Hardware
 
 KEY = jax.random.key(11)
 RHO = [0.01, 1e-4, 0.3]
@@ -171,11 +172,39 @@ def test_nan_regret_is_reported_and_not_averaged_away(faulty):
 
 def test_tiles_suit_the_back_end_and_the_state():
     small, large = planning.RunSize(10**5, 1, 50), planning.RunSize(10**7, 1, 2**25)
-    assert math.prod(planning.batch_shape(CPU, small, 8, 10**5, None)) <= 1024
-    assert math.prod(planning.batch_shape(GPU, small, 8, 10**5, None)) >= 10**5
-    assert math.prod(planning.batch_shape(GPU, small, 8, 10**5, 5000)) in range(4000, 5001)
+    assert planning.batch_shape(CPU, small, 8, 10**5, None).runs <= 1024
+    assert planning.batch_shape(GPU, small, 8, 10**5, None).runs >= 10**5
+    assert planning.batch_shape(GPU, small, 8, 10**5, 5000).runs in range(4000, 5001)
     for hardware in CPU, GPU:
-        assert math.prod(planning.batch_shape(hardware, large, 8, 10**5, None)) * 2**25 <= 2**30
+        assert planning.batch_shape(hardware, large, 8, 10**5, None).runs * 2**25 <= 2**30
+
+
+def test_few_runs_fill_no_wide_batch(monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 2)
+    run = planning.RunSize(10**7, 1, 50)
+    shapes = [planning.batch_shape(CPU, run, 1, seeds, None) for seeds in (1, 2, 9, 127, 128)]
+    assert shapes == [(1, 1, True)] * 2 + [(1, 32, False)] * 2 + [(1, 64, False)]
+
+
+@pytest.mark.parametrize("seeds", [1, 10, 20])
+def test_the_papers_experiment_has_one_shape_for_each_policy(seeds, monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 2)
+    experiment = paper.experiment(1e6, seeds, None, released=True)
+    sizes = {
+        cell[:2]: planning.RunSize(cell.horizon, 1024 if "ssucb" in cell.policy else 1, 50)
+        for cell in experiment.grid
+    }
+    missing = {cell: [range(seeds)] for cell in experiment.grid}
+    planned = planning.plan(experiment, sizes, missing, Choice(), CPU, None)
+    assert len({(tile.cells[0].policy, tile.shape) for tile in planned}) == 3
+
+
+def test_a_further_horizon_compiles_nothing(compilations):
+    policies = [jaxrot.AUCBTASW(), jaxrot.SSUCB()]
+    sweep(policies, horizon=1100)
+    compilations.clear()
+    sweep(policies, horizon=[1200, 1300])
+    assert compilations == []
 
 
 @pytest.mark.parametrize("name", policy_names("ucb_tp", "aucbt_asw", "ssucb", "optimal_stopping"))
