@@ -1,6 +1,6 @@
 """The policies that the benchmark and the accelerator counts cover."""
 
-from custom_policy import Cusum
+from custom_policy import UCB, Cusum
 
 import jaxrot
 
@@ -18,4 +18,5 @@ POLICIES = {
     "optimal_stopping": jaxrot.OptimalStopping(),
     "marginal_value": jaxrot.MarginalValue(),
     "cusum": Cusum(),
+    "index": UCB(),
 }

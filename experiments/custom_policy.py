@@ -35,6 +35,15 @@ class Cusum(jaxrot.Policy):
         return state._replace(suspicion=jnp.maximum(suspicion, -self.limit))
 
 
+class UCB(jaxrot.IndexPolicy):
+    """SSUCB's index, so that the benchmark can set it beside that."""
+
+    confidence: float = 2.0
+
+    def index(self, n, total, t):
+        return total / n + jnp.sqrt(self.confidence * jnp.log(1 + t * jnp.log(t) ** 2) / n)
+
+
 def main(out="results/custom_policy"):
     jaxrot.testing.check_policy(Cusum())
 

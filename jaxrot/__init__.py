@@ -9,6 +9,7 @@ from jaxrot.policies.always_fresh import AlwaysFresh
 from jaxrot.policies.aucb_tp import AUCBTP
 from jaxrot.policies.aucbt_asw import AUCBTASW
 from jaxrot.policies.base import Policy, Problem
+from jaxrot.policies.index_policy import IndexPolicy
 from jaxrot.policies.marginal_value import MarginalValue
 from jaxrot.policies.optimal_stopping import OptimalStopping
 from jaxrot.policies.ss_greedy import SSGreedy
@@ -32,6 +33,7 @@ __all__ = [
     "Action",
     "AlwaysFresh",
     "Env",
+    "IndexPolicy",
     "MarginalValue",
     "OptimalStopping",
     "Policy",

@@ -86,7 +86,8 @@ def pull(
     arms = arms.update(_rot(env, arms.selected, t, outcome.mean, random))
 
     legal = (action.slot >= 0) & (action.slot < arms.slots)
-    return arms, outcome._replace(regret=jnp.where(legal, outcome.regret, jnp.nan))
+    mean, regret = (jnp.where(legal, x, jnp.nan) for x in (outcome.mean, outcome.regret))
+    return arms, Outcome(mean, outcome.reward, regret)
 
 
 def _draw(env: Env, key: draws.Words, number: Array) -> Array:

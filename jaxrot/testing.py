@@ -12,6 +12,7 @@ from jaxrot.core import checks
 from jaxrot.core.pytrees import same_structure, with_array_leaves
 from jaxrot.env import Action, Env
 from jaxrot.policies.base import Policy, Problem
+from jaxrot.policies.index_policy import IndexPolicy
 
 __all__ = ["PolicyError", "check_policy"]
 
@@ -71,9 +72,11 @@ def _check_shapes(policy: Policy, key: Array, problem: Problem) -> None:
             )
 
 
-def _check_slots(actions: np.ndarray, slots: int) -> None:
+def _check_slots(policy: Policy, actions: np.ndarray, slots: int) -> None:
     filled = set()
     for t, (slot, fresh) in enumerate(actions.tolist(), 1):
+        if slot == -1 and isinstance(policy, IndexPolicy):
+            raise PolicyError(f"index returns a NaN at step {t}: jax_debug_nans finds its line")
         if not 0 <= slot < slots:
             raise PolicyError(f"step {t} pulls slot {slot}, out of range: slots() is {slots}")
         if fresh:
@@ -137,7 +140,7 @@ def check_policy(policy: Policy, env: Env | None = None, horizon: int = 1000) ->
     play = functools.partial(_play, problem=problem)
     alone = [jax.jit(play)(policy, *run) for run in zip(keys, rewards, strict=True)]
     for actions in alone:
-        _check_slots(np.asarray(actions), slots)
+        _check_slots(policy, np.asarray(actions), slots)
 
     impure = "keep all memory in the state, and draw random numbers only from init's key"
     with jax.disable_jit(), jax.debug_nans(False):  # which would object to a NaN that is dropped

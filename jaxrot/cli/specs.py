@@ -22,12 +22,11 @@ _WORDS = {"true": True, "false": False, "none": None}
 
 
 def built_in(kind: type[P]) -> dict[str, type[P]]:
-    """The public classes of this kind, by name."""
+    """The public classes of this kind, by name, but for the bases."""
     modules = jaxrot, jaxrot.rotting, jaxrot.reservoirs, jaxrot.noise
     public = [getattr(module, name) for module in modules for name in module.__all__]
-    return {
-        c.name: c for c in public if isinstance(c, type) and issubclass(c, kind) and c is not kind
-    }
+    classes = [c for c in public if isinstance(c, type) and c not in (kind, jaxrot.IndexPolicy)]
+    return {c.name: c for c in classes if issubclass(c, kind)}
 
 
 def _plain(name: str) -> str:

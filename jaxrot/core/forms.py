@@ -48,5 +48,5 @@ def by_platform(run: Callable[[], T]) -> T:
 
 
 def cpu_barrier(values: T) -> T:
-    """Have a CPU finish these before what uses them. SSUCB's step then gets a faster order."""
+    """Have a CPU finish these before what uses them, for a faster order or fewer copies."""
     return values if for_accelerator() else lax.optimization_barrier(values)

@@ -1,5 +1,6 @@
 """Reading and writing one row of large arrays inside a loop, without copying them."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -44,6 +45,12 @@ def write_slot(tree: T, slot: ArrayLike, values: Any) -> T:
     if not forms.for_accelerator():
         return write_row(tree, slot, values)
     return jax.tree.map(lambda x, value: jnp.where(_one_hot(x, slot), value, x), tree, values)
+
+
+def change_slot(tree: T, slot: ArrayLike, change: Callable[[T], T]) -> T:
+    """Apply an elementwise function at one slot. An accelerator need not read that slot first."""
+    old = tree if forms.for_accelerator() else read_row(tree, slot)
+    return write_slot(tree, slot, forms.cpu_barrier(change(old)))
 
 
 def _one_hot(like: Array, slot: ArrayLike) -> Array:

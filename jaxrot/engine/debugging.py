@@ -93,13 +93,16 @@ def _checked_step(
     if not has_nan((after.policy, after.arms.selected, outcome)):
         return after
     arm = state.arms.table.hold(action.slot).held
-    if not 0 <= action.slot < state.arms.slots or (has_nan(arm) and not action.fresh):
-        raise FloatingPointError(
-            f"step {t} pulls slot {action.slot}, which is empty or out of range, so regret is NaN"
-        )
-    only_it = SlotTable.full(1, jax.tree.map(jnp.nan_to_num, arm))
-    arms = Arms(only_it, state.arms.drawn, SpareArm(jnp.int32(-1), jnp.zeros(())))
     try:
+        if not 0 <= action.slot < state.arms.slots or (has_nan(arm) and not action.fresh):
+            with jax.debug_nans(True), jax.disable_jit():  # a NaN may have led it there
+                policy.select(state.policy, t)
+            raise FloatingPointError(
+                f"step {t} pulls slot {action.slot}, which is empty or out of range, "
+                "so regret is NaN"
+            )
+        only_it = SlotTable.full(1, jax.tree.map(jnp.nan_to_num, arm))
+        arms = Arms(only_it, state.arms.drawn, SpareArm(jnp.int32(-1), jnp.zeros(())))
         with jax.debug_nans(True):
             with forms.using(True):  # which has no branch to hide an operation in
                 pull(env, key, arms, t, action._replace(slot=0), random)

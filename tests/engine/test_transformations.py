@@ -1,12 +1,14 @@
 """`simulate` under the user's own transformations and checks."""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ENVIRONMENTS, POLICIES, ROOT, Stay, policy_names, python
+from contestants import POLICIES
+from helpers import ENVIRONMENTS, ROOT, Stay, policy_names, python
 
 import jaxrot
 from jaxrot import Env, cli
@@ -15,7 +17,8 @@ KEY = jax.random.key(0)
 
 SHARDED = """
 import sys, jax, jaxrot, numpy as np
-from helpers import ENVIRONMENTS, POLICIES, Stay
+from contestants import POLICIES
+from helpers import ENVIRONMENTS, Stay
 from jax.sharding import PartitionSpec as P
 
 class Resetting(Stay):
@@ -46,11 +49,15 @@ for policy, env in map(cases.get, sys.argv[1:]):
 @pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "names",
-    [["aucb_tp", "random"], pytest.param([*POLICIES, *ENVIRONMENTS], marks=pytest.mark.slow)],
+    [
+        ["aucb_tp", "index", "random"],
+        pytest.param([*POLICIES, *ENVIRONMENTS], marks=pytest.mark.slow),
+    ],
     ids=["some", "all"],
 )
 def test_shard_map_with_its_default_checks(names):
-    printed = python("-c", SHARDED, *names, JAX_NUM_CPU_DEVICES="4", PYTHONPATH=str(ROOT / "tests"))
+    folders = os.pathsep.join(str(ROOT / name) for name in ("tests", "experiments"))
+    printed = python("-c", SHARDED, *names, JAX_NUM_CPU_DEVICES="4", PYTHONPATH=folders)
     assert printed.split() == ["same"] * len(names)
 
 
@@ -102,7 +109,9 @@ def test_forward_mode_and_trace_give_the_slope_and_grad_points_to_them():
             reverse(0.01)
 
 
-@pytest.mark.parametrize("name", policy_names("optimal_stopping"))
+@pytest.mark.parametrize(
+    "name", [*policy_names("optimal_stopping"), pytest.param("index", marks=pytest.mark.slow)]
+)
 def test_the_slope_is_that_of_the_same_pulls(name):
     def regret(rho):
         return jaxrot.simulate(KEY, POLICIES[name], Env(rho), 100).regret

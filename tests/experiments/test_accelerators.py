@@ -24,6 +24,7 @@ TARGETS = {  # launches and host waits in a step, on an A100
     "aucbt_asw": (3, 0.1),
     "ssucb": (6, 0.02),
     "ss_greedy": (6, 0.02),
+    "index": (6, 0.02),
 }
 PROGRAM = """
 %kernel (p: f32[]) -> f32[] {

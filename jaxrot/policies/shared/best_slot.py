@@ -5,14 +5,24 @@ A table has a `winner`: the slot with the highest score, and the lowest such slo
 `replace(slot, line, clock)` also moves the clock forward. Slots not yet scored win first.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot.core import forms
+from jaxrot.core.batching import refresh, varying_with
 from jaxrot.core.indexing import write_slot
-from jaxrot.policies.shared.tournament import KineticTournament, Line, Tournament, capacity
+from jaxrot.policies.shared.tournament import (
+    Entry,
+    KineticTournament,
+    Line,
+    Tournament,
+    capacity,
+    first_maxima,
+    rank,
+)
 
 
 class FullScan(NamedTuple):
@@ -38,3 +48,27 @@ def start(entrants: int, rising: bool) -> FullScan | Tournament | KineticTournam
     if forms.for_accelerator():
         return FullScan.start(entrants, rising)
     return (KineticTournament if rising else Tournament).start(entrants)
+
+
+def first_largest(scores: Callable[[], Array], ready: Array, like: Array) -> Array:
+    """`argmax(scores())`, or -1 if any is NaN, for scores that all change at every step.
+
+    A CPU calls `scores` only if they are `ready`. They have the shape and dtype of `like`.
+    """
+    count, unused = len(like), jnp.zeros_like(rank(like))
+    limits = jnp.iinfo(unused.dtype)
+
+    def ranked(_: Array) -> Array:
+        found = scores()
+        return varying_with(jnp.where(jnp.isnan(found), limits.max, rank(found)), like)
+
+    # As a branch's result, the ranks take one loop, and are not worked out again for each scan.
+    ranks = refresh(ready, ranked, unused)
+    if forms.for_accelerator():
+        nobody = Entry(jnp.array(limits.min, ranks.dtype), jnp.uint32(0))
+        best = lax.reduce(Entry(ranks, lax.iota(jnp.uint32, count)), nobody, Entry.versus, [0])
+    else:
+        half = -(-count // 2)  # the two overlap if the count is odd
+        low, high = first_maxima(ranks[:half], ranks[-half:])
+        best = low.versus(Entry(high.rank, high.slot + (count - half)))
+    return jnp.where(best.rank == limits.max, -1, best.slot.astype(jnp.int32))

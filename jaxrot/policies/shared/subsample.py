@@ -15,6 +15,17 @@ from jaxrot.policies.shared import best_slot
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates
 
 
+def check_arms(policy: Any) -> None:
+    """From `__post_init__`."""
+    if policy.arms is not None:
+        set_parameter(policy, "arms", checks.whole("arms", policy.arms, high=10**8))
+
+
+def size(arms: int | None, horizon: int) -> int:
+    """How many arms are drawn."""
+    return min(horizon, arms or ceil_sqrt(horizon))
+
+
 class SubsampleState(NamedTuple):
     arms: Array
     tallies: SlotTable  # n and S for each arm
@@ -28,17 +39,13 @@ class Subsampled(PolicyWithRareUpdates):
     arms: int | None = static(default=None)
 
     def __post_init__(self) -> None:
-        if self.arms is not None:
-            set_parameter(self, "arms", checks.whole("arms", self.arms, high=10**8))
-
-    def _arms(self, horizon: int) -> int:
-        return min(horizon, self.arms or ceil_sqrt(horizon))
+        check_arms(self)
 
     def slots(self, horizon: int) -> int:
-        return best_slot.capacity(self._arms(horizon))
+        return best_slot.capacity(size(self.arms, horizon))
 
     def _start(self, horizon: int, rising: bool = False) -> SubsampleState:
-        arms = self._arms(horizon)
+        arms = size(self.arms, horizon)
         tallies = SlotTable.full(self.slots(horizon), (jnp.int32(0), KahanSum.zero()))
         return SubsampleState(jnp.int32(arms), tallies, best_slot.start(arms, rising))
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxrot.core.batching import refresh
 from jaxrot.core.floats import unfused
 from jaxrot.core.forms import cpu_barrier
-from jaxrot.core.indexing import read_row, write_row
+from jaxrot.core.indexing import read_row, unsigned, write_row
 
 _MIN_WIDTH = 64  # LLVM unrolls a shorter loop into scalar code instead of vectorising it
 _MIN_CAPACITY = 1024  # so that all horizons up to 10⁶ share a compilation
@@ -65,17 +65,22 @@ def _set_to_minimum(ranks: Array, index: Array) -> Array:
     return jnp.minimum(ranks, lax.dynamic_slice_in_dim(mask, width - index, width))
 
 
+def first_maxima(a: Array, b: Array) -> tuple[Entry, Entry]:
+    """The best entry of each of two equally long arrays of ranks."""
+    best_a, best_b = _paired_maxima(a, b)
+    from_end = jnp.arange(len(a), 0, -1, dtype=jnp.int32)
+    ends = _paired_maxima(jnp.where(a == best_a, from_end, 0), jnp.where(b == best_b, from_end, 0))
+    first_a, first_b = (len(a) - unsigned(end) for end in ends)
+    return Entry(best_a, first_a), Entry(best_b, first_b)
+
+
 def _best_inside_and_outside(row: Array, ranks: Array, leaders: Entry) -> tuple[Entry, Entry]:
     """The best of one row's `ranks`, and the best of the other rows' leaders."""
-    width = len(ranks)
-    others = _set_to_minimum(leaders.rank, row)
-    best, best_other = _paired_maxima(ranks, others)
-    from_end = jnp.arange(width, 0, -1, dtype=jnp.int32)
-    first, first_other = _paired_maxima(
-        jnp.where(ranks == best, from_end, 0), jnp.where(others == best_other, from_end, 0)
+    inside, outside = first_maxima(ranks, _set_to_minimum(leaders.rank, row))
+    return (
+        inside._replace(slot=row * len(ranks) + inside.slot),
+        outside._replace(slot=read_row(leaders.slot, outside.slot)),
     )
-    inside = Entry(best, (row + 1) * width - first.astype(jnp.uint32))
-    return inside, Entry(best_other, read_row(leaders.slot, width - first_other))
 
 
 def _row(values: Array, row: Array, width: int) -> Array:

@@ -1,0 +1,81 @@
+"""The base of policies that pull the arm with the largest index."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrot.core.floats import KahanSum
+from jaxrot.core.indexing import change_slot
+from jaxrot.core.pytrees import static
+from jaxrot.env import Action
+from jaxrot.policies.base import Policy, Problem
+from jaxrot.policies.shared import best_slot, subsample
+
+
+class Tallies(NamedTuple):
+    n: Array
+    total: KahanSum
+
+
+class IndexPolicy(Policy):
+    """Subclass this and write `index`.
+
+    It draws a fixed sample of arms and pulls each once. From then on it pulls the arm with the
+    largest index, and on a tie the one drawn first. If any index is NaN it names slot -1, which
+    makes the run's regret NaN.
+
+    Args:
+        arms: how many arms to draw. By default ⌈√T⌉. Static, and given by name.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxrot
+        >>> class UCB(jaxrot.IndexPolicy):
+        ...     confidence: float = 2.0
+        ...
+        ...     def index(self, n, total, t):
+        ...         return total / n + jnp.sqrt(self.confidence * jnp.log(t) / n)
+        >>> run = jaxrot.simulate(jax.random.key(0), UCB(), jaxrot.Env(rho=1e-3), horizon=10_000)
+        >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
+        0.38 per pull, 100 arms
+    """
+
+    _: dataclasses.KW_ONLY  # so that a subclass's own parameters come first
+    arms: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        subsample.check_arms(self)
+
+    def index(self, n: Array, total: Array, t: Array) -> ArrayLike:
+        """Each arm's index for step `t`, from its number of pulls and the sum of its rewards.
+
+        `n` and `total` have one entry for each arm, and `n` is at least 1. All three are floats.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define index(n, total, t)")
+
+    def slots(self, horizon: int) -> int:
+        return subsample.size(self.arms, horizon)
+
+    def init(self, key: Array, problem: Problem) -> Tallies:
+        zeros = jnp.zeros(self.slots(problem.horizon))
+        return Tallies(zeros.astype(jnp.int32), KahanSum(zeros, zeros))
+
+    def select(self, state: Tallies, t: Array) -> Action:
+        def indices() -> Array:
+            n, now = state.n.astype(float), jnp.asarray(t, float)
+            index = jnp.asarray(self.index(n, state.total.value, now), float)
+            if index.shape != n.shape:
+                raise ValueError(
+                    f"{type(self).__name__}.index must return one number for each of its "
+                    f"{len(n)} arms, got shape {index.shape}"
+                )
+            return index
+
+        fresh = jnp.asarray(t <= len(state.n))
+        best = best_slot.first_largest(indices, ready=~fresh, like=state.total.value)
+        return Action(jnp.where(fresh, t - 1, best), fresh)
+
+    def update(self, state: Tallies, t: Array, action: Action, reward: Array) -> Tallies:
+        return change_slot(state, action.slot, lambda x: Tallies(x.n + 1, x.total.add(reward)))
