@@ -85,8 +85,7 @@ def race(title, horizon, contestants, rounds):
         ratios, compiling = speeds[:, 0] / speeds[:, i], cold[name][1] - np.median(seconds[:, i])
         print(
             f"  {name:28}{np.median(speeds[:, i]) / 1e6:8.1f} M pulls/s"
-            f"   first is {np.median(ratios):6.2f}x ({ratios.min():.2f} to {ratios.max():.2f})"
-            f"   compile {max(0, compiling):4.1f} s",
+            f"   first is {spread(ratios)}   compile {max(0, compiling):4.1f} s",
             flush=True,
         )
 
@@ -113,6 +112,15 @@ def ssucb(rounds):
     race("1 rho x 32 seeds", LONG, pair("ssucb.released", RHO, LONG, 32), rounds)
     text["Numba ssucb.released"] = lambda: numba_loops.sweep("ssucb.released", RHO, LONG, 32)
     race("1 rho x 32 seeds", LONG, text, rounds)
+
+
+def index(rounds):
+    horizon = 2**20  # for 1,024 arms
+    runs = {
+        "IndexPolicy ssucb": functools.partial(ours, "index", RHO, horizon, 8),
+        "Numba's full scan ssucb": functools.partial(numba_loops.sweep, "ssucb", RHO, horizon, 8),
+    }
+    race("1 rho x 8 seeds", horizon, runs, rounds)
 
 
 def later(rounds):
@@ -180,13 +188,26 @@ def cores(rounds):
     race("Numba", MIDDLE, runs, rounds)
 
 
+def spread(ratios):
+    return f"{np.median(ratios):6.2f}x ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
 def time_ratio(title, first, second, rounds):
     first(), second()
     ratios = [timed(first)[1] / timed(second)[1] for _ in range(rounds)]
-    print(
-        f"  {title:46}{np.median(ratios):6.2f}x ({min(ratios):.2f} to {max(ratios):.2f})",
-        flush=True,
-    )
+    print(f"  {title:46}{spread(ratios)}", flush=True)
+
+
+def one_seed(rounds):
+    def simulate(name):
+        key = jax.random.fold_in(jax.random.key(0), 0)
+        return jaxrot.simulate(key, POLICIES[name], jaxrot.Env(RHO[0]), 10 * LONG).regret.item()
+
+    print("\nOne seed, T = 10,000,000: a sweep's time, as a multiple of simulate's")
+    for name in POLICIES:
+        if name != "index":  # a run of that takes half a minute
+            sweep = functools.partial(ours, name, RHO, 10 * LONG, 1)
+            time_ratio(name, sweep, functools.partial(simulate, name), rounds)
 
 
 def growth(rounds):
@@ -233,15 +254,26 @@ def process(*words, **variables):
 
 
 def cold(rounds):
-    commands = {
-        "jaxrot paper --released": ["-m", "jaxrot", "paper", "--released", "--quiet"],
-        "Numba, the same runs": [str(Path(numba_loops.__file__).resolve())],
-        "jaxrot paper": ["-m", "jaxrot", "paper", "--quiet"],
-    }
-    found = np.array([[process(*words)[:2] for words in commands.values()] for _ in range(rounds)])
+    paper, numba = ["-m", "jaxrot", "paper", "--quiet"], str(Path(numba_loops.__file__).resolve())
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        commands = {
+            "jaxrot paper --released": lambda: process(*paper, "--released"),
+            "Numba, the same runs": lambda: process(numba),
+            "jaxrot paper": lambda: process(*paper),
+            "jaxrot paper --horizon 1e3": lambda: process(*paper, "--horizon=1e3"),
+            "the same, with JAX's cache": lambda: process(*paper, "--horizon=1e3", **cache),
+        }
+        commands["the same, with JAX's cache"]()  # this fills it
+        found = np.array([[run()[:2] for run in commands.values()] for _ in range(rounds)])
     print("\nWhole processes, cold")
     for name, (seconds, memory) in zip(commands, np.median(found, axis=0), strict=True):
-        print(f"  {name:28}{seconds:6.1f} s   peak memory {memory:5.0f} MB", flush=True)
+        print(f"  {name:28}{seconds:6.1f} s   peak memory {memory:5.0f} MB")
+    ratios = found[:, 0, 0] / found[:, 1, 0]
+    print(f"  {'the first over the second':46}{spread(ratios)}", flush=True)
 
 
 def memory(rounds):
@@ -271,10 +303,8 @@ def loop_flag(rounds):
 
 # The peak memory of a child starts from its parent's, so those sections come first.
 PROCESSES = memory, cold, loop_flag
-SECTIONS = {
-    f.__name__: f
-    for f in (*PROCESSES, threshold, ssucb, later, relatives, tuning, cores, growth, saving)
-}
+RACES = threshold, ssucb, index, later, relatives, tuning, cores
+SECTIONS = {f.__name__: f for f in (*PROCESSES, *RACES, one_seed, growth, saving)}
 
 
 def main():
