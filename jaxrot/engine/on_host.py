@@ -20,7 +20,9 @@ from jaxrot.env import Env
 from jaxrot.policies.base import Policy
 
 _ARITHMETIC = "add", "sub", "mul"
-_DTYPES = "bool", "int32", "int64", "uint32", "uint64", "float32", "float64"
+_DTYPES = {
+    np.dtype(x) for x in ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64")
+}
 _MAX_BYTES = 2**23  # more are worth a compilation
 _CBRT_SIZE = 512  # one compilation serves arrays of any size, in pieces
 
@@ -112,7 +114,7 @@ def trace_start(policy: Policy, env: Env, horizon: int) -> jax.stages.Traced:
 
 def state_bytes(start: jax.stages.Traced) -> int:
     """The size of one run's state."""
-    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(start.out_info))
+    return sum(x.size * x.dtype.itemsize for x in start.jaxpr.out_avals)
 
 
 def start_runs(policy: Policy, env: Env, rho: np.ndarray, words: np.ndarray, horizon: int) -> Any:
@@ -141,7 +143,7 @@ def _evaluate(program: Any, arguments: list[tuple[Any, bool]]) -> list[tuple[Any
     """Each value comes with whether it is the result of float arithmetic."""
     jaxpr = program.jaxpr
     names = [*jaxpr.constvars, *jaxpr.outvars, *(name for op in jaxpr.eqns for name in op.outvars)]
-    if any(str(getattr(name.aval, "dtype", "")) not in _DTYPES for name in names):
+    if any(getattr(name.aval, "dtype", None) not in _DTYPES for name in names):
         raise _NeedsCompiler
     constants = [(_shared(x), False) for x in program.consts]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], constants + arguments, strict=True))
