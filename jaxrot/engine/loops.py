@@ -131,9 +131,10 @@ def play_chunk(
 def advance(
     policy: Policy, env: Env, key: Array, state: State, horizon: Array, done: Array, stops: Array
 ) -> tuple[State, Array]:
-    """Go on from `done` chunks to the last of `stops`. Return the regret at those past `done`.
+    """Go on from `done` chunks to the last of `stops`. Return the regret at each new stop.
 
-    The horizon is traced here, so that one compilation serves every horizon.
+    The entries of stops that repeat, or are done, mean nothing. The horizon is traced here, so that
+    one compilation serves every horizon.
     """
 
     def play(index: Array, state: State, routine: bool, key: Array = key) -> State:
@@ -154,8 +155,7 @@ def advance(
         return state, write_row(carry[1], jnp.sum(stops <= index), state.regret.value)
 
     curve = varying_with(jnp.zeros(len(stops)), state.regret)
-    state, curve = lax.fori_loop(done, stops[-1], play_and_record, (state, curve))
-    return state, jnp.where(stops == stops[-1], state.regret.value, curve)
+    return lax.fori_loop(done, stops[-1], play_and_record, (state, curve))
 
 
 def _advance_by_stops(
