@@ -137,21 +137,22 @@ def advance(
     one compilation serves every horizon.
     """
 
-    def play(index: Array, state: State, routine: bool, key: Array = key) -> State:
+    def play(words: draws.Words, index: Array, state: State, routine: bool) -> State:
         # With jit disabled every step is slow, so the last chunk stops at the horizon.
         count = (
             CHUNK if is_traced(index) else min(CHUNK, int(horizon + horizon % 2 - index * CHUNK))
         )
-        words = draws.key_words(key)
         return play_chunk(policy, env, words, horizon, state, index, routine, count)[0]
 
     if forms.for_accelerator():
-        return _advance_by_stops(play, _periodic_updates(policy, state), state, done, stops)
+        keyed = functools.partial(play, draws.key_words(key))
+        return _advance_by_stops(keyed, _periodic_updates(policy, state), state, done, stops)
 
     # Each level of loops adds to a CPU's compilation, so there is only one.
     def play_and_record(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         # XLA would move work on the key out of the loop, into a dozen kernels of its own.
-        state = play(index, carry[0], False, lax.optimization_barrier((key, index))[0])
+        words = draws.key_words(lax.optimization_barrier((key, index))[0])
+        state = play(words, index, carry[0], routine=False)
         return state, write_row(carry[1], jnp.sum(stops <= index), state.regret.value)
 
     curve = varying_with(jnp.zeros(len(stops)), state.regret)
