@@ -79,7 +79,7 @@ def _cpu_shape(run: RunSize, cells: int, seeds: int, widest: int, workers: int) 
     # Each new shape must be compiled, which two or three groups of few seeds would not repay.
     if groups > (1 if cells_per_group == 1 else 3):
         return Shape(groups, _CPU_LANES)
-    if widest < 2 * _CPU_LANES:
+    if widest <= 3 * compilation.NARROW:  # four are no faster than two of the usual width
         return Shape(1, compilation.NARROW)
     return Shape(1, _CPU_LANES * (4 if seeds >= 2048 else 2 if seeds >= 256 else 1))
 

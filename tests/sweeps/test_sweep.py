@@ -182,7 +182,7 @@ def test_tiles_suit_the_back_end_and_the_state():
 def test_few_runs_fill_no_wide_batch(monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 2)
     run = planning.RunSize(10**7, 1, 50)
-    shapes = [planning.batch_shape(CPU, run, 1, seeds, None) for seeds in (1, 2, 9, 127, 128)]
+    shapes = [planning.batch_shape(CPU, run, 1, seeds, None) for seeds in (1, 2, 9, 96, 97)]
     assert shapes == [(1, 1, True)] * 2 + [(1, 32, False)] * 2 + [(1, 64, False)]
 
 
