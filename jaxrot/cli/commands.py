@@ -99,13 +99,13 @@ def main(words: list[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # cp1252 has no Greek
-    if words is None:  # the process is ours. JAX's caches keep nearly every object alive
-        gc.set_threshold(10**6)
-        atexit.register(gc.freeze)
     options = Namespace()
     commands = {"paper": _paper, "sweep": _sweep, "plot": _plot, "summary": _summary}
     try:
         options = arguments.parse(sys.argv[1:] if words is None else words)
+        if words is None and options.command == "paper":  # nothing else runs in this process
+            gc.set_threshold(10**6)  # JAX's caches keep nearly every object alive
+            atexit.register(gc.freeze)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *args, **kwargs: _tell(f"warning: {message}")
             results, text = commands[options.command](options)

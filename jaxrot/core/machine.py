@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import jax
+import jaxlib
 
+JAXLIB = jaxlib.version.__version_info__[:2]
 _CGROUPS = PurePosixPath("/sys/fs/cgroup")
 _OWN_GROUPS = PurePosixPath("/proc/self/cgroup")
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxrot.core.batching import refresh
 from jaxrot.core.forms import cpu_barrier
 from jaxrot.core.indexing import read_slot, unsigned, write_slot
+from jaxrot.core.machine import JAXLIB
 
 
 class SlotTable(NamedTuple):
@@ -44,4 +45,6 @@ class SlotTable(NamedTuple):
             records = write_slot(table.records, table.slot, table.held)
             return SlotTable(read_slot(records, wanted), wanted, records)
 
+        if JAXLIB <= (0, 10):  # where a branch costs more than the swap
+            return swap(self)
         return refresh(wanted != self.slot, swap, self)

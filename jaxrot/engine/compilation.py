@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxrot.core import settings
+from jaxrot.core.machine import JAXLIB
 from jaxrot.core.pytrees import replace_unchecked
 from jaxrot.engine import loops
 from jaxrot.env import Env
@@ -20,18 +20,17 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of the state in each step
 }
-_JAXLIB = jaxlib.version.__version_info__[:2]
-if _JAXLIB >= (0, 9):
+if JAXLIB >= (0, 9):
     _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""  # its calls would split the loop
 # Only where the tests have passed with it: under 0.8, the attribute aborts the process if a policy
 # calls back to Python. From 0.12 on, a loop becomes one kernel without it.
-_ASKS_FOR_ONE_KERNEL = _JAXLIB in [(0, 9), (0, 10), (0, 11)]
-ONE_KERNEL = _JAXLIB >= (0, 9)
+_ASKS_FOR_ONE_KERNEL = JAXLIB in [(0, 9), (0, 10), (0, 11)]
+ONE_KERNEL = JAXLIB >= (0, 9)
 _MAX_PROGRAMS = 256
-_tracing = threading.Lock()  # it holds the GIL, so in turns one thread can start compiling sooner
+_tracing = threading.Lock()  # tracing holds the GIL: in turns, the first compiles sooner
 
 # At its usual level, LLVM unrolls a loop over so few lanes into scalar code. This level vectorises
-# it, and takes half as long to compile. Level 0 would round differently.
+# it, and compiles sooner. Level 0 would round differently.
 NARROW, _NARROW_OPTIONS = 32, {"xla_backend_optimization_level": 1}
 
 

@@ -148,7 +148,7 @@ def advance(
         keyed = functools.partial(play, draws.key_words(key))
         return _advance_by_stops(keyed, _periodic_updates(policy, state), state, done, stops)
 
-    # Each level of loops adds to a CPU's compilation, so there is only one.
+    # Each level of loops adds to a CPU's compilation, so one loop passes all the stops.
     def play_and_record(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         # XLA would move work on the key out of the loop, into a dozen kernels of its own.
         words = draws.key_words(lax.optimization_barrier((key, index))[0])

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 from jax import lax
 
+from jaxrot.core.machine import JAXLIB
 from jaxrot.core.pytrees import replace_unchecked
 from jaxrot.engine import loops
 from jaxrot.engine.compilation import PerRun
@@ -93,7 +93,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "squeeze": lambda x, dimensions, **_: x.squeeze(dimensions),
     "random_unwrap": lambda words, **_: words,
 }
-if jaxlib.version.__version_info__ >= (0, 10):  # before, XLA had another root for constants
+if JAXLIB >= (0, 10):  # before, XLA had another root for constants
     _RULES["cbrt"] = _cbrt
 
 

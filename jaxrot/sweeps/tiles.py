@@ -119,7 +119,7 @@ def run_tile(tile: Tile) -> list[Finished]:
         forms.using(forms.accelerated_on(device.platform)),
     ):
         with settings.nans_marked() if jax.debug_nans.value else contextlib.nullcontext():
-            runner = _Runner(tile, device, lambda share: watcher(tile, share))
+            runner = _Runner(tile, device, watcher)
             batches = [runner.run(*batch) for batch in runner.batches()]
         curve, arms_drawn = map(gather, zip(*batches, strict=True))
         if jax.debug_nans.value:
@@ -146,10 +146,9 @@ def _raise_at_first_nan(tile: Tile, cell: Cell, seed: int) -> None:
 class _Runner:
     """Runs the batches of one tile, each in segments. Where they are cut changes no number."""
 
-    def __init__(self, tile: Tile, device: Any, report: Callable[[float], None]) -> None:
-        self.tile, self.device = tile, device
+    def __init__(self, tile: Tile, device: Any, watcher: Watcher) -> None:
+        self.tile, self.device, self.watcher = tile, device, watcher
         self.cell, self.seed = _lay_out(tile)
-        self.report = lambda share: report(share * tile.shape.lanes / len(self.seed))
         policies = {label: with_array_leaves(policy) for label, policy in tile.policies.items()}
         self.policy_at = families.stack([policies[cell.policy] for cell in tile.cells], tile.varied)
         self.env = with_array_leaves(tile.env)
@@ -163,6 +162,9 @@ class _Runner:
         # A step may scan every slot.
         pulls = _FIRST_SEGMENT_PULLS // (1 + tile.policy.slots(tile.horizon) // _SLOTS_IN_A_PULL)
         self.span = 1 + pulls // (loops.CHUNK * tile.shape.runs)
+
+    def report(self, share_of_batch: float) -> None:
+        self.watcher(self.tile, share_of_batch * self.tile.shape.lanes / len(self.seed))
 
     def batches(self) -> Iterator[tuple[tuple[Any, ...], loops.State]]:
         """For each batch, its fixed arguments and its first state."""

@@ -3,6 +3,7 @@
 A table has a `winner`: the slot with the highest score, and the lowest such slot on a tie.
 `replace(slot, score)` gives one slot a new score. Where scores rise, each is a `Line`, and
 `replace(slot, line, clock)` also moves the clock forward. Slots not yet scored win first.
+Where all scores change at every step, a table is no help, and `first_largest` scans them.
 """
 
 from collections.abc import Callable
@@ -51,7 +52,7 @@ def start(entrants: int, rising: bool) -> FullScan | Tournament | KineticTournam
 
 
 def first_largest(scores: Callable[[], Array], ready: Array, like: Array) -> Array:
-    """`argmax(scores())`, or -1 if any is NaN, for scores that all change at every step.
+    """`argmax(scores())`, or -1 if any is NaN.
 
     A CPU calls `scores` only if they are `ready`. They have the shape and dtype of `like`.
     """
