@@ -24,7 +24,7 @@ from jaxrot.sweeps import families
 from jaxrot.sweeps.devices import Choice
 
 _SEGMENT_SECONDS = 0.1  # a long run returns to Python about this often, to report and to be stopped
-_FIRST_SEGMENT_PULLS, _SLOTS_IN_A_PULL = 2**21, 256
+_FIRST_SEGMENT_PULLS, _SLOTS_IN_A_PULL = 2**21, 2048
 
 Watcher = Callable[["Tile", float], None]
 
@@ -173,8 +173,9 @@ class _Runner:
         def parts(runs: slice) -> tuple[Policy, Env, np.ndarray]:
             return self.policy_at(self.cell[:, runs]), self.env, self.rho[self.cell[:, runs]]
 
-        states = None
-        if self.device.platform == "cpu":
+        # Serial runs share a batch only if there are many, and so they repay a compiled start.
+        states, many = None, self.tile.shape.serial and self.tile.shape.lanes > 1
+        if self.device.platform == "cpu" and not many:
             with self.program.starting():
                 states = on_host.start_runs(*parts(slice(None)), words, horizon)
         for first in range(0, len(words), self.tile.shape.lanes):
