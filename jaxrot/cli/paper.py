@@ -90,9 +90,9 @@ def save_figure(results: Results, out: Path, released: bool) -> None:
         plots.draw_lines(ax, series_of(results.select(rho=rule), "horizon"), by_label, "horizon")
         ax.set_title(rf"({letter}) $\varrho = T^{{{power}}}$")
     for ax in figure.axes:
-        for name, (_, end) in ("x", ax.get_xlim()), ("y", ax.get_ylim()):
-            # Mathematical text is slow to set, and only a power of ten needs it.
-            ax.ticklabel_format(axis=name, scilimits=(-3, 4), useMathText=end >= 10**4)
+        # Mathematical text is slow to set, and only a power of ten needs it.
+        ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=ax.get_xlim()[1] >= 10**4)
+        ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=ax.get_ylim()[1] >= 10**4)
     names = [f"{title} (released)" if released else title for title in _TITLES]
     figure.legend(entries.values(), names, loc="outside upper center", ncols=3, frameon=False)
     seeds = len(lines[0].seeds[0])

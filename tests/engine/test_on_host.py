@@ -32,7 +32,7 @@ def on_the_host(policy, env=None, horizon=1000, lanes=200):
 
 
 @pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", policy_names("ucb_tp", "aucb_tp", "ssucb", "ssucb.released"))
+@pytest.mark.parametrize("name", policy_names("ucb_tp", "aucb_tp", "ssucb.released"))
 def test_every_policy(name, x64):
     compiled = name in ("ucbt_asw", "optimal_stopping") or ("ucb_tp" in name and not HAS_CBRT)
     with jax.enable_x64(x64):

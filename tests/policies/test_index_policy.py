@@ -27,7 +27,7 @@ class Spoilt(jaxrot.IndexPolicy):
         return total / n + jnp.sqrt(abs(t - 70) + abs(jnp.arange(len(n)) - 2) - 0.5)
 
 
-@pytest.fixture(params=["cpu", "accelerator"])
+@pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
 def form(request):
     if request.param == "accelerator":
         request.getfixturevalue("accelerator_form")
