@@ -1,8 +1,9 @@
 """Where the initial means of fresh arms come from."""
 
 import functools
+import os
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxrot.core import checks, revisions
 from jaxrot.core.pytrees import PytreeDataclass, set_parameter, user_classes, with_array_leaves
+from jaxrot.core.spreadsheets import columns
 
 __all__ = ["BetaRegular", "Empirical", "Reservoir", "Uniform"]
 
@@ -61,6 +63,26 @@ class Empirical(Reservoir):
     def __post_init__(self) -> None:
         means = checks.vector("means", self.means)
         set_parameter(self, "means", jnp.sort(means) if checks.is_traced(means) else np.sort(means))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str], column: str | None = None) -> Self:
+        """The means in one column of a CSV or TSV file of up to 250 MB.
+
+        An empty cell is skipped with a warning. Text among the numbers is an error.
+
+        Args:
+            path: the file, as a person or a spreadsheet saved it.
+            column: its name in the header. A file with one column of numbers needs neither.
+
+        Examples:
+            >>> import pathlib, jaxrot
+            >>> _ = pathlib.Path("arms.csv").write_text("Arm;Score\\nb;0,7\\na;25%\\n")
+            >>> jaxrot.reservoirs.Empirical.read("arms.csv", column="score").means.tolist()
+            [0.25, 0.7]
+        """
+        if not isinstance(column, str | None):
+            raise TypeError(f"column must be a name in the header, as text, got {column!r}")
+        return cls(np.array(columns.read(path, column)))
 
     def quantile(self, u: Array) -> Array:
         return jnp.take(self.means, (u * len(self.means)).astype(jnp.int32), mode="clip")

@@ -1,0 +1,1 @@
+"""Numbers from the CSV and TSV files that users write."""
