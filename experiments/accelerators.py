@@ -120,7 +120,7 @@ def compile_vmap(policy, rho, keys, place):
     return (jax.jit(batch).lower(*place((rho[:, 0], keys))).compile(),)
 
 
-def unknown_table(callback, table, rho, **options):
+def unknown_table(callback, table, rho, *problem, **options):
     """Stands in for OptimalStopping's one call to the host, which needs a live device to lower."""
     return jax.lax.optimization_barrier(jnp.full(table.shape, rho, table.dtype))
 

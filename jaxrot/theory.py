@@ -11,10 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrot.core import checks
+from jaxrot.noise import Gaussian
 from jaxrot.policies.shared import stopping
+from jaxrot.policies.shared.gaps import Gaps
+from jaxrot.reservoirs import Reservoir, Uniform
 from jaxrot.results import stats
 from jaxrot.results.results import Results, series_of
 from jaxrot.results.tables import Columns, columns
+from jaxrot.rotting import Constant
 
 __all__ = [
     "aucb_tp_order",
@@ -97,11 +101,17 @@ def boundary(horizon: ArrayLike) -> Any:
     return _checked("horizon", horizon, 1) ** -1.5
 
 
-def optimal_rate(rho: float, resolution: float = 1.0) -> float:
-    """λ*, the lowest long-run regret per pull in the paper's environment.
+def optimal_rate(
+    rho: float,
+    resolution: float = 1.0,
+    *,
+    reservoir: Reservoir | None = None,
+    noise: Gaussian | None = None,
+) -> float:
+    """λ*, the lowest long-run regret per pull under constant rotting and Gaussian noise.
 
-    After n pulls, let d be the sum of 1 - reward with the known rotting taken out, and g the gap
-    between 1 and the arm's initial mean. If fresh arms lose λ per pull, this arm is worth
+    After n pulls, let d be the sum of best - reward with the known rotting taken out, and g the gap
+    from the arm's initial mean to the best. If fresh arms lose λ per pull, this arm is worth
 
         V_n(d) = max(0, λ - E[g | n, d] - ϱn + E V_{n+1}(d')).
 
@@ -110,13 +120,21 @@ def optimal_rate(rho: float, resolution: float = 1.0) -> float:
     Args:
         rho: the constant rotting ϱ, from 10⁻⁶ to 1.
         resolution: from 0.5 to 2. It divides the solver's grid spacing and its strides.
+        reservoir: any, your own too. By default the uniform one.
+        noise: Gaussian, with a scale above 0. By default 1.
 
     Examples:
-        >>> from jaxrot import theory
+        >>> from jaxrot import reservoirs, theory
         >>> print(f"{theory.optimal_rate(1e-3):.4f}")
         0.2489
+        >>> print(f"{theory.optimal_rate(1e-3, reservoir=reservoirs.BetaRegular(2)):.3f}")
+        0.410
     """
-    return stopping.solve(rho, resolution).rate
+    reservoir = Uniform() if reservoir is None else reservoir
+    noise = Gaussian() if noise is None else noise
+    checks.instance("reservoir", reservoir, Reservoir)
+    stopping.check_parts("optimal_rate needs", Constant(), noise)
+    return stopping.solve(rho, Gaps.of(reservoir), noise.scale, resolution).rate
 
 
 def slopes(results: Results, against: str, level: float = 0.95) -> Columns:

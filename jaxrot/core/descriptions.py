@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import math
 import re
 import textwrap
 from typing import Any
@@ -11,10 +12,11 @@ import jax
 import numpy as np
 
 from jaxrot.core.checks import is_traced
-from jaxrot.core.pytrees import PytreeDataclass, default_of, fields, user_classes
+from jaxrot.core.pytrees import PytreeDataclass, default_of, fields, is_built_in, user_classes
 
 ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _CODE = re.compile(r'"code": "\w+", ')
+_LONGEST_ARRAY = 1000
 
 
 def digest(value: Any) -> str:
@@ -38,23 +40,41 @@ def _steady_repr(value: Any) -> str:
     return f"{type(value).__name__}({{{', '.join(items)}}})"
 
 
-def describe(value: Any) -> Any:
-    """A policy or an environment part, or one of its parameters, in JSON's types."""
+def describe(value: Any, longest: float = _LONGEST_ARRAY) -> Any:
+    """A policy or an environment part, or one of its parameters, in JSON's types.
+
+    A hash stands in for an array of more than `longest` numbers.
+    """
     if isinstance(value, PytreeDataclass):
-        parameters = {f.name: describe(getattr(value, f.name)) for f in fields(value)}
+        parameters = {f.name: describe(getattr(value, f.name), longest) for f in fields(value)}
         whose = {"code": "user"} if user_classes(value) else {}
         return {"name": value.name, "parameters": parameters} | whose
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
+        if value.size > longest and value.dtype.kind in "biuf":
+            return {"shape": list(value.shape), "hash": array_digest(np.asarray(value, float))}
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
+        return [describe(item, longest) for item in value]
     if isinstance(value, dict):
-        return {str(name): describe(item) for name, item in value.items()}
+        return {str(name): describe(item, longest) for name, item in value.items()}
     if isinstance(value, float):  # 2.0 is 2, and JSON has no infinity
         return int(value) if value.is_integer() else value if np.isfinite(value) else repr(value)
     if value is None or isinstance(value, str | int):
         return value
     return getattr(value, "__qualname__", None) or ADDRESS.sub("", _steady_repr(value))
+
+
+def rebuild(description: dict[str, Any]) -> Any:
+    """The policy or part that `describe` gave this for. None if it has users' code or a hash."""
+    classes = [PytreeDataclass]
+    for cls in classes:
+        classes += filter(is_built_in, cls.__subclasses__())
+    found = {cls.name: cls for cls in classes[1:]}.get(description.get("name", ""))
+    if found is None or "code" in description:
+        return None
+    parameters = description["parameters"]
+    inner = {name: rebuild(x) for name, x in parameters.items() if isinstance(x, dict)}
+    return None if None in inner.values() else found(**parameters | inner)
 
 
 def is_default(part: PytreeDataclass, field: dataclasses.Field[Any]) -> bool:
@@ -87,9 +107,12 @@ def differences(path: str, saved: Any, value: Any) -> list[str]:
     if _has_parts(value) and isinstance(saved, list) and len(saved) == len(value):
         pairs = enumerate(zip(saved, value, strict=True))
         return [found for i, pair in pairs for found in differences(f"{path}[{i}]", *pair)]
-    # As text, like `digest`: in Python, True == 1. Format 1 also wrote addresses and source hashes.
     texts = [json.dumps(x, sort_keys=True) for x in (saved, describe(value))]
-    if len({_CODE.sub("", ADDRESS.sub("", text)) for text in texts}) == 1:
+    if '"hash"' not in texts[0]:  # earlier releases wrote every array in full
+        texts.append(json.dumps(describe(value, math.inf), sort_keys=True))
+    # As text, like `digest`: in Python, True == 1. Format 1 also wrote addresses and source hashes.
+    was, *forms = (_CODE.sub("", ADDRESS.sub("", text)) for text in texts)
+    if was in forms:
         return []
-    there, here = (textwrap.shorten(text[:200], 60, placeholder=" ...") for text in texts)
+    there, here = (textwrap.shorten(text[:200], 60, placeholder=" ...") for text in texts[:2])
     return [f"{path} is {there} there and {here} here"]

@@ -24,7 +24,8 @@ def label(part: PytreeDataclass) -> str:
 
     A hash stands in for the longest of them, until the rest fit.
     """
-    values = {f.name: getattr(part, f.name) for f in fields(part) if not is_default(part, f)}
+    telling = [f for f in fields(part) if "unlabelled" not in f.metadata]
+    values = {f.name: getattr(part, f.name) for f in telling if not is_default(part, f)}
     shown = {name: _show(value) for name, value in values.items()}
     for longest in [*sorted(shown, key=lambda name: -len(shown[name])), None]:
         text = f"{part.name}({', '.join(f'{name}={x}' for name, x in shown.items())})"

@@ -70,6 +70,11 @@ class PytreeDataclass:
         return hash(type(self))
 
 
+def unlabelled(default: Any) -> Any:
+    """Declare a parameter that must match the environment, and so tells no policies apart."""
+    return dataclasses.field(default=default, metadata={"unlabelled": True})
+
+
 def same_structure(first: Any, second: Any) -> bool:
     """Whether two pytrees have the same structure."""
     return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1

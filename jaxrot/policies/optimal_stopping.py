@@ -1,20 +1,24 @@
-"""The policy with the lowest long-run regret in the 2022 paper's environment."""
+"""The policy with the lowest long-run regret under constant rotting and Gaussian noise."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrot.core import checks
 from jaxrot.core.floats import unfused
 from jaxrot.core.labels import label
-from jaxrot.core.pytrees import replace_unchecked
-from jaxrot.env import Action, Env, describe_parts
+from jaxrot.core.pytrees import PytreeDataclass, same_structure, unlabelled, with_array_leaves
+from jaxrot.env import Action, Env
 from jaxrot.noise import Gaussian
 from jaxrot.policies.base import Problem
-from jaxrot.policies.shared import boundary, stopping
+from jaxrot.policies.shared import boundary, gaps, stopping
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
+from jaxrot.reservoirs import Reservoir, Uniform
+from jaxrot.rotting import Constant
 
 
 class StoppingState(NamedTuple):
@@ -24,10 +28,24 @@ class StoppingState(NamedTuple):
     shortfall: Array  # d
     leave: Array
     upcoming: Array | None = None  # see `boundary.look_ahead`
+    best: Array | float = 1.0
 
 
 def _look_ahead(state: StoppingState, t: Array) -> StoppingState:
     return state._replace(upcoming=boundary.look_ahead(state.boundary, state.n))
+
+
+def _differ(told: PytreeDataclass, actual: PytreeDataclass) -> bool:
+    """A traced value is taken on trust."""
+    parts = with_array_leaves(told), with_array_leaves(actual)
+    return not same_structure(*parts) or not all(
+        checks.is_traced(x) or checks.is_traced(y) or np.array_equal(x, y)
+        for x, y in zip(*map(jax.tree.leaves, parts), strict=True)
+    )
+
+
+def _named(part: PytreeDataclass) -> str:
+    return part.name if any(map(checks.is_traced, jax.tree.leaves(part))) else label(part)
 
 
 class OptimalStopping(PolicyWithRareUpdates):
@@ -38,11 +56,14 @@ class OptimalStopping(PolicyWithRareUpdates):
         d = Σ_k (1 - r_k - ϱ(k - 1)) > b(n).
 
     The boundary b is where the value V_n(d) of `theory.optimal_rate` reaches zero. It is solved on
-    the host for each new ϱ, and read at every n up to 32 and then 16 times in each doubling of n.
+    the host for each new problem, and read at every n up to 32 and then 16 times in each doubling.
 
     The policy is optimal in the long run, and takes no account of the horizon. It needs constant
-    rotting by a ϱ from 10⁻⁶ to 1, the uniform reservoir and unit Gaussian noise, and refuses
-    anything else.
+    rotting by a ϱ from 10⁻⁶ to 1, and refuses an environment with other parts than it was told.
+
+    Args:
+        reservoir: the environment's, which may be any. By default the uniform one.
+        noise: the environment's, which must be Gaussian with a scale above 0. By default 1.
 
     Examples:
         >>> import jax, jaxrot
@@ -50,30 +71,40 @@ class OptimalStopping(PolicyWithRareUpdates):
         >>> run = jaxrot.simulate(jax.random.key(0), policy, env, horizon=10_000)
         >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
         0.27 per pull, 903 arms
+        >>> env = jaxrot.Env(rho=1e-3, reservoir=jaxrot.reservoirs.BetaRegular(2))
+        >>> policy = jaxrot.OptimalStopping(reservoir=env.reservoir, noise=env.noise)
+        >>> print(f"{jaxrot.simulate(jax.random.key(0), policy, env, 1e6).regret / 1e6:.2f}")
+        0.41
 
     References:
         The boundary is jaxrot's own solution of the problem in Kim, Vojnović and Yun, [Rotting
         Infinitely Many-Armed Bandits](https://arxiv.org/abs/2201.12975), ICML 2022.
     """
 
+    _: dataclasses.KW_ONLY  # so that a subclass's own parameters come first
+    reservoir: Reservoir = unlabelled(Uniform())
+    noise: Gaussian = unlabelled(Gaussian())
+
+    def __post_init__(self) -> None:
+        checks.instance("reservoir", self.reservoir, Reservoir)
+        stopping.check_parts("optimal_stopping needs", Constant(), self.noise)
+
     def check(self, env: Env) -> None:
         if not checks.is_traced(env.rho):
             stopping.check_rho("for optimal_stopping, rho", env.rho)
-        if type(env.noise) is Gaussian and checks.is_traced(env.noise.scale):
-            env = replace_unchecked(env, noise=Gaussian())  # a traced value is taken on trust
-        if unlike := stopping.parts_unlike_the_paper(describe_parts(env)):
-            part = getattr(env, unlike[0])
-            traced = any(map(checks.is_traced, jax.tree.leaves(part)))
-            raise ValueError(
-                "optimal_stopping needs constant rotting, the uniform reservoir and unit "
-                f"Gaussian noise, got {part.name if traced else label(part)}"
-            )
+        stopping.check_parts("optimal_stopping needs", env.rotting, env.noise)
+        for name in "reservoir", "noise":
+            if _differ(told := getattr(self, name), actual := getattr(env, name)):
+                raise ValueError(
+                    f"optimal_stopping was told the {name} {_named(told)}, and got "
+                    f"{_named(actual)}: write OptimalStopping({name}=env.{name})"
+                )
 
     def init(self, key: Array, problem: Problem) -> StoppingState:
-        rho = jnp.asarray(problem.rho, float)
-        table, n = boundary.solve(rho), jnp.int32(0)
+        rho, best = jnp.asarray(problem.rho, float), jnp.asarray(problem.best, float)
+        table, n = boundary.solve(rho, self.noise.scale, gaps.sample(self.reservoir)), jnp.int32(0)
         upcoming = boundary.look_ahead(table, n)
-        return StoppingState(table, rho, n, jnp.zeros(()), jnp.bool_(True), upcoming)
+        return StoppingState(table, rho, n, jnp.zeros(()), jnp.bool_(True), upcoming, best)
 
     def rare_updates(self, state: StoppingState) -> list[RareUpdate]:
         return [RareUpdate(_look_ahead)]
@@ -86,6 +117,6 @@ class OptimalStopping(PolicyWithRareUpdates):
     ) -> StoppingState:
         n = jnp.where(action.fresh, 0, state.n) + 1
         unrotted = reward + unfused(state.rho * (n - 1).astype(float))
-        shortfall = jnp.where(action.fresh, 0, state.shortfall) + (1 - unrotted)
+        shortfall = jnp.where(action.fresh, 0, state.shortfall) + (state.best - unrotted)
         leave = shortfall > boundary.at(state.boundary, state.upcoming, n, t).astype(float)
         return state._replace(n=n, shortfall=shortfall, leave=leave)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxrot.policies.shared import stopping
 from jaxrot.results import legends, stats
+from jaxrot.results.baselines import Baselines
 from jaxrot.results.series import Series
 from jaxrot.results.styles import DASHES, Styles, assign
 from jaxrot.results.tables import distinct_texts
@@ -68,15 +68,19 @@ def draw_lines(
     return entries
 
 
-def _draw_baselines(ax: Axes, lines: list[Series], per_pull: bool) -> dict[str, Any]:
+def _draw_baselines(
+    ax: Axes, lines: list[Series], baselines: Baselines, per_pull: bool
+) -> dict[str, Any]:
     """Draw the lowest regret and that of fresh arms, once for lines with the same points."""
     entries = {}
     lowest = "lowest long-run regret, λ*" + ("" if per_pull else "·T")
     for line in {(*line.x, *line.rho, *line.pulls): line for line in lines}.values():
         pulls = np.ones(len(line.x)) if per_pull else line.pulls
-        rates = [stopping.solve(r).rate if r >= stopping.MIN_RHO else np.nan for r in line.rho]
-        (entries[lowest],) = ax.plot(line.x, rates * pulls, "k--", linewidth=1, zorder=3)
-        (entries["a fresh arm at every step"],) = ax.plot(line.x, pulls / 2, ":", color="#777777")
+        least = np.array([baselines.lowest(rho) for rho in line.rho]) * pulls
+        fresh = baselines.gaps.mean * pulls
+        mark: Any = {"marker": "_", "markersize": 20} if len(line.x) == 1 else {}
+        (entries[lowest],) = ax.plot(line.x, least, "k--", linewidth=1, zorder=3, **mark)
+        (entries["a fresh arm at every step"],) = ax.plot(line.x, fresh, ":", c="#777777", **mark)
     return entries
 
 
@@ -135,7 +139,7 @@ def draw(
     kind: str,
     log: bool,
     per_pull: bool,
-    baselines: bool,
+    baselines: Baselines | None,
 ) -> Axes:
     """A whole plot. `Results.plot` describes the options."""
     if ax is None:
@@ -149,6 +153,6 @@ def draw(
     else:
         entries = draw_lines(ax, lines, styles, kind, per_pull)
         if baselines:
-            entries |= _draw_baselines(ax, lines, per_pull)
+            entries |= _draw_baselines(ax, lines, baselines, per_pull)
         legends.add(ax, entries)
     return ax

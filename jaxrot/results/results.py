@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrot.policies.shared import stopping
+from jaxrot.policies.shared.gaps import Gaps
 from jaxrot.results import series, stats, styles
+from jaxrot.results.baselines import Baselines
 from jaxrot.results.grid import Cell, Grid, as_list, parse_whole, rho_at
 from jaxrot.results.ledger import Runs
 from jaxrot.results.tables import Columns, columns, distinct_texts, html_table, printable, table
@@ -51,8 +52,16 @@ class Results:
         >>> results.plot(per_pull=True).figure.savefig("regret.png")
     """
 
-    def __init__(self, grid: Grid, cells: dict[Cell, Runs], environment: dict[str, Any]) -> None:
-        self._grid, self._cells, self._environment = grid, cells, environment
+    _gaps: Gaps | None = None  # for pickles that have none
+
+    def __init__(
+        self,
+        grid: Grid,
+        cells: dict[Cell, Runs],
+        environment: dict[str, Any],
+        gaps: Gaps | None = None,
+    ) -> None:
+        self._grid, self._cells, self._environment, self._gaps = grid, cells, environment, gaps
 
     @functools.cached_property
     def runs(self) -> Columns:
@@ -86,7 +95,8 @@ class Results:
                 for cell, rules in found.items():
                     kept.setdefault(cell, []).extend(rules)
             grid = {c: e._replace(rules=tuple(kept[c])) for c, e in grid.items() if c in kept}
-        return Results(grid, {c: r for c, r in self._cells.items() if c in grid}, self._environment)
+        cells = {cell: runs for cell, runs in self._cells.items() if cell in grid}
+        return Results(grid, cells, self._environment, self._gaps)
 
     def curves(self) -> tuple[np.ndarray, np.ndarray]:
         """The checkpoints, and each row of `runs`' regret so far at them. It needs one horizon."""
@@ -139,6 +149,7 @@ class Results:
             log: whether both axes are logarithmic.
             per_pull: whether regret is divided by the number of pulls.
             baselines: whether to add the lowest long-run regret λ*·T, and that of `AlwaysFresh`.
+                They need constant rotting and Gaussian noise.
         """
         from jaxrot.results import plots  # Matplotlib loads only when it is needed
 
@@ -147,13 +158,12 @@ class Results:
         kind = _default_kind(self) if kind is None else kind
         if kind not in plots.KINDS:
             raise ValueError(f"kind must be one of {', '.join(plots.KINDS)}, got {kind!r}")
-        if baselines and (kind == "spread" or stopping.parts_unlike_the_paper(self._environment)):
-            raise ValueError(
-                "baselines need a line plot of the paper's rotting, reservoir and noise"
-            )
+        if baselines and kind == "spread":
+            raise ValueError("baselines need a line plot, and not the spread")
+        beside = Baselines.of(self._environment, self._gaps) if baselines else None
         lines, by_label = series_of(self, kind), styles.assign(cell.policy for cell in self._grid)
         return plots.draw(
-            ax, lines, by_label, kind=kind, log=log, per_pull=per_pull, baselines=baselines
+            ax, lines, by_label, kind=kind, log=log, per_pull=per_pull, baselines=beside
         )
 
     def _rows(self) -> list[tuple[str, ...]]:

@@ -10,13 +10,14 @@ from typing import Any
 from jaxrot.core.descriptions import describe, differences
 from jaxrot.engine.definitions import Definition
 from jaxrot.env import PARTS
+from jaxrot.policies.shared.gaps import Gaps
 from jaxrot.results.grid import Cell, Entry, Experiment, Grid
 from jaxrot.results.ledger import Finished, Ledger, Runs, within
 from jaxrot.results.results import Results, warn_of_faults
 from jaxrot.storage import files, locks
 from jaxrot.storage.manifest import Manifest
 
-_MANIFEST, _TILES = "manifest.json", "tiles"
+_MANIFEST, _TILES, _GAPS = "manifest.json", "tiles", "gaps.npz"
 _HARMLESS = {locks.NAME, _MANIFEST + files.PARTIAL, ".DS_Store"}
 
 
@@ -41,8 +42,8 @@ def _read(path: Path) -> tuple[Manifest, Ledger, list[Path]]:
     return manifest, ledger, damaged
 
 
-def _results(manifest: Manifest, cells: dict[Cell, Runs]) -> Results:
-    return Results(manifest.grid, within(manifest.grid, cells), manifest.environment)
+def _results(manifest: Manifest, cells: dict[Cell, Runs], gaps: Gaps | None) -> Results:
+    return Results(manifest.grid, within(manifest.grid, cells), manifest.environment, gaps)
 
 
 def holds_results(directory: str | os.PathLike[str]) -> bool:
@@ -64,7 +65,7 @@ def load(directory: str | os.PathLike[str]) -> Results:
     if not holds_results(path):
         raise FileNotFoundError(f"{path} is not a results directory: it has no {_MANIFEST}")
     manifest, ledger, _ = _read(path)
-    results = _results(manifest, ledger.gather())
+    results = _results(manifest, ledger.gather(), files.read_gaps(path / _GAPS))
     warn_of_faults(results)
     return results
 
@@ -177,10 +178,12 @@ class Directory:
         files.save_tile(self.path / _TILES, tile, self._identities[tile.policy])
         self.ledger.add(tile)
 
-    def write_tables(self, cells: dict[Cell, Runs]) -> None:
-        """Write the CSV files, for all the runs that its ledger gathered."""
+    def finish(self, cells: dict[Cell, Runs], gaps: Gaps | None) -> None:
+        """Write the gaps, and the CSV files for all the runs that its ledger gathered."""
         self._begin()
-        results = _results(self.manifest, cells)
+        if gaps:
+            files.save_gaps(self.path / _GAPS, gaps)
+        results = _results(self.manifest, cells, gaps)
         for name, table in ("runs.csv", results.runs), ("summary.csv", results.summary()):
             try:
                 files.save_table(self.path / name, table)

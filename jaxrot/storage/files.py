@@ -1,4 +1,4 @@
-"""Files that are either whole or absent: tiles and tables."""
+"""Files that are either whole or absent: tiles, gaps and tables."""
 
 import contextlib
 import csv
@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxrot.core.descriptions import digest
+from jaxrot.policies.shared.gaps import Gaps
 from jaxrot.results.ledger import Finished
 
 PARTIAL = ".jaxrot-partial"
@@ -74,6 +75,21 @@ def read_tile(path: Path) -> tuple[Finished, str] | None:
     except Exception:  # damage surfaces as many kinds of error, from zipfile, zlib and NumPy
         return None
     return (tile, identity) if whole else None
+
+
+def save_gaps(path: Path, gaps: Gaps) -> None:
+    """For the baselines."""
+    with atomically(path) as file:
+        np.savez(file, values=gaps.values, shares=gaps.shares)
+
+
+def read_gaps(path: Path) -> Gaps | None:
+    """None if the file is absent or damaged: the next sweep writes it again."""
+    try:
+        with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as arrays:
+            return Gaps(tuple(arrays["values"].tolist()), tuple(arrays["shares"].tolist()))
+    except Exception:
+        return None
 
 
 def _text(label: str) -> str:

@@ -7,13 +7,10 @@ edit, and a sample after an upgrade, across which definitions cannot be compared
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterator
 
 from jaxrot.core import labels, revisions
-from jaxrot.core.descriptions import differences
-from jaxrot.core.pytrees import is_built_in
+from jaxrot.core.descriptions import differences, rebuild
 from jaxrot.engine.definitions import Definition
-from jaxrot.policies.base import Policy
 from jaxrot.results.grid import Experiment
 from jaxrot.storage.directory import Directory
 from jaxrot.sweeps import replays
@@ -29,7 +26,9 @@ def resume(experiment: Experiment, directory: Directory, workers: Workers) -> Ex
         experiment = _under_former_label(experiment, label, directory, workers)
 
     # All runs share one environment, so those that are not asked for bear witness to it too.
-    others = dict(_rebuilt(directory)) if revisions.has_user_code(experiment.env) else {}
+    others = {}
+    if revisions.has_user_code(experiment.env):
+        others = {label: x for label in saved if (x := rebuild(saved[label])) is not None}
     witnesses = dataclasses.replace(experiment, policies=others | experiment.policies)
     at_hand = [label for label in witnesses.policies if label in saved]
     _check_environment(experiment, directory, at_hand)
@@ -111,14 +110,3 @@ def _under_former_label(
                 _check_policy(renamed, former, directory, workers)
                 return renamed
     return experiment
-
-
-def _rebuilt(directory: Directory) -> Iterator[tuple[str, Policy]]:
-    """The saved policies that are built in."""
-    classes = [Policy]
-    for cls in classes:
-        classes += filter(is_built_in, cls.__subclasses__())
-    by_name = {cls.name: cls for cls in classes}
-    for label, description in directory.descriptions().items():
-        if "code" not in description and description["name"] in by_name:
-            yield label, by_name[description["name"]](**description["parameters"])

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrot.core import checks
 from jaxrot.env import Env, describe_parts
-from jaxrot.results import grid
+from jaxrot.results import baselines, grid
 from jaxrot.results.ledger import Finished, Ledger, within
 from jaxrot.results.results import Results, warn_of_faults
 from jaxrot.storage.directory import open_directory
@@ -99,10 +99,10 @@ def run(
             meanwhile()
 
         workers.play(experiment, ledger.missing(experiment.grid), receive)
-        cells = ledger.gather()
+        cells, gaps = ledger.gather(), baselines.gaps_to_keep(experiment.env)
         if directory:
-            directory.write_tables(cells)
+            directory.finish(cells, gaps)
     wanted = within(experiment.grid, cells)
-    results = Results(experiment.grid, wanted, describe_parts(experiment.env))
+    results = Results(experiment.grid, wanted, describe_parts(experiment.env), gaps)
     warn_of_faults(results)
     return results

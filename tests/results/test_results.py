@@ -72,6 +72,6 @@ def test_bad_requests(results):
         results.summary(95)
     with pytest.raises(ValueError, match="one horizon"):
         results.curves()
-    other = jaxrot.sweep(Stay(), horizon=300, env=jaxrot.Env(noise=jaxrot.noise.Gaussian(2)))
-    with pytest.raises(ValueError, match="baselines need"):
+    other = jaxrot.sweep(Stay(), horizon=300, env=jaxrot.Env(noise=jaxrot.noise.Bounded()))
+    with pytest.raises(ValueError, match="baselines need gaussian noise, got bounded"):
         other.plot(baselines=True)

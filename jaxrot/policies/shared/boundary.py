@@ -4,6 +4,7 @@ It has an entry for every n up to 32, and then 16 in each doubling of n: the lea
 a float32.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -15,36 +16,57 @@ from jaxrot.core import forms, machine
 from jaxrot.core.draws import CHUNK
 from jaxrot.core.indexing import read_row
 from jaxrot.policies.shared import stopping
+from jaxrot.policies.shared.gaps import UNIFORM, Gaps, Sample
 
 _DROPPED_BITS = 19
 _FIRST = int(np.float32(1).view(np.int32)) >> _DROPPED_BITS
-_ENTRIES = 17 * 16
+_ENTRIES = 31 * 16
 
 
 def _entry(n: Any) -> Any:
     return (n.astype(np.float32).view(np.int32) >> _DROPPED_BITS) - _FIRST
 
 
-def _tabulate(rho: Any) -> np.ndarray:
-    """The boundary at the middle of each entry's pulls, for an array of ϱ."""
+def _laws(sample: Sample | None) -> np.ndarray:
+    """An array of `Gaps`, with the batch's axes. Most runs of a batch have the same."""
+    if sample is None:
+        return np.array(UNIFORM, object)
+    gaps, weights = np.broadcast_arrays(*map(np.asarray, sample))
+    laws, known = np.empty(gaps.shape[:-1], object), {}
+    for run in np.ndindex(laws.shape):
+        if (key := gaps[run].tobytes()) not in known:
+            known[key] = Gaps.merged((gaps[run], weights[run]))
+        laws[run] = known[key]
+    return laws
+
+
+def _tabulate(rho: Any, scale: Any, sample: Sample | None) -> np.ndarray:
+    """For each run of a batch, the boundary at the middle of each entry's pulls."""
     edges = ((_FIRST + np.arange(_ENTRIES + 1, dtype=np.int32)) << _DROPPED_BITS).view(np.float32)
     middles = np.maximum(edges[:-1], (edges[:-1] + edges[1:] - 1) / 2)
-    values, where = np.unique(np.ravel(rho), return_inverse=True)
-    solutions = [stopping.solve(value) for value in values.tolist()]
-    tables = [np.interp(middles, s.pulls, s.boundary, right=-np.inf) for s in solutions]
-    return np.array(tables, np.float32)[where].reshape(*np.shape(rho), _ENTRIES)
+
+    @functools.cache
+    def table(rho: np.floating, gaps: Gaps, scale: np.floating) -> np.ndarray:
+        solution = stopping.solve(float(rho), gaps, float(scale))
+        return np.interp(middles, solution.pulls, solution.boundary, right=-np.inf)
+
+    runs: Any = np.broadcast(np.asarray(rho), _laws(sample), np.asarray(scale))
+    return np.array([table(*run) for run in runs], np.float32).reshape(*runs.shape, _ENTRIES)
 
 
-def solve(rho: Array) -> Array:
-    """The table, worked out on the host once for each distinct ϱ."""
+def solve(rho: Array, scale: Any, sample: Sample | None) -> Array:
+    """The table, worked out on the host once for each distinct problem."""
     if not machine.has_cpu_backend():
         raise ValueError(
             "optimal_stopping solves for its boundary through JAX's CPU back end: "
             "add cpu to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu"
         )
     shape = jax.ShapeDtypeStruct((_ENTRIES,), np.float32)
-    rho = lax.stop_gradient(rho).astype(np.float32)  # a boundary only steers decisions
-    return jax.pure_callback(_tabulate, shape, rho, vmap_method="expand_dims")
+    # A boundary only steers decisions. The callback's thread may not be in x64 mode.
+    problem = jax.tree.map(
+        lambda x: lax.stop_gradient(jnp.asarray(x, np.float32)), (rho, scale, sample)
+    )
+    return jax.pure_callback(_tabulate, shape, *problem, vmap_method="expand_dims")
 
 
 def look_ahead(table: Array, n: Array) -> Array | None:

@@ -1,12 +1,13 @@
 """When to leave an arm, solved by backward induction. Host-side NumPy.
 
-After n pulls, d is the sum of 1 - reward with the known rotting taken out. The arm's gap g is
-uniform on [0, 1] beforehand, so its posterior is normal with mean d/n and variance 1/n, cut to
-[0, 1]. If every pull of a fresh arm is worth λ in the long run, the present arm is worth
+After n pulls, d is the sum of best - reward with the known rotting taken out. Given the arm's gap
+g, it is normal with mean ng. If every pull of a fresh arm is worth λ in the long run, the present
+arm is worth
 
     V_n(d) = max(0, λ - E[g | n, d] - ϱn + E V_{n+1}(d')),
 
-and λ* makes a fresh arm worth zero, its first pull being forced.
+and λ* makes a fresh arm worth zero, its first pull being forced. The induction measures gaps from
+the least one, in units of the noise.
 """
 
 import functools
@@ -18,12 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrot.core import checks
-from jaxrot.core.descriptions import differences
-from jaxrot.env import PARTS, Env
+from jaxrot.noise import Gaussian
+from jaxrot.policies.shared.gaps import UNIFORM, Gaps, Prior
+from jaxrot.rotting import Constant
 
 MIN_RHO = 1e-6
-_PAPERS_ENV = Env()
 _GRID_SIGMAS = 5.5  # standard deviations that a grid covers
+_SHARP = 100  # a gap counts as known once its standard error is λ over this
 # -ζ(½)/√(2π): a boundary that is checked every m steps lies this many √m inside a continuous one
 # (Chernoff's correction for discrete time).
 _OVERSHOOT = 0.5826
@@ -48,51 +50,58 @@ class _Stage(NamedTuple):
     chances: np.ndarray
 
 
-def _posterior(n: int, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """E[g | n, d], and the logarithm of ∫ exp(gd - ng²/2) dg, up to a constant."""
-    from scipy.special import ndtr  # slow to load
+class _Lattice(NamedTuple):
+    """The problem for every λ up to a ceiling."""
 
-    a, b = -d / math.sqrt(n), (n - d) / math.sqrt(n)
-    mass = np.where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a))
-    shift = (np.exp(-a * a / 2) - np.exp(-b * b / 2)) / (math.sqrt(2 * math.pi * n) * mass)
-    return d / n + shift, a * a / 2 + np.log(mass)
+    unit: float
+    rho: float
+    stages: list[_Stage]
+    last_gap: np.ndarray  # on the last grid, with its rotting; nothing more is learnt from there
 
 
-def _stages(rho: float, ceiling: float, resolution: float) -> list[_Stage]:
-    """The problem for every λ up to `ceiling`. Strides and grids coarsen as n grows."""
-    counts = [0, 1]
-    while counts[-1] * rho <= ceiling:
+def _lattice(rho: float, prior: Prior, unit: float, ceiling: float, resolution: float) -> _Lattice:
+    """Strides and grids coarsen as n grows."""
+    rho, ceiling, counts = rho / unit, ceiling / unit, [0, 1]
+    while counts[-1] * rho <= ceiling and counts[-1] ** 0.5 * ceiling < _SHARP * resolution:
         counts.append(counts[-1] + max(1, int(counts[-1] * 0.01 / resolution)))
 
-    stages, d = [], np.zeros(1)
+    stages, d, gap = [], np.zeros(1), np.full(1, prior.mean)
     for n, after in itertools.pairwise(counts):
         stride, root = after - n, math.sqrt(after)
         spacing = math.sqrt(stride) / (2 * resolution) * min(1, 0.3 + after / 20)
         lowest = -_GRID_SIGMAS * root
         grid = np.arange(lowest, after * ceiling + _GRID_SIGMAS * root, spacing)
-        gap = _posterior(n, d)[0] if n else np.full(1, 0.5)
 
         # The chance of a move is a normal density, tilted by the evidence at its end.
-        half = math.ceil((_GRID_SIGMAS + 0.5) * math.sqrt(stride) / spacing)
-        centre = np.rint((d + stride * gap - lowest) / spacing).astype(np.int32)
+        drift, doubt = (stride * gap, 0.5) if n else (prior.top / 2, prior.top / 2)
+        half = math.ceil((_GRID_SIGMAS + doubt) * math.sqrt(stride) / spacing)
+        centre: Any = np.rint((d + drift - lowest) / spacing).astype(np.int32)
         targets = centre[:, None] + np.arange(-half, half + 1, dtype=np.int32)
         first = targets.min()
         points = lowest + spacing * np.arange(first, targets.max() + 1)
         moves = points[targets - first] - d[:, None]
-        log_chances = _posterior(after, points)[1][targets - first] - moves**2 / (2 * stride)
+        log_chances = prior.posterior(after, points)[1][targets - first] - moves**2 / (2 * stride)
         chances = np.exp(log_chances - log_chances.max(axis=1, keepdims=True))
         chances /= chances.sum(axis=1, keepdims=True)
 
         cost = stride * (gap + rho * (n + (stride - 1) / 2))
         stages.append(_Stage(n, stride, d, cost, targets, chances))
-        d = grid
-    return stages
+        d, gap = grid, prior.posterior(after, grid)[0]
+    return _Lattice(unit, rho, stages, gap + rho * counts[-1])
 
 
-def _induct(stages: list[_Stage], rate: float) -> tuple[float, float, np.ndarray]:
+def _known(margin: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
+    """The value and the pulls of an arm that is known to be `margin` better than λ."""
+    pulls = np.ceil(np.maximum(margin, 0) / rho)
+    return pulls * (margin - rho * (pulls - 1) / 2), pulls
+
+
+def _induct(lattice: _Lattice, rate: float) -> tuple[float, float, np.ndarray]:
     """A fresh arm's value at λ = `rate`, its expected pulls, and the boundary at each stage."""
-    value, pulls, boundary = np.zeros(1), np.zeros(1), []
-    for stage in reversed(stages):
+    rate, boundary = rate / lattice.unit, []
+    value, pulls = _known(rate - lattice.last_gap, lattice.rho)
+    for stage in reversed(lattice.stages):
+        value[-1] = pulls[-1] = 0  # the top of a grid stands for all that is worse
         later, later_pulls = (
             np.einsum("ij,ij->i", stage.chances, x.take(stage.targets, mode="clip"))
             for x in (value, pulls)
@@ -104,19 +113,50 @@ def _induct(stages: list[_Stage], rate: float) -> tuple[float, float, np.ndarray
         value, pulls = np.maximum(staying, 0), np.where(staying > 0, staying_pulls, 0)
         shift = _OVERSHOOT * (math.sqrt(stage.stride) - 1)
         boundary.append(np.interp(0, -staying, stage.d) + shift)
-    return float(staying[0]), float(staying_pulls[0]), np.array(boundary[::-1])
+    unit = lattice.unit
+    return float(staying[0]) * unit, float(staying_pulls[0]), np.array(boundary[::-1]) * unit
+
+
+def _bracket(rho: float, gaps: Gaps, scale: float, resolution: float) -> tuple[float, _Lattice]:
+    """A ceiling a little above λ*, less the least gap, and its lattice."""
+    excess = np.array(gaps.values) - gaps.values[0]
+    mean, ceiling = float(excess @ gaps.shares), rho
+
+    def value_without_noise(rate: float) -> float:
+        return rate - mean + _known(rate - excess - rho, rho)[0] @ gaps.shares
+
+    while value_without_noise(ceiling) < 0:
+        ceiling *= 1.1
+    while True:
+        ceiling = min(1.5 * ceiling, mean)  # always a fresh arm loses the mean
+        unit = max(scale, ceiling / (_SHARP * resolution)) or 1
+        prior = Prior.of(gaps, unit, hopeless=ceiling / unit + 4 * _GRID_SIGMAS)
+        lattice = _lattice(rho, prior, unit, ceiling, resolution)
+        if ceiling == mean or _induct(lattice, ceiling)[0] >= 0:
+            return ceiling, lattice
 
 
 @functools.lru_cache(1024)
-def _solve(rho: float, resolution: float) -> Solution:
-    rate = min(0.5, 4.5 * rho ** (1 / 3))  # above λ* throughout the supported range
-    stages = _stages(rho, rate, resolution)
+def _solve(rho: float, gaps: Gaps, scale: float, resolution: float) -> Solution:
+    if (gaps, scale) == (UNIFORM, 1):  # saved runs depend on every bit of this boundary
+        least, rate = 0.0, min(0.5, 4.5 * rho ** (1 / 3))
+        lattice = _lattice(rho, Prior(), scale, rate, resolution)
+    else:
+        least, (rate, lattice) = gaps.values[0], _bracket(rho, gaps, scale, resolution)
     # The value is convex in λ, and its slope is the expected pulls: Newton's method converges.
     while True:
-        value, pulls, boundary = _induct(stages, rate)
+        value, pulls, boundary = _induct(lattice, rate)
         rate -= value / pulls
-        if abs(value / pulls) < 1e-6 * rate:
-            return Solution(rate, np.array([stage.n for stage in stages]), boundary)
+        if abs(value / pulls) <= 1e-6 * rate:
+            break
+    counts = np.array([stage.n for stage in lattice.stages])
+    if (known := counts[-1] + lattice.stages[-1].stride) * rho < rate:
+        later = np.geomspace(known, rate / rho, 1000)
+        counts, boundary = (
+            np.append(counts, later),
+            np.append(boundary, later * (rate - rho * later)),
+        )
+    return Solution(rate + least, counts, boundary + least * counts)
 
 
 _lock = threading.Lock()
@@ -128,19 +168,20 @@ def check_rho(name: str, rho: float) -> None:
         checks.number(name, rho, MIN_RHO, 1)
 
 
-def parts_unlike_the_paper(described: dict[str, Any]) -> list[str]:
-    """Which of an environment's `describe_parts` are not the 2022 paper's, which this solves."""
-    return [
-        name
-        for name in PARTS
-        if "code" in described[name]
-        or differences(name, described[name], getattr(_PAPERS_ENV, name))
-    ]
+def check_parts(needs: str, rotting: Any, noise: Any) -> None:
+    """Require what the solver covers. A subclass may behave in any way, so it will not do."""
+    for kind, part, wanted in ("rotting", rotting, Constant), ("noise", noise, Gaussian):
+        if isinstance(part, type):
+            checks.instance(kind, part, wanted)
+        if type(part) is not wanted:
+            raise ValueError(f"{needs} {wanted.name} {kind}, got {getattr(part, 'name', part)}")
+    if not checks.is_traced(noise.scale) and noise.scale == 0:
+        raise ValueError(f"{needs} gaussian noise of a scale above 0, got gaussian(scale=0)")
 
 
-def solve(rho: float, resolution: float = 1.0) -> Solution:
-    """The solution for this ϱ, cached."""
+def solve(rho: float, gaps: Gaps = UNIFORM, scale: float = 1, resolution: float = 1) -> Solution:
+    """The solution for this ϱ, these gaps and this scale of noise, cached."""
     check_rho("rho", rho)
     checks.number("resolution", resolution, 0.5, 2)
     with _lock:  # threads that want the same solution work it out once
-        return _solve(float(np.float32(rho)), float(resolution))
+        return _solve(float(np.float32(rho)), gaps, float(scale), float(resolution))

@@ -1,0 +1,48 @@
+"""What regret is set beside: the lowest in the long run, and that of fresh arms."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxrot.core.descriptions import describe, rebuild
+from jaxrot.env import Env
+from jaxrot.policies.shared import stopping
+from jaxrot.policies.shared.gaps import Gaps
+
+
+def gaps_to_keep(env: Env) -> Gaps | None:
+    """The reservoir's, if there are baselines and its description will not give them."""
+    if rebuild(describe(env.reservoir)) is not None:
+        return None
+    try:
+        stopping.check_parts("", env.rotting, env.noise)
+        return Gaps.of(env.reservoir)
+    except Exception:  # whatever keeps it from having baselines must not fail a finished sweep
+        return None
+
+
+class Baselines(NamedTuple):
+    """Of one environment, per pull."""
+
+    gaps: Gaps
+    scale: float
+
+    @classmethod
+    def of(cls, described: dict[str, Any], kept: Gaps | None) -> Self:
+        """From an environment's `describe_parts`, and its `gaps_to_keep`."""
+        rotting, noise = (
+            rebuild(described[x]) or described[x]["name"] for x in ("rotting", "noise")
+        )
+        stopping.check_parts("baselines need", rotting, noise)
+        if (reservoir := rebuild(described["reservoir"])) is not None:
+            kept = Gaps.of(reservoir)
+        if kept is None:
+            raise ValueError(
+                f"baselines need the gaps of the reservoir {described['reservoir']['name']}, which "
+                "a sweep records as it ends if they are finite: run the same sweep again"
+            )
+        return cls(kept, noise.scale)
+
+    def lowest(self, rho: float) -> float:
+        """λ*, or NaN below the solver's range."""
+        return stopping.solve(rho, *self).rate if rho >= stopping.MIN_RHO else np.nan
