@@ -17,6 +17,9 @@ POLICIES = {
     "always_fresh": jaxrot.AlwaysFresh(),
     "optimal_stopping": jaxrot.OptimalStopping(),
     "marginal_value": jaxrot.MarginalValue(),
+    "cbt": jaxrot.CBT(),
+    "blackbox": jaxrot.Blackbox(),
+    "elimination": jaxrot.Elimination(),
     "cusum": Cusum(),
     "index": UCB(),
 }

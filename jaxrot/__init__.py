@@ -9,6 +9,9 @@ from jaxrot.policies.always_fresh import AlwaysFresh
 from jaxrot.policies.aucb_tp import AUCBTP
 from jaxrot.policies.aucbt_asw import AUCBTASW
 from jaxrot.policies.base import Policy, Problem
+from jaxrot.policies.blackbox import Blackbox
+from jaxrot.policies.cbt import CBT
+from jaxrot.policies.elimination import Elimination
 from jaxrot.policies.index_policy import IndexPolicy
 from jaxrot.policies.marginal_value import MarginalValue
 from jaxrot.policies.optimal_stopping import OptimalStopping
@@ -17,6 +20,7 @@ from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP
 from jaxrot.policies.ucbt_asw import UCBTASW
 from jaxrot.results.results import Results
+from jaxrot.results.traces import plot_trace
 from jaxrot.storage.directory import load
 from jaxrot.sweeps.runner import sweep
 
@@ -27,11 +31,14 @@ __version__ = VERSION
 __all__ = [
     "AUCBTASW",
     "AUCBTP",
+    "CBT",
     "SSUCB",
     "UCBTASW",
     "UCBTP",
     "Action",
     "AlwaysFresh",
+    "Blackbox",
+    "Elimination",
     "Env",
     "IndexPolicy",
     "MarginalValue",
@@ -44,6 +51,7 @@ __all__ = [
     "Steps",
     "load",
     "noise",
+    "plot_trace",
     "reservoirs",
     "rotting",
     "simulate",

@@ -22,7 +22,7 @@ class Bandit:
         self.share = share or (lambda t, count, mean, chance: 1.0)
         self.initial = initial or (lambda u: u)
         self.reward = reward or (lambda mean, normal, uniform: mean + normal)
-        self.means, self.counts = {}, {}
+        self.means, self.counts, self.restarts = {}, {}, 0
         self.arms, self.paid_means, self.rewards = [], [], []
 
     @property
@@ -182,7 +182,7 @@ def optimal_stopping(bandit, boundary):
     def drop(rewards):
         n = len(rewards)
         step = max(1, 2 ** math.floor(math.log2(n)) // 16)
-        d = sum(1 - (r + bandit.rho * earlier) for earlier, r in enumerate(rewards))
+        d = sum(bandit.best - (r + bandit.rho * earlier) for earlier, r in enumerate(rewards))
         return d > boundary(n - n % step + (step - 1) / 2)
 
     hold_until(bandit, drop)
@@ -197,3 +197,65 @@ def marginal_value(bandit, allowance=0.65, patience=0.4, memory=0.5):
             average = max(bandit.best - sum(bandit.rewards) / t, t**-0.5)
             credit += allowance * average + patience / math.sqrt(n) - shortfall
             credit = min(credit, memory / average**2)
+
+
+def cbt(bandit, beta=1):
+    T = bandit.horizon
+    b = c = math.log(math.log(max(T, 3)))
+    target = ((beta + 1) / T) ** (1 / (beta + 1))
+
+    def drop(rewards):
+        losses = [bandit.best - r for r in rewards]
+        mean = sum(losses) / len(losses)
+        deviation = math.sqrt(sum((x - mean) ** 2 for x in losses) / len(losses))
+        return max(mean / b, mean - c * deviation / math.sqrt(len(losses))) > target
+
+    hold_until(bandit, drop)
+
+
+def in_epochs(bandit, last_epoch, restarts):
+    """`restarts(m)` plays an epoch, and says whether it ended early."""
+    last, m = last_epoch or max(1, math.ceil(math.log(bandit.horizon))), 1
+    while True:
+        restarted = restarts(m)
+        bandit.restarts += restarted
+        m = 1 if restarted or m == last else m + 1
+
+
+def blackbox(bandit, beta=1, tolerance=1, last_epoch=None):
+    log_T = math.log(bandit.horizon)
+
+    def restarts(m):
+        K = math.ceil(2 ** (m * beta / (beta + 1) if beta >= 1 else m * beta / 2))
+        seen, lost = {}, 0
+
+        def index(arm):
+            return sum(seen[arm]) / len(seen[arm]) + math.sqrt(2 * log_T / len(seen[arm]))
+
+        for _ in range(2**m - 1):
+            arm = bandit.new_arm() if len(seen) < K else max(seen, key=index)
+            seen.setdefault(arm, []).append(bandit.pull(arm))
+            lost += bandit.best - seen[arm][-1]
+            if lost >= tolerance * max(K, 2 ** (m / 2)) * log_T**3:
+                return True
+        return False
+
+    in_epochs(bandit, last_epoch, restarts)
+
+
+def elimination(bandit, beta=1, tolerance=1, last_epoch=None):
+    def restarts(m):
+        K = min(math.ceil(2 ** ((m + 1) * beta / (beta + 1))), 2**m)
+        live, arms, scores = list(range(K)), {}, [0] * K
+        for _ in range(2**m - 1):
+            i = live[int(bandit.draws.master[bandit.t] * len(live))]
+            if i not in arms:
+                arms[i] = bandit.new_arm()
+            scores[i] += (bandit.best - bandit.pull(arms[i])) * len(live)
+            if scores[i] >= tolerance * K * math.log(bandit.horizon):
+                live.remove(i)
+            if not live:
+                return True
+        return False
+
+    in_epochs(bandit, last_epoch, restarts)

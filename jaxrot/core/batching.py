@@ -45,6 +45,11 @@ def tree_where(flag: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
+def zero_if(flag: ArrayLike, tree: T) -> T:
+    """The pytree, or else zeros."""
+    return jax.tree.map(lambda x: jnp.where(flag, 0, x), tree)
+
+
 def refresh(stale: Array, renew: Callable[[T], T], value: T) -> T:
     """`renew(value)`, for a `renew` that is harmless where the value is not stale.
 

@@ -1,4 +1,4 @@
-"""One style for each policy: Okabe and Ito's colour-blind-safe palette, with markers for print."""
+"""One style for each policy: Okabe and Ito's and Tol's colour-blind-safe colours, with markers."""
 
 import itertools
 from collections.abc import Iterable
@@ -14,8 +14,11 @@ _COLOURS = [
     "#777777",
     "#000000",
     "#882255",
+    "#999933",
+    "#332288",
+    "#44AA99",
 ]
-_MARKERS = "os^vDP.*X"
+_MARKERS = "os^vDP.*X<>p"
 _BUILT_IN = [
     "ucb_tp",
     "aucb_tp",
@@ -26,6 +29,9 @@ _BUILT_IN = [
     "always_fresh",
     "optimal_stopping",
     "marginal_value",
+    "cbt",
+    "blackbox",
+    "elimination",
 ]
 DASHES = ["-", "--", "-.", ":"]
 

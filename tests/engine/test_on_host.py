@@ -15,6 +15,7 @@ from jaxrot.sweeps import families
 RHO = np.random.default_rng(0).random((3, 200)) ** 9  # more than one piece of cube roots
 RHO[0, :2] = 0, 1
 WORDS = draws.seed_words(np.uint32([3, 4]), np.arange(200, dtype="uint32"))
+COMPILED = "ucbt_asw", "optimal_stopping", "cbt"
 HAS_CBRT = jax.__version_info__ >= (0, 10)
 
 
@@ -34,7 +35,7 @@ def on_the_host(policy, env=None, horizon=1000, lanes=200):
 @pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", policy_names("ucb_tp", "aucb_tp", "ssucb.released"))
 def test_every_policy(name, x64):
-    compiled = name in ("ucbt_asw", "optimal_stopping") or ("ucb_tp" in name and not HAS_CBRT)
+    compiled = name in COMPILED or ("ucb_tp" in name and not HAS_CBRT)
     with jax.enable_x64(x64):
         policy, lanes = with_array_leaves(POLICIES[name]), 200 if "ucb_tp" in name else 2
         for horizon in 1, 10**6:

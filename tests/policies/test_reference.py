@@ -15,6 +15,7 @@ import jaxrot
 from jaxrot import noise, reservoirs, rotting
 from jaxrot.core import draws
 from jaxrot.policies.shared import stopping
+from jaxrot.policies.shared.gaps import Gaps
 
 LONGEST = 6000
 
@@ -35,7 +36,8 @@ def compare(cls, parameters, horizon, rho, seed=0, parts=None, model=None):
     with jax.enable_x64(True):
         steps = jaxrot.trace(key, cls(**parameters), jaxrot.Env(rho, **(parts or {})), horizon)
     if cls is jaxrot.OptimalStopping:
-        solved = stopping.solve(rho)
+        policy = cls(**parameters)
+        solved = stopping.solve(rho, Gaps.of(policy.reservoir), policy.noise.scale)
         parameters = {
             "boundary": lambda n: np.interp(n, solved.pulls, solved.boundary, right=-np.inf)
         }
@@ -63,6 +65,13 @@ VARIANTS = {
     "always_fresh": (jaxrot.AlwaysFresh, {}),
     "optimal_stopping": (jaxrot.OptimalStopping, {}),
     "marginal_value": (jaxrot.MarginalValue, {}),
+    "cbt": (jaxrot.CBT, {}),
+    "blackbox": (jaxrot.Blackbox, {}),
+    "elimination": (jaxrot.Elimination, {}),
+}
+BERNOULLI = {
+    "parts": {"noise": noise.Bernoulli()},
+    "model": {"reward": lambda mean, normal, uniform: float(uniform < mean), "floor": 0},
 }
 
 
@@ -78,8 +87,46 @@ def test_every_policy(name):
 
 @pytest.mark.parametrize("cls", [jaxrot.SSUCB, jaxrot.SSGreedy])
 def test_subsamples_of_many_rows_with_ties(cls):
-    model = {"reward": lambda mean, normal, uniform: float(uniform < mean), "floor": 0}
-    compare(cls, {"arms": 203}, 3001, 0.002, parts={"noise": noise.Bernoulli()}, model=model)
+    compare(cls, {"arms": 203}, 3001, 0.002, **BERNOULLI)
+
+
+@pytest.mark.parametrize(
+    ("cls", "parameters"),
+    [
+        (jaxrot.Blackbox, {"tolerance": 0.008}),
+        (jaxrot.Elimination, {"tolerance": 0.05}),
+    ],
+)
+def test_restarts(cls, parameters):
+    for seed, rho in enumerate([0, 0.003, 0.06]):
+        assert compare(cls, parameters, 2311, rho, seed).restarts > 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cls", "small"), [(jaxrot.Blackbox, 0.01), (jaxrot.Elimination, 0.05)])
+@pytest.mark.parametrize(("beta", "last_epoch"), [(0.5, 31), (1, 3), (2, 11), (40, None)])
+def test_epochs_with_ties(cls, small, beta, last_epoch):
+    for tolerance in 0, small, 1:
+        parameters = {"beta": beta, "tolerance": tolerance, "last_epoch": last_epoch}
+        compare(cls, parameters, 3001, 0.002, **BERNOULLI)
+
+
+def test_cbt_holds_good_arms_under_bernoulli_rewards():
+    for seed, beta in enumerate([0.5, 1, 2]):
+        bandit = compare(jaxrot.CBT, {"beta": beta}, 2311, 1e-5, seed, **BERNOULLI)
+        assert max(bandit.counts.values()) > 100
+
+
+@pytest.mark.parametrize(
+    "cls",
+    [
+        jaxrot.CBT,
+        *(pytest.param(c, marks=pytest.mark.slow) for c in (jaxrot.Blackbox, jaxrot.Elimination)),
+    ],
+)
+def test_the_shortest_horizons(cls):
+    for horizon in 1, 2, 3:
+        compare(cls, {}, horizon, 0.1)
 
 
 @pytest.mark.usefixtures("accelerator_form")
@@ -87,6 +134,13 @@ class TestTheAcceleratorForm:
     @pytest.mark.parametrize("name", policy_names("aucbt_asw", "ssucb", "marginal_value"))
     def test_every_policy(self, name):
         test_every_policy(name)
+
+    @pytest.mark.parametrize(
+        ("cls", "small"),
+        [pytest.param(jaxrot.Blackbox, 0.008, marks=pytest.mark.slow), (jaxrot.Elimination, 0.05)],
+    )
+    def test_restarts(self, cls, small):
+        test_restarts(cls, {"tolerance": small})
 
     def test_ties(self):
         test_subsamples_of_many_rows_with_ties(jaxrot.SSGreedy)
@@ -188,6 +242,22 @@ PARTS = [
 @pytest.mark.parametrize(("parts", "model"), PARTS)
 def test_every_environment_part(parts, model):
     compare(jaxrot.UCBTP, {"confidence": 0.5}, 1013, 0.03, parts=parts, model=model)
+
+
+@pytest.mark.parametrize(
+    "cls",
+    [
+        jaxrot.OptimalStopping,
+        *(
+            pytest.param(c, marks=pytest.mark.slow)
+            for c in (jaxrot.CBT, jaxrot.Blackbox, jaxrot.Elimination)
+        ),
+    ],
+)
+def test_losses_are_from_the_best_mean(cls):
+    parts, model = (PARTS[6][i] | PARTS[7][i] for i in (0, 1))
+    parameters = {jaxrot.OptimalStopping: parts, jaxrot.Blackbox: {"tolerance": 0.003}}.get(cls, {})
+    assert len(compare(cls, parameters, 1013, 0.003, parts=parts, model=model).means) > 20
 
 
 def test_parts_combine_and_regret_is_against_the_best_mean():

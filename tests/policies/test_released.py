@@ -86,3 +86,24 @@ def test_mean_regret_2024(row):
         float(row["rho"]), jaxrot.rotting.Harmonic(), jaxrot.reservoirs.BetaRegular(beta)
     )
     assert_agree(jaxrot.sweep(policy, env=env, horizon=int(row["horizon"]), seeds=192), [row])
+
+
+@pytest.mark.parametrize(
+    "row",
+    rows(DATA / "released-regret-2025.csv"),
+    ids=lambda row: "-".join(list(row.values())[:4]),
+)
+def test_mean_regret_2025(row):
+    beta, bernoulli = float(row["beta"]), jaxrot.noise.Bernoulli()
+    policy = type(POLICIES[row["policy"]])(beta)
+    env = jaxrot.Env(
+        float(row["rho"]), reservoir=jaxrot.reservoirs.BetaRegular(beta), noise=bernoulli
+    )
+    assert_agree(jaxrot.sweep(policy, env=env, horizon=int(row["horizon"]), seeds=192), [row])
+
+
+def test_cbt_agrees_with_an_independent_loop():
+    figures = [(14.60, 8.55), (51.31, 30.9), (163.4, 100)]
+    env = jaxrot.Env(0, noise=jaxrot.noise.Bernoulli())
+    results = jaxrot.sweep(jaxrot.CBT(), env=env, horizon=[100, 1000, 10_000], seeds=4096)
+    assert_agree(results, [{"mean": mean, "sd": sd, "runs": 20_000} for mean, sd in figures])

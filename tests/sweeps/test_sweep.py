@@ -20,6 +20,7 @@ from jaxrot.sweeps.devices import Choice, Hardware
 KEY = jax.random.key(11)
 RHO = [0.01, 1e-4, 0.3]
 HORIZON = 3001
+PINNED = rows(DATA / "format-1-numbers.csv")
 CPU, GPU = (Hardware(platform, 1, 40e9) for platform in ("cpu", "gpu"))
 
 
@@ -62,10 +63,10 @@ def test_numbers_do_not_depend_on_tiles_workers_order_or_segments(name, monkeypa
         )
 
 
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize("name", dict.fromkeys(row["policy"] for row in PINNED))
 def test_the_numbers_are_those_of_format_1(name):
     """Saved directories get extended, so a policy's numbers must never move."""
-    pinned = [row for row in rows(DATA / "format-1-numbers.csv") if row["policy"] == name]
+    pinned = [row for row in PINNED if row["policy"] == name]
     runs = sweep(POLICIES[name], seeds=2).runs
     for column in "rho", "seed", "regret", "arms_drawn":
         assert runs[column].tolist() == [float(row[column]) for row in pinned]
