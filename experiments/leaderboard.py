@@ -13,8 +13,7 @@ from jaxrot import rotting, theory
 
 HORIZON, SEEDS = 10**6, 32
 RHO = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1]
-POLICIES = [
-    jaxrot.OptimalStopping(),
+OTHERS = [
     jaxrot.MarginalValue(),
     jaxrot.UCBTP(),
     jaxrot.AUCBTP(),
@@ -22,6 +21,9 @@ POLICIES = [
     jaxrot.AUCBTASW(),
     jaxrot.SSUCB(),
     jaxrot.SSGreedy(),
+    jaxrot.CBT(),
+    jaxrot.Blackbox(),
+    jaxrot.Elimination(),
     jaxrot.AlwaysFresh(),
 ]
 DUELS = {
@@ -48,20 +50,24 @@ def row(*cells):
     print("|", " | ".join(cells), "|")
 
 
-def leaderboard(out):
-    results = sweep(POLICIES, rho=RHO, out=f"{out}/all")
-    row("ϱ", *(f"{rho:g}" for rho in RHO))
-    row(*["---"] * (1 + len(RHO)))
-    row("λ*", *(f"{theory.optimal_rate(rho):.4f}" for rho in RHO))
-    for policy in POLICIES:
+def leaderboard(out, env, rho, ticks, limits, title):
+    parts = {"reservoir": env.reservoir, "noise": env.noise}
+    policies = [jaxrot.OptimalStopping(**parts), *OTHERS]
+    results = sweep(policies, env=env, rho=rho, out=f"{out}/all")
+    row("ϱ", *(f"{value:g}" for value in rho))
+    row(*["---"] * (1 + len(rho)))
+    row("λ*", *(f"{theory.optimal_rate(value, **parts):.4f}" for value in rho))
+    for policy in policies:
         row(policy.name, *per_pull(results.select(policy.name).summary()))
 
     figure = Figure(figsize=(9, 4.8), layout="constrained")
     ax = results.plot(figure.subplots(), log=True, per_pull=True, baselines=True)
-    ax.set(ylim=(0.03, 3), title=f"T = {HORIZON:,}, {SEEDS} seeds, 95% intervals")
-    ticks = [0.05, 0.1, 0.2, 0.5, 1, 2]
+    ax.set(ylim=limits, title=f"{title}\nT = {HORIZON:,}, {SEEDS} seeds, 95% intervals")
     ax.set_yticks(ticks, map(str, ticks))
-    ax.get_legend().set(loc="upper left", bbox_to_anchor=(1, 1), frame_on=False)
+    ax.set_yticks([], minor=True)
+    legend = ax.get_legend()
+    entries = legend.legend_handles, [text.get_text() for text in legend.get_texts()]
+    ax.legend(*entries, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     figure.savefig(f"{out}/leaderboard.png", dpi=130)
 
 
@@ -80,6 +86,7 @@ def duels(out):
 
 if __name__ == "__main__":
     folder = sys.argv[1] if sys.argv[1:] else "results/leaderboard"
-    leaderboard(folder)
+    ticks = [0.05, 0.1, 0.2, 0.5, 1, 2]
+    leaderboard(folder, jaxrot.Env(), RHO, ticks, (0.03, 3), "The 2022 paper's environment")
     print()
     duels(folder)

@@ -1,3 +1,4 @@
+import captions
 import jax
 import numpy as np
 import pytest
@@ -5,6 +6,8 @@ from helpers import POLICIES, Stay, policy_names
 
 import jaxrot
 from jaxrot import Env, theory
+from jaxrot.noise import Gaussian
+from jaxrot.reservoirs import BetaRegular, Empirical, Reservoir, Uniform
 
 HELD_OUT = jax.random.key(2024)
 
@@ -60,6 +63,120 @@ def test_optimal_stopping_reaches_the_rate():
 def test_optimal_stopping_reaches_the_rate_under_slow_rotting():
     found = per_pull(jaxrot.OptimalStopping(), [1e-5, 1e-6], 3 * 10**7, 32)[0]
     assert found == pytest.approx([theory.optimal_rate(1e-5), theory.optimal_rate(1e-6)], rel=0.01)
+
+
+def rate_and_regret(rho, reservoir, scale):
+    parts = {"reservoir": reservoir, "noise": Gaussian(scale)}
+    regret = per_pull(jaxrot.OptimalStopping(**parts), rho, env=Env(**parts))[0][0]
+    return theory.optimal_rate(rho, **parts), regret
+
+
+@pytest.mark.parametrize(
+    ("scale", "reservoir", "expected"),
+    [
+        (0.1, Uniform(), 0.1358),
+        (0.3, Uniform(), 0.1635),
+        (3, Uniform(), 0.3683),
+        (1, BetaRegular(2), 0.4102),
+        (1, BetaRegular(0.5), 0.1500),
+        (0.55, captions.environment().reservoir, 0.4117),
+    ],
+)
+def test_other_environments_match_an_independent_solver(scale, reservoir, expected):
+    rate, regret = rate_and_regret(1e-3, reservoir, scale)
+    assert rate == pytest.approx(expected, rel=0.002)
+    assert regret == pytest.approx(expected, rel=0.02)
+
+
+class Shifted(Reservoir):
+    """Uniform on [0, `width`], below a best that no arm has."""
+
+    width: float = 1.0
+
+    def quantile(self, u):
+        return u * self.width
+
+    def best(self):
+        return self.width + 0.25
+
+
+class HeavyTail(Reservoir):
+    def quantile(self, u):
+        return 1 - (1 - u) / u**0.5
+
+
+def test_the_rate_shifts_and_scales_with_the_gaps():
+    found = theory.optimal_rate(0.1, reservoir=Shifted(10), noise=Gaussian(10))
+    assert (found - 0.25) / 10 == pytest.approx(theory.optimal_rate(0.01), rel=1e-3)
+
+
+def test_the_limits_of_noise_and_of_one_arm():
+    # With one arm in two at gap 0, each is best pulled n times: min (1 + ϱn(n - 1)/2)/(n + 1).
+    pulls = np.arange(1, 999)
+    noiseless = np.min((1 + 1e-3 * pulls * (pulls - 1) / 2) / (pulls + 1))
+    for scale, expected in (1e-30, noiseless), (0.01, noiseless), (1e9, 0.5):
+        found = theory.optimal_rate(1e-3, reservoir=Empirical([0, 1]), noise=Gaussian(scale))
+        assert found == pytest.approx(expected, rel=1e-6)
+    assert theory.optimal_rate(1e-3, reservoir=Empirical([0.3])) == 0
+
+
+@pytest.mark.parametrize(
+    ("rho", "reservoir", "scale"),
+    [
+        (1e-4, Uniform(), 0.003),  # gaps count as known after a few pulls
+        (0.01, Shifted(), 1),
+        pytest.param(1e-3, HeavyTail(), 0.5, marks=pytest.mark.slow),
+        pytest.param(1e-3, Empirical([0] * 9 + [1]), 0.3, marks=pytest.mark.slow),
+        pytest.param(0.1, Empirical(np.arange(100)), 20, marks=pytest.mark.slow),
+    ],
+)
+def test_optimal_stopping_reaches_the_rate_of_any_reservoir(rho, reservoir, scale):
+    rate, regret = rate_and_regret(rho, reservoir, scale)
+    assert regret == pytest.approx(rate, rel=0.01)
+
+
+@pytest.mark.slow
+def test_each_run_of_a_batch_gets_its_own_boundary():
+    def regret(beta, scale):
+        parts = {"reservoir": BetaRegular(beta), "noise": Gaussian(scale)}
+        return jaxrot.simulate(HELD_OUT, jaxrot.OptimalStopping(**parts), Env(0.01, **parts), 999)[
+            0
+        ]
+
+    betas, scales = np.float32([1, 2]), np.float32([0.1, 0.5, 2])
+    together = jax.vmap(jax.vmap(regret, (None, 0)), (0, None))(betas, scales)
+    assert together.tolist() == [[regret(b, s).item() for s in scales] for b in betas]
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"noise": jaxrot.noise.Bernoulli()}, "needs gaussian noise, got bernoulli"),
+        ({"noise": type("Louder", (Gaussian,), {})()}, "got louder"),
+        ({"noise": Gaussian(0)}, "scale above 0"),
+        ({"noise": Gaussian}, r"write Gaussian\(\)"),
+        ({"reservoir": [0.1, 0.2]}, "instance of Reservoir"),
+    ],
+)
+def test_what_the_solver_does_not_cover_is_named(parts, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        theory.optimal_rate(0.1, **parts)
+    with pytest.raises((ValueError, TypeError), match=message):
+        jaxrot.OptimalStopping(**parts)
+
+
+def test_a_subclass_of_optimal_stopping_takes_its_own_parameters_first():
+    class Mine(jaxrot.OptimalStopping):
+        margin: float
+
+    assert Mine(0.1).margin == 0.1
+
+
+def test_optimal_stopping_must_be_told_the_environments_own_means():
+    policy = jaxrot.OptimalStopping(reservoir=Empirical([0, 1]))
+    env = Env(0.1, reservoir=Empirical([0, 2]))
+    with pytest.raises(ValueError, match=r"write OptimalStopping\(reservoir=env.reservoir\)"):
+        policy.check(env)
 
 
 @pytest.mark.parametrize("name", policy_names("optimal_stopping", "marginal_value"))
