@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxrot.cli import specs
+from jaxrot.core.pytrees import PytreeDataclass
 from jaxrot.core.version import VERSION
 from jaxrot.env import PARTS
 from jaxrot.policies.base import Policy
@@ -15,7 +16,10 @@ _EXAMPLES = {
     "sweep": [
         'jaxrot sweep --policy ucb_tp "ucb_tp(confidence=2)" --rho T^-0.5 --horizon 1e5 --out runs',
         "jaxrot sweep --policy my_module:MyPolicy --rho 0.1 --horizon 1e6 --rotting harmonic",
+        "jaxrot sweep --policy optimal_stopping cbt --rho 1e-3 --horizon 1e5 "
+        '--reservoir "empirical(file=arms.csv, column=score)"',
     ],
+    "trace": ["jaxrot trace --policy ucb_tp marginal_value --rho 1e-3 --horizon 1e4 --out run.png"],
     "plot": ["jaxrot plot runs", "jaxrot plot runs --kind time --rho 1e-3 --out time.pdf"],
     "summary": ["jaxrot summary runs"],
 }
@@ -26,9 +30,22 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message} (see {self.prog} --help)")
 
 
+def _add_key(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--key", default="0", metavar="N", help="for jax.random.key (default 0)")
+
+
+def _choices(kind: type[PytreeDataclass]) -> str:
+    return f"{', '.join(specs.built_in(kind))} or module:Name"
+
+
+def _add_parts(parser: argparse.ArgumentParser) -> None:
+    for name, kind in PARTS.items():
+        parser.add_argument(f"--{name}", help=_choices(kind))
+
+
 def _add_running(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seeds", default="10", metavar="N", help="runs of each (default 10)")
-    parser.add_argument("--key", default="0", metavar="N", help="for jax.random.key (default 0)")
+    _add_key(parser)
     parser.add_argument("--device", metavar="NAME", help="cpu, gpu or tpu (default: JAX's)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     parser.add_argument("--tile-size", metavar="N", help="the most runs in one tile")
@@ -87,11 +104,20 @@ def _parser() -> argparse.ArgumentParser:
     _add_running(paper)
 
     sweep = command("sweep", "run every policy at every rho and horizon")
-    _add_grid(sweep, True, f"{', '.join(specs.built_in(Policy))} or module:Name")
-    for name, kind in PARTS.items():
-        sweep.add_argument(f"--{name}", help=f"{', '.join(specs.built_in(kind))} or module:Name")
+    _add_grid(sweep, True, _choices(Policy))
+    _add_parts(sweep)
     sweep.add_argument("--out", type=Path, metavar="DIR", help="save here, and resume from here")
     _add_running(sweep)
+
+    trace = command("trace", "draw one run of each policy: the pulled arm's mean at every step")
+    trace.add_argument("--policy", nargs="+", action="extend", required=True, help=_choices(Policy))
+    trace.add_argument("--rho", required=True, help="a number, or a rule such as T^-0.5")
+    trace.add_argument("--horizon", required=True, metavar="T", help="up to 1e8")
+    _add_parts(trace)
+    _add_key(trace)
+    trace.add_argument(
+        "--out", type=Path, default="trace.png", metavar="FILE", help="default trace.png"
+    )
 
     plot = command("plot", "plot saved results")
     plot.add_argument(

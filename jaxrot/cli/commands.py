@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import dataclasses
 import gc
 import io
 import itertools
@@ -9,15 +10,18 @@ import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrot.cli import arguments, specs
 from jaxrot.core import checks, machine, notation
+from jaxrot.core.pytrees import replace_unchecked
+from jaxrot.engine.rollout import trace
 from jaxrot.env import PARTS, Env
 from jaxrot.policies.base import Policy
-from jaxrot.results import Results, grid
+from jaxrot.policies.optimal_stopping import OptimalStopping
+from jaxrot.results import Results, grid, traces
 from jaxrot.storage.directory import load
 from jaxrot.storage.files import WriteError
 from jaxrot.sweeps import cluster, devices, runner
@@ -25,7 +29,14 @@ from jaxrot.sweeps import cluster, devices, runner
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
 
-def _key(text: str) -> np.ndarray:
+class _Report(NamedTuple):
+    """What a command prints, and its figures: it has failed if one of them is NaN."""
+
+    text: str
+    figures: Any
+
+
+def _key(text: str) -> Any:
     """The words of `jax.random.key`, which would start a back end."""
     return np.array([0, checks.whole("key", notation.number("key", text), 0, 2**32 - 1)], np.uint32)
 
@@ -38,7 +49,7 @@ def _run(experiment: grid.Experiment, options: Namespace, **more: Any) -> Result
         return runner.run(experiment, options.out, *how, **more)
 
 
-def _paper(options: Namespace) -> tuple[Results, str]:
+def _paper(options: Namespace) -> _Report:
     from jaxrot.cli import paper
 
     default = Path("results", "paper-released" if options.released else "paper")
@@ -54,41 +65,74 @@ def _paper(options: Namespace) -> tuple[Results, str]:
     results = _run(experiment, options, meanwhile=paper.load_libraries)
     paper.save_figure(results, options.out, options.released)
     wrote = f"Wrote figure.png, figure.pdf, runs.csv and summary.csv to {options.out}"
-    return results, f"{paper.report(results)}\n{wrote}"
+    return _Report(f"{paper.report(results)}\n{wrote}", results.runs["regret"])
 
 
-def _sweep(options: Namespace) -> tuple[Results, str]:
-    policies = [specs.parse(text, Policy) for text in options.policy]
+def _experiment(options: Namespace, points: Any, seeds: Any) -> grid.Experiment:
+    """`optimal_stopping` is told the environment's reservoir and noise, unless it has others."""
     parts: dict[str, Any] = {
         name: specs.parse(text, kind)
         for name, kind in PARTS.items()
         if (text := getattr(options, name)) is not None
     }
+    env, policies = Env(**parts), [specs.parse(text, Policy) for text in options.policy]
+    for i, policy in enumerate(policies):
+        for name in ("reservoir", "noise") if type(policy) is OptimalStopping else ():
+            if getattr(policy, name) is getattr(OptimalStopping, name):
+                policies[i] = dataclasses.replace(policies[i], **{name: getattr(env, name)})
+    return grid.build(policies, env, _key(options.key), points, seeds)
+
+
+def _sweep(options: Namespace) -> _Report:
     points = itertools.product(options.horizon, options.rho)
-    results = _run(
-        grid.build(policies, Env(**parts), _key(options.key), points, options.seeds), options
-    )
-    return results, f"{results}\nSaved in {options.out}" if options.out else str(results)
+    results = _run(_experiment(options, points, options.seeds), options)
+    saved = f"\nSaved in {options.out}" if options.out else ""
+    return _Report(f"{results}{saved}", results.runs["regret"])
 
 
-def _summary(options: Namespace) -> tuple[Results, str]:
-    results = load(options.directory).select(options.policy, options.horizon, options.rho)
-    return results, str(results)
+def _selected(options: Namespace) -> Results:
+    return load(options.directory).select(options.policy, options.horizon, options.rho)
 
 
-def _plot(options: Namespace) -> tuple[Results, str]:
+def _summary(options: Namespace) -> _Report:
+    results = _selected(options)
+    return _Report(str(results), results.runs["regret"])
+
+
+def _figure() -> Any:
     from matplotlib.figure import Figure
 
+    return Figure(figsize=(7, 4.8), layout="constrained")
+
+
+def _save(figure: Any, path: Path) -> str:
+    path = (path if path.suffix else path.with_suffix(".png")).expanduser()
+    figure.savefig(path, dpi=200)
+    return f"Wrote {path}"
+
+
+def _plot(options: Namespace) -> _Report:
     from jaxrot.results import legends
 
-    results, _ = _summary(options)
-    figure = Figure(figsize=(7, 4.8), layout="constrained")
+    results, figure = _selected(options), _figure()
     style = {name: getattr(options, name) for name in ("kind", "log", "per_pull", "baselines")}
     results.plot(legends.own_axes(figure), **style)
-    path = (options.out or options.directory / "plot.png").expanduser()
-    path = path if path.suffix else path.with_suffix(".png")
-    figure.savefig(path, dpi=200)
-    return results, f"Wrote {path}"
+    wrote = _save(figure, options.out or options.directory / "plot.png")
+    return _Report(wrote, results.runs["regret"])
+
+
+def _trace(options: Namespace) -> _Report:
+    experiment, runs = _experiment(options, [(options.horizon, options.rho)], 1), {}
+    for label, horizon, rho in experiment.grid:
+        env = replace_unchecked(experiment.env, rho=rho)
+        runs[label] = trace(_key(options.key), experiment.policies[label], env, horizon)
+        if np.isnan(runs[label].mean).any():
+            warnings.warn(
+                f"policy {label!r} met a NaN mean: see testing.check_policy", stacklevel=1
+            )
+    figure = _figure()
+    traces.plot_trace(runs, traces.panels(figure, len(runs)))
+    return _Report(_save(figure, options.out), [np.max(run.mean) for run in runs.values()])
 
 
 def _tell(message: object) -> None:
@@ -100,7 +144,13 @@ def main(words: list[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # cp1252 has no Greek
     options = Namespace()
-    commands = {"paper": _paper, "sweep": _sweep, "plot": _plot, "summary": _summary}
+    commands = {
+        "paper": _paper,
+        "sweep": _sweep,
+        "trace": _trace,
+        "plot": _plot,
+        "summary": _summary,
+    }
     try:
         options = arguments.parse(sys.argv[1:] if words is None else words)
         if words is None and options.command == "paper":  # nothing else runs in this process
@@ -108,9 +158,9 @@ def main(words: list[str] | None = None) -> int:
             atexit.register(gc.freeze)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *args, **kwargs: _tell(f"warning: {message}")
-            results, text = commands[options.command](options)
+            text, figures = commands[options.command](options)
     except KeyboardInterrupt:
-        if getattr(options, "out", None) and options.command != "plot":
+        if getattr(options, "out", None) and options.command in ("paper", "sweep"):
             _tell(f"stopped. Finished tiles are in {options.out}: run the same command to go on")
         else:
             _tell("stopped. Nothing was saved: a sweep with --out DIR can go on where it stopped")
@@ -127,4 +177,4 @@ def main(words: list[str] | None = None) -> int:
         return _BAD_INPUT
     if not options.quiet or options.command == "summary":
         print(text)
-    return 0 if np.isfinite(results.runs["regret"]).all() else _FAILED
+    return 0 if np.isfinite(figures).all() else _FAILED

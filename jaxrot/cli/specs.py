@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import jaxrot
 from jaxrot.core import notation
 from jaxrot.core.pytrees import PytreeDataclass, default_of, fields
+from jaxrot.env import PARTS
+from jaxrot.reservoirs import Empirical
 
 P = TypeVar("P", bound=PytreeDataclass)
 
@@ -19,6 +21,8 @@ _SPEC = re.compile(
     r"\s*(?P<name>[^()]+?)\s*(?P<released>\.released)?\s*(?:\((?P<arguments>.*)\))?\s*"
 )
 _WORDS = {"true": True, "false": False, "none": None}
+# A comma before `name=` separates parameters, unless it is within quotes or parentheses.
+_ITEM = re.compile(r"""(?:=\s*"[^"]*"|=\s*'[^']*'|\([^()]*\)|(?!,\s*[\w-]+\s*=).)+""")
 
 
 def built_in(kind: type[P]) -> dict[str, type[P]]:
@@ -59,12 +63,18 @@ def _imported(name: str) -> Any:
     ]
 
 
-def _value(name: str, text: str) -> Any:
-    text = text.strip()
+def _unquoted(text: str) -> str:
+    return quoted[2] if (quoted := re.fullmatch(r"""(['"])(.*)\1""", text)) else text
+
+
+def _value(name: str, text: str, default: Any) -> Any:
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
-    if quoted := re.fullmatch(r"""(['"])(.*)\1""", text):
-        return quoted[2]
+    for kind in PARTS.values():
+        if isinstance(default, kind):
+            return parse(text, kind)
+    if _unquoted(text) != text:
+        return _unquoted(text)
     if not (text.startswith("[") and text.endswith("]")):
         return notation.number(name, text)
     if re.search(r"\d,0\d", text):
@@ -74,19 +84,25 @@ def _value(name: str, text: str) -> Any:
     return [notation.number(name, item) for item in text[1:-1].split(",") if item.strip()]
 
 
-def _parameters(cls: type[PytreeDataclass], text: str) -> dict[str, Any]:
-    parameters: dict[str, Any] = {}
-    for item in (
-        re.split(r",(?=\s*[\w-]+\s*=)", text.strip().removesuffix(",")) if text.strip() else []
-    ):
+def _arguments(cls: type[PytreeDataclass], text: str, names: list[str]) -> dict[str, str]:
+    """The text of each, by name."""
+    arguments: dict[str, str] = {}
+    for item in _ITEM.findall(text.strip().removesuffix(",")):
         given, equals, value = item.partition("=")
         if not equals:
             raise ValueError(f"write each parameter of {cls.name} as name=value, got {item!r}")
-        name = _match(f"parameter of {cls.name}", given.strip(), (f.name for f in fields(cls)))
-        if name in parameters:
+        name = _match(f"parameter of {cls.name}", given.strip(), names)
+        if name in arguments:
             raise ValueError(f"{cls.name} is given {name} twice")
-        parameters[name] = _value(name, value)
-    return parameters
+        arguments[name] = value.strip()
+    return arguments
+
+
+def _read(cls: Any, arguments: dict[str, str]) -> Any:
+    if "file" not in arguments or "means" in arguments:
+        raise ValueError(f"write {cls.name}(file=..., column=...), or else {cls.name}(means=[...])")
+    column = _unquoted(arguments["column"]) if "column" in arguments else None
+    return cls.read(_unquoted(arguments["file"]), column)
 
 
 def parse(text: str, kind: type[P]) -> P:
@@ -105,13 +121,16 @@ def parse(text: str, kind: type[P]) -> P:
         if not hasattr(cls, "released"):
             raise ValueError(f"{cls.name} has no released variant")
         found = found.released()
-    parameters = _parameters(cls, spec["arguments"] or "")
+    defaults = {field.name: default_of(cls, field) for field in fields(cls)}
+    of_file = ["file", "column"] if cls is Empirical else []
+    arguments = _arguments(cls, spec["arguments"] or "", [*defaults, *of_file])
+    if arguments.keys() & of_file:
+        return _read(cls, arguments)
+    parameters = {name: _value(name, x, defaults[name]) for name, x in arguments.items()}
     if found is not cls:
         return dataclasses.replace(found, **parameters)
     for field in fields(cls):
-        if (
-            default_of(cls, field) is field.default_factory is dataclasses.MISSING
-            and field.name not in parameters
-        ):
+        is_required = defaults[field.name] is field.default_factory is dataclasses.MISSING
+        if is_required and field.name not in parameters:
             raise ValueError(f"{cls.name} needs a value, as in {cls.name}({field.name}=...)")
     return cls(**parameters)

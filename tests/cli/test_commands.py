@@ -1,13 +1,17 @@
 import shlex
 import shutil
+from pathlib import Path
 
 import jax
 import pytest
-from helpers import DATA, assert_same_runs, rows
+from helpers import DATA, ROOT, assert_same_runs, rows
+from matplotlib.figure import Figure
 
 import jaxrot
 from jaxrot import cli
 from jaxrot.sweeps import dispatch
+
+ONE_RUN = "--policy optimal_stopping --rho 0.1 --horizon 5"
 
 
 def run(line):
@@ -54,6 +58,41 @@ def test_sweep_is_the_librarys():
     assert_same_runs(jaxrot.load("out"), expected)
 
 
+def test_the_readme_goes_from_the_shipped_scores_to_a_plot_with_the_optimum(monkeypatch):
+    shutil.copytree(ROOT / "experiments" / "data", "experiments/data")
+    readme = (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
+    (line,) = (line for line in readme if "empirical(file=" in line)
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    for command in line.split(" && "):
+        assert run(command.removeprefix("jaxrot ")) == 0
+    *_, lowest, fresh = (dict(line.get_xydata()) for line in figures[0].axes[0].lines)
+    assert lowest[1e-3] == pytest.approx(0.4117, rel=0.002)
+    assert fresh[1e-3] == pytest.approx(1.7716 - 1.2852, abs=1e-4)
+
+
+def test_optimal_stopping_is_told_the_environment():
+    parts = "--reservoir 'empirical(means=[0.2, 0.9])' --noise 'gaussian(scale=0.5)'"
+    assert run(f"sweep {ONE_RUN} {parts} --out out") == 0
+    told = {
+        "reservoir": jaxrot.reservoirs.Empirical([0.2, 0.9]),
+        "noise": jaxrot.noise.Gaussian(0.5),
+    }
+    expected = jaxrot.sweep(jaxrot.OptimalStopping(**told), env=jaxrot.Env(0.1, **told), horizon=5)
+    assert_same_runs(jaxrot.load("out"), expected)
+
+
+def test_trace_draws_the_librarys_runs(monkeypatch):
+    figures, save = [], Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda *x, **y: (figures.append(x[0]), save(*x, **y)))
+    assert run("trace --policy cbt always_fresh --rho 1/T --horizon 50 --key 3 --out run.pdf") == 0
+    assert Path("run.pdf").read_bytes().startswith(b"%PDF")
+    for ax, policy in zip(figures[0].axes, [jaxrot.CBT(), jaxrot.AlwaysFresh()], strict=True):
+        steps = jaxrot.trace(jax.random.key(3), policy, jaxrot.Env(0.02), 50)
+        assert ax.get_title("left").startswith(policy.name)
+        assert [y for y in ax.lines[0].get_ydata() if y == y] == steps.mean.tolist()
+
+
 def test_plot_and_summary_simulate_nothing(tmp_path, monkeypatch, capsys):
     shutil.copytree(DATA / "format-1", "old")
     monkeypatch.delattr(dispatch, "run_tiles")
@@ -80,6 +119,11 @@ def test_plot_and_summary_simulate_nothing(tmp_path, monkeypatch, capsys):
         ("sweep --policy ucb_tp --rho 0 --horizon 5 --rotting abrupt", "abrupt(steps=...)"),
         ("sweep --policy ucb_tp --rho 0 1 --horizon 5 --seeds 1e8", "200,000,000 runs"),
         ("sweep --policy optimal_stopping --rho 0 --horizon 5", "at least 1e-06"),
+        (f"sweep {ONE_RUN} --reservoir 'empirical(file=no.csv)'", "cannot read no.csv: No such"),
+        (f"sweep {ONE_RUN} --reservoir 'empirical(column=a)'", "empirical(file=..., column=...)"),
+        (f"sweep {ONE_RUN} --noise bounded", "needs gaussian noise, got bounded"),
+        (f"trace {ONE_RUN} --rotting random", "needs constant rotting, got random"),
+        ("trace --policy cbt --rho 0 --horizon 1e9", "100,000,000"),
         ("summary nowhere", "not a results directory"),
     ],
 )

@@ -44,3 +44,23 @@ def test_policies(text, expected):
 def test_bad_policies(text, message):
     with pytest.raises(ValueError, match=message):
         specs.parse(text, jaxrot.Policy)
+
+
+def test_a_part_within_a_policy():
+    text = "optimal_stopping(reservoir=empirical(means=[0.2, 0.9]), noise=gaussian(scale=2))"
+    arms, noise = jaxrot.reservoirs.Empirical([0.2, 0.9]), jaxrot.noise.Gaussian(2)
+    assert specs.parse(text, jaxrot.Policy) == jaxrot.OptimalStopping(reservoir=arms, noise=noise)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("arms.csv", "empirical(file=arms.csv, column=2024)"),
+        ("Bob's arms (1), new.csv", "Empirical(column = '2024', file = Bob's arms (1), new.csv)"),
+        ("a,b=c.csv", 'empirical(file="a,b=c.csv", column=2024)'),
+    ],
+)
+def test_means_from_a_file(name, text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / name).write_text("2023,2024\n1,0.5\n2,0.25\n")
+    assert specs.parse(text, jaxrot.reservoirs.Reservoir).means.tolist() == [0.25, 0.5]
