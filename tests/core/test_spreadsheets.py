@@ -120,6 +120,7 @@ def workbook():
         ("name\tscore\na\t1,234\nb\t987\n", None, "row 2 has '1,234', with an ambiguous comma"),
         ("name;score\na;0,5\nb;1.234\n", None, "row 3 has '1.234', with an ambiguous point"),
         ("name,score\na,0,5\nb,0,7\n", "score", "row 2 has 3 cells, and not 2.*ambiguous comma"),
+        ("Score\n1,0.5\n2,0.7\n", "score", "row 2 has 2 cells, and not 1"),
         ("0,5\n0,7\n", None, "row 1 has '0,5', with an ambiguous comma"),
         ('name,score\na,0.5\n"b,0.6\nc,0.7\n', "score", "row 3 has a stray or unclosed quote"),
         (f"{CLEAN}Total,1.658\n", None, "row 6 has 'Total'"),

@@ -80,12 +80,13 @@ def _place(found: Layout, name: str | None) -> int:
     raise ValueError(f"it has {fault}, and no header: row {number} has {_listed(row)}")
 
 
-def _cells(text: io.TextIOBase, found: Layout, place: int) -> Iterator[tuple[int, str]]:
+def _cells(text: io.TextIOBase, found: Layout, name: str | None) -> Iterator[tuple[int, str]]:
     """The column's cell in each row that is not empty, with the row's number."""
     lines, delimiter = itertools.islice(text, found.header_line, None), found.delimiter
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=found.spaced, strict=True)
-    # A header of one cell may be a title.
-    width = len(found.header if found.header[1:] else next(iter(found.body.values()), [""]))
+    place, width = _place(found, name), len(found.header)
+    if name is None and width < 2 and found.body:  # there is no header, or it may be a title
+        width = len(next(iter(found.body.values())))
     number, last = found.header_row, (0, [""])
     try:
         for number, row in enumerate(reader, found.header_row + 1):
@@ -146,7 +147,7 @@ def read(file: str | os.PathLike[str], name: str | None) -> list[float]:
             raise ValueError("it is not text: save it as CSV")
         found = layout.judge(start, name)
         text.seek(0)
-        values, empty = _numbers(_cells(text, found, _place(found, name)), found.delimiter)
+        values, empty = _numbers(_cells(text, found, name), found.delimiter)
         if not values:
             raise ValueError("its column has no numbers")
     except ValueError as error:
