@@ -165,6 +165,14 @@ def test_what_the_solver_does_not_cover_is_named(parts, message):
         jaxrot.OptimalStopping(**parts)
 
 
+def test_the_call_to_the_host_stays_small():
+    """XLA copies 100 kB or more on its own threads, which may all be waiting in such calls."""
+    policy = jaxrot.OptimalStopping(reservoir=Empirical(np.arange(10**5)))
+    start = jax.make_jaxpr(lambda key: policy.init(key, jaxrot.Problem(10, 0.1)))(HELD_OUT)
+    (call,) = (x for x in start.eqns if x.primitive.name == "pure_callback")
+    assert max(x.aval.size * x.aval.dtype.itemsize for x in call.invars) < 50_000
+
+
 def test_a_subclass_of_optimal_stopping_takes_its_own_parameters_first():
     class Mine(jaxrot.OptimalStopping):
         margin: float

@@ -14,8 +14,7 @@ from hypothesis import strategies as st
 import jaxrot
 from jaxrot import noise, reservoirs, rotting
 from jaxrot.core import draws
-from jaxrot.policies.shared import stopping
-from jaxrot.policies.shared.gaps import Gaps
+from jaxrot.policies.shared import gaps, stopping
 
 LONGEST = 6000
 
@@ -37,7 +36,9 @@ def compare(cls, parameters, horizon, rho, seed=0, parts=None, model=None):
         steps = jaxrot.trace(key, cls(**parameters), jaxrot.Env(rho, **(parts or {})), horizon)
     if cls is jaxrot.OptimalStopping:
         policy = cls(**parameters)
-        solved = stopping.solve(rho, Gaps.of(policy.reservoir), policy.noise.scale)
+        sample = gaps.sample(policy.reservoir)
+        law = gaps.UNIFORM if sample is None else gaps.Gaps.merged(sample)
+        solved = stopping.solve(rho, law, policy.noise.scale)
         parameters = {
             "boundary": lambda n: np.interp(n, solved.pulls, solved.boundary, right=-np.inf)
         }

@@ -24,11 +24,12 @@ Sample = tuple[Any, Any]  # gaps, and weights in proportion to their shares of a
 
 
 def sample(reservoir: Reservoir) -> Sample | None:
-    """None for the uniform reservoir, which has a closed form. Its parameters may be traced."""
+    """None for the uniform reservoir, which has a closed form. Its parameters may be traced.
+
+    It is small whatever the reservoir: with a large argument, JAX's callbacks can deadlock.
+    """
     if type(reservoir) is Uniform:
         return None
-    if type(reservoir) is Empirical:
-        return reservoir.best() - reservoir.means, np.ones(1)
     arrays = jax.tree.map(jnp.asarray, with_array_leaves(reservoir))
 
     def gap(u: jax.Array) -> jax.Array:
@@ -50,6 +51,8 @@ class Gaps:
         """The law in this reservoir."""
         if any(map(is_traced, jax.tree.leaves(reservoir))):
             raise TypeError(f"λ* needs the parameters of {reservoir.name} as numbers, not traced")
+        if type(reservoir) is Empirical:
+            return cls.merged((reservoir.best() - reservoir.means, 1))
         with jax.ensure_compile_time_eval():
             found = sample(reservoir)
         return UNIFORM if found is None else cls.merged(found)
