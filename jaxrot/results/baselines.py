@@ -10,15 +10,13 @@ from jaxrot.policies.shared import stopping
 from jaxrot.policies.shared.gaps import Gaps
 
 
-def gaps_to_keep(env: Env) -> Gaps | None:
-    """The reservoir's, if there are baselines and its description will not give them."""
-    if rebuild(describe(env.reservoir)) is not None:
-        return None
+def needs_gaps(env: Env) -> bool:
+    """Whether it has baselines that its description alone will not give."""
     try:
-        stopping.check_parts("", env.rotting, env.noise)
-        return Gaps.of(env.reservoir)
-    except Exception:  # whatever keeps it from having baselines must not fail a finished sweep
-        return None
+        stopping.check_parts("baselines need", env.rotting, env.noise)
+    except ValueError:
+        return False
+    return rebuild(describe(env.reservoir)) is None
 
 
 class Baselines(NamedTuple):
@@ -29,7 +27,7 @@ class Baselines(NamedTuple):
 
     @classmethod
     def of(cls, described: dict[str, Any], kept: Gaps | None) -> Self:
-        """From an environment's `describe_parts`, and its `gaps_to_keep`."""
+        """From an environment's `describe_parts`, and its gaps if it `needs_gaps`."""
         rotting, noise = (
             rebuild(described[x]) or described[x]["name"] for x in ("rotting", "noise")
         )

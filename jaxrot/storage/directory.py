@@ -128,6 +128,10 @@ class Directory:
         """Before `expect`: those of the policies that have a finished run, by label."""
         return self.manifest.policies
 
+    def gaps(self) -> Gaps | None:
+        """Those that an earlier sweep kept."""
+        return files.read_gaps(self.path / _GAPS)
+
     def histories(self, label: str) -> dict[int, list[Definition]]:
         """By horizon, the definitions that have given this policy's runs, the latest last."""
         by_horizon = self.manifest.definitions[label]

@@ -99,7 +99,9 @@ def run(
             meanwhile()
 
         workers.play(experiment, ledger.missing(experiment.grid), receive)
-        cells, gaps = ledger.gather(), baselines.gaps_to_keep(experiment.env)
+        cells, gaps = ledger.gather(), directory.gaps() if directory else None
+        if gaps is None and baselines.needs_gaps(experiment.env):
+            gaps = workers.gaps(experiment.env.reservoir)
         if directory:
             directory.finish(cells, gaps)
     wanted = within(experiment.grid, cells)

@@ -9,11 +9,16 @@ from typing import Self
 
 import jax
 
+from jaxrot.core.pytrees import user_classes
 from jaxrot.engine import definitions
 from jaxrot.engine.definitions import Definition
+from jaxrot.policies.shared.gaps import Gaps
+from jaxrot.reservoirs import Reservoir
 from jaxrot.results.grid import Cell, Experiment
 from jaxrot.results.ledger import Finished
 from jaxrot.sweeps import devices, dispatch, eager, planning
+
+_GAPS_SECONDS = 120  # a lost cluster's futures may never end
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +73,15 @@ class Workers:
             dispatch.run_tiles(tiles, accept, executor, self.progress, self.purpose)
         for fault in () if self.purpose else faults - {""}:
             warnings.warn(fault, stacklevel=4)
+
+    def gaps(self, reservoir: Reservoir) -> Gaps | None:
+        """None on any fault: a finished sweep must not fail for want of baselines."""
+        with contextlib.suppress(Exception):
+            if self.executor and is_remote(self.executor) and user_classes(reservoir):
+                # Its quantile needs a back end, which a client does not start.
+                return self.executor.submit(Gaps.of, reservoir).result(_GAPS_SECONDS)
+            return Gaps.of(reservoir)
+        return None
 
 
 def is_remote(executor: Executor | None) -> bool:

@@ -62,6 +62,7 @@ def test_a_client_starts_no_back_end(tmp_path):
     (tmp_path / "client.py").write_text(CLIENT)
     printed = python("client.py", cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
     assert printed.split() == ["10", "False"]
+    assert (tmp_path / "out" / "gaps.npz").exists()  # of the user's reservoir, from the worker
 
 
 def test_a_client_does_not_refuse_a_tile_by_its_own_memory(monkeypatch):
