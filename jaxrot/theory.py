@@ -18,7 +18,6 @@ from jaxrot.reservoirs import Reservoir, Uniform
 from jaxrot.results import stats
 from jaxrot.results.results import Results, series_of
 from jaxrot.results.tables import Columns, columns
-from jaxrot.rotting import Constant
 
 __all__ = [
     "aucb_tp_order",
@@ -133,7 +132,7 @@ def optimal_rate(
     reservoir = Uniform() if reservoir is None else reservoir
     noise = Gaussian() if noise is None else noise
     checks.instance("reservoir", reservoir, Reservoir)
-    stopping.check_parts("optimal_rate needs", Constant(), noise)
+    stopping.check_noise("optimal_rate needs", noise)
     return stopping.solve(rho, Gaps.of(reservoir), noise.scale, resolution).rate
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 # Steps are counted in int32, which ends a little above this.
 MAX_HORIZON = 2 * 10**9
-_FLOAT32_LIMIT = 3e38
+FLOAT32_LIMIT = 3e38
 _MAKE_ONE = 'make one with jax.random.key(seed, impl="threefry2x32")'
 
 
@@ -43,7 +43,7 @@ def number(
     if is_traced(value) and value.ndim == 0:
         return
     x = _scalar(value)
-    if x is None or not (abs(x) < _FLOAT32_LIMIT and low <= x <= high) or (above and x == low):
+    if x is None or not (abs(x) < FLOAT32_LIMIT and low <= x <= high) or (above and x == low):
         allowed = f"one finite number{_bounds(low, high, above)}"
         raise ValueError(f"{name} must be {allowed}, got {value!r}")
 
@@ -75,7 +75,7 @@ def vector(name: str, values: Any, low: float = -math.inf, high: float = math.in
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"{allowed}, got shape {array.shape}")
     if not traced:
-        bad = np.flatnonzero(~((abs(array) < _FLOAT32_LIMIT) & (low <= array) & (array <= high)))
+        bad = np.flatnonzero(~((abs(array) < FLOAT32_LIMIT) & (low <= array) & (array <= high)))
         if bad.size:
             raise ValueError(f"{allowed}, got {array[bad[0]]} at index {bad[0]}")
     return array

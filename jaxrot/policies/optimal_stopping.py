@@ -18,7 +18,6 @@ from jaxrot.policies.base import Problem
 from jaxrot.policies.shared import boundary, gaps, stopping
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
 from jaxrot.reservoirs import Reservoir, Uniform
-from jaxrot.rotting import Constant
 
 
 class StoppingState(NamedTuple):
@@ -87,7 +86,7 @@ class OptimalStopping(PolicyWithRareUpdates):
 
     def __post_init__(self) -> None:
         checks.instance("reservoir", self.reservoir, Reservoir)
-        stopping.check_parts("optimal_stopping needs", Constant(), self.noise)
+        stopping.check_noise("optimal_stopping needs", self.noise)
 
     def check(self, env: Env) -> None:
         if not checks.is_traced(env.rho):

@@ -53,8 +53,11 @@ def plot_trace(steps: Steps | Mapping[str, Steps], ax: Any = None) -> Any:
 
     by_label = styles.assign(map(str, runs))
     for panel, (label, run) in zip(axes, runs.items(), strict=True):
-        draw = _draw_dots if len(run.mean) <= _MOST_DOTS else _draw_shades
-        draw(panel, np.asarray(run.arm), np.asarray(run.mean), by_label[str(label)]["color"])
+        mean, colour = np.asarray(run.mean), by_label[str(label)]["color"]
+        if len(mean) <= _MOST_DOTS:
+            _draw_dots(panel, np.asarray(run.arm), mean, colour)
+        else:
+            _draw_shades(panel, mean, colour)
         panel.set_ylabel("arm's mean")
         if label != "":
             title = f"{label}: {np.max(run.arm) + 1:,} arms, average mean {np.mean(run.mean):.3f}"
@@ -77,7 +80,7 @@ def _draw_dots(ax: "Axes", arm: np.ndarray, mean: np.ndarray, colour: str) -> No
     ax.margins(x=0.01)
 
 
-def _draw_shades(ax: "Axes", arm: np.ndarray, mean: np.ndarray, colour: str) -> None:
+def _draw_shades(ax: "Axes", mean: np.ndarray, colour: str) -> None:
     from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 
     if not len(finite := mean[np.isfinite(mean)]):

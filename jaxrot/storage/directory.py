@@ -42,7 +42,7 @@ def _read(path: Path) -> tuple[Manifest, Ledger, list[Path]]:
     return manifest, ledger, damaged
 
 
-def _results(manifest: Manifest, cells: dict[Cell, Runs], gaps: Gaps | None) -> Results:
+def _results(manifest: Manifest, cells: dict[Cell, Runs], gaps: Gaps | None = None) -> Results:
     return Results(manifest.grid, within(manifest.grid, cells), manifest.environment, gaps)
 
 
@@ -182,12 +182,14 @@ class Directory:
         files.save_tile(self.path / _TILES, tile, self._identities[tile.policy])
         self.ledger.add(tile)
 
-    def finish(self, cells: dict[Cell, Runs], gaps: Gaps | None) -> None:
-        """Write the gaps, and the CSV files for all the runs that its ledger gathered."""
+    def keep_gaps(self, gaps: Gaps) -> None:
+        """Save these for the baselines."""
+        files.save_gaps(self.path / _GAPS, gaps)
+
+    def write_tables(self, cells: dict[Cell, Runs]) -> None:
+        """Write the CSV files, for all the runs that its ledger gathered."""
         self._begin()
-        if gaps:
-            files.save_gaps(self.path / _GAPS, gaps)
-        results = _results(self.manifest, cells, gaps)
+        results = _results(self.manifest, cells)
         for name, table in ("runs.csv", results.runs), ("summary.csv", results.summary()):
             try:
                 files.save_table(self.path / name, table)

@@ -102,8 +102,10 @@ def run(
         cells, gaps = ledger.gather(), directory.gaps() if directory else None
         if gaps is None and baselines.needs_gaps(experiment.env):
             gaps = workers.gaps(experiment.env.reservoir)
+            if gaps and directory:
+                directory.keep_gaps(gaps)
         if directory:
-            directory.finish(cells, gaps)
+            directory.write_tables(cells)
     wanted = within(experiment.grid, cells)
     results = Results(experiment.grid, wanted, describe_parts(experiment.env), gaps)
     warn_of_faults(results)

@@ -23,8 +23,8 @@ def parse(cell: str) -> Number | None:
     if percent := text.endswith("%"):
         text = text[:-1].rstrip()
     ambiguous = False
-    if (grouped := _GROUPED.fullmatch(text)) and (mark := grouped["mark"]):
-        rest = grouped["rest"] or ""
+    if grouped := _GROUPED.fullmatch(text):
+        mark, rest = grouped["mark"], grouped["rest"] or ""
         if mark in ".," and text.count(mark) == 1 and rest[:1] not in (".", ","):
             ambiguous = not rest
         elif mark not in rest:

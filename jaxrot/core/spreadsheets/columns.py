@@ -11,12 +11,12 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+from jaxrot.core.checks import FLOAT32_LIMIT
 from jaxrot.core.spreadsheets import cells, layout
 from jaxrot.core.spreadsheets.layout import Layout
 
 MAX_BYTES = 250 * 10**6
 _START = 2**17  # characters from which the layout is judged
-_LARGEST = 3e38  # float32
 _BINARY = re.compile("[\0-\x08]")  # near the start of a workbook or an archive
 _TOTAL = re.compile(r"\s*((grand )?totals?|sum|summe|gesamt|average|mean):?\s*", re.I)
 _MARKS = [
@@ -118,7 +118,7 @@ def _numbers(column: Iterator[tuple[int, str]], delimiter: str) -> tuple[list[fl
             if cell.strip():
                 raise ValueError(f"row {row} has {_quoted(cell)}, which is not a number")
             empty.append(row)
-        elif abs(number.value) < _LARGEST:
+        elif abs(number.value) < FLOAT32_LIMIT:
             values.append(number.value)
             firsts.setdefault(number[1:], (row, cell))
         else:

@@ -73,6 +73,11 @@ class Gaps:
         return cls(tuple(values.tolist()), tuple(shares.tolist()))
 
     @property
+    def excess(self) -> np.ndarray:
+        """Each gap, less the least."""
+        return np.array(self.values) - self.values[0]
+
+    @property
     def mean(self) -> float:
         return float(np.dot(self.values, self.shares))
 
@@ -91,7 +96,7 @@ class Prior(NamedTuple):
     @classmethod
     def of(cls, gaps: Gaps, scale: float, hopeless: float) -> Self:
         """An arm past `hopeless` is left after one pull, so how far past counts only in `mean`."""
-        values = (np.array(gaps.values) - gaps.values[0]) / scale
+        values = gaps.excess / scale
         near = np.minimum(values, hopeless)
         return cls(float(values @ gaps.shares), near.max(), near, np.log(gaps.shares))
 

@@ -119,7 +119,7 @@ def _induct(lattice: _Lattice, rate: float) -> tuple[float, float, np.ndarray]:
 
 def _bracket(rho: float, gaps: Gaps, scale: float, resolution: float) -> tuple[float, _Lattice]:
     """A ceiling a little above λ*, less the least gap, and its lattice."""
-    excess = np.array(gaps.values) - gaps.values[0]
+    excess = gaps.excess
     mean, ceiling = float(excess @ gaps.shares), rho
 
     def value_without_noise(rate: float) -> float:
@@ -168,15 +168,25 @@ def check_rho(name: str, rho: float) -> None:
         checks.number(name, rho, MIN_RHO, 1)
 
 
-def check_parts(needs: str, rotting: Any, noise: Any) -> None:
-    """Require what the solver covers. A subclass may behave in any way, so it will not do."""
-    for kind, part, wanted in ("rotting", rotting, Constant), ("noise", noise, Gaussian):
-        if isinstance(part, type):
-            checks.instance(kind, part, wanted)
-        if type(part) is not wanted:
-            raise ValueError(f"{needs} {wanted.name} {kind}, got {getattr(part, 'name', part)}")
+def _check_type(needs: str, kind: str, part: Any, wanted: Any) -> None:
+    """A subclass may behave in any way, so it will not do."""
+    if isinstance(part, type):
+        checks.instance(kind, part, wanted)
+    if type(part) is not wanted:
+        raise ValueError(f"{needs} {wanted.name} {kind}, got {getattr(part, 'name', part)}")
+
+
+def check_noise(needs: str, noise: Any) -> None:
+    """Require noise that the solver covers. `needs` begins the error."""
+    _check_type(needs, "noise", noise, Gaussian)
     if not checks.is_traced(noise.scale) and noise.scale == 0:
         raise ValueError(f"{needs} gaussian noise of a scale above 0, got gaussian(scale=0)")
+
+
+def check_parts(needs: str, rotting: Any, noise: Any) -> None:
+    """Require rotting that it covers, too."""
+    _check_type(needs, "rotting", rotting, Constant)
+    check_noise(needs, noise)
 
 
 def solve(rho: float, gaps: Gaps = UNIFORM, scale: float = 1, resolution: float = 1) -> Solution:
