@@ -4,7 +4,7 @@ from jaxrot import _former_paths, noise, reservoirs, rotting, testing, theory
 from jaxrot.core.pytrees import static
 from jaxrot.core.version import VERSION
 from jaxrot.engine.rollout import Run, Steps, simulate, trace
-from jaxrot.env import Action, Env
+from jaxrot.env import Action, BanditState, Env, Outcome
 from jaxrot.policies.always_fresh import AlwaysFresh
 from jaxrot.policies.aucb_tp import AUCBTP
 from jaxrot.policies.aucbt_asw import AUCBTASW
@@ -37,12 +37,14 @@ __all__ = [
     "UCBTP",
     "Action",
     "AlwaysFresh",
+    "BanditState",
     "Blackbox",
     "Elimination",
     "Env",
     "IndexPolicy",
     "MarginalValue",
     "OptimalStopping",
+    "Outcome",
     "Policy",
     "Problem",
     "Results",

@@ -1,18 +1,22 @@
 """The rules of the game: an endless supply of arms that rot when they are pulled."""
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
+import chex
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxrot.core import checks, draws
+from jaxrot.core import checks, draws, forms, revisions
 from jaxrot.core.arms import Arm, Arms
+from jaxrot.core.batching import varying_with
 from jaxrot.core.descriptions import describe
 from jaxrot.core.floats import unfused
-from jaxrot.core.pytrees import PytreeDataclass
+from jaxrot.core.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.noise import Gaussian, Noise
-from jaxrot.reservoirs import Empirical, Reservoir, Uniform
+from jaxrot.reservoirs import Empirical, Reservoir, Uniform, means_above_best
 from jaxrot.rotting import Constant, Pull, Rotting
 
 PARTS: dict[str, type[PytreeDataclass]] = {
@@ -35,11 +39,35 @@ class Action(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What one pull gave. The policy sees only the reward."""
+    """What one pull gave. A policy is shown only the reward.
+
+    Attributes:
+        mean: the arm's true mean, before this pull rots it.
+        reward: that mean, with noise.
+        regret: the best possible mean, less `mean`.
+    """
 
     mean: Array
     reward: Array
     regret: Array
+
+
+class BanditState(NamedTuple):
+    """What `Env.init` makes and `Env.step` carries on. Its other field is not public.
+
+    Attributes:
+        key: the key that it was given, which never changes.
+        steps: how many steps are done. The next is t = `steps` + 1.
+    """
+
+    key: Array
+    steps: Array
+    hidden_arms: Arms
+
+    @property
+    def arms_drawn(self) -> Array:
+        """How many fresh arms have been taken."""
+        return self.hidden_arms.drawn
 
 
 class Env(PytreeDataclass):
@@ -66,15 +94,86 @@ class Env(PytreeDataclass):
                 name = f"with {self.noise.name} noise, each of means"
                 checks.number(name, mean, *self.noise.mean_range)
 
+    def init(self, key: Array, slots: int = 1) -> BanditState:
+        """The bandit before its first step. Like `step`, this is pure.
+
+        Args:
+            key: one PRNG key. It alone fixes the k-th arm drawn and the noise at step t.
+            slots: how many arms can be held at once. All start empty. Static.
+        """
+        key, slots = checks.single_key(key), checks.whole("slots", slots, high=checks.MAX_SLOTS)
+        if fault := means_above_best(self.reservoir, revisions.revision(self)):
+            warnings.warn(fault, stacklevel=2)
+        # A NaN in the state would trip `jax_debug_nans` in the user's loop.
+        arms = reset(self, slots, empty_mean=-jnp.inf)
+        return BanditState(key, jnp.int32(0), varying_with(arms, key, self))
+
+    def step(self, state: BanditState, action: Action) -> tuple[BanditState, Outcome]:
+        """Pull one arm, and return the next state and what the pull gave.
+
+        Pulling an empty slot, or one out of range, makes the mean and the regret NaN. So does a
+        step past the 2·10⁹th.
+
+        Args:
+            state: from this environment's `init`, or its last `step`.
+            action: whose arm to pull, and whether a fresh one replaces it first.
+
+        Examples:
+            >>> import jax, jaxrot
+            >>> env = jaxrot.Env(rho=0.1)
+            >>> state = env.init(jax.random.key(0))
+            >>> for fresh in True, False, False:
+            ...     state, outcome = env.step(state, jaxrot.Action(fresh=fresh))
+            ...     print(state.steps, state.arms_drawn, f"{outcome.mean:.1f}")
+            1 1 0.6
+            2 1 0.5
+            3 1 0.4
+        """
+        checks.instance("state", state, BanditState)
+        checks.instance("action", action, Action)
+        if state.hidden_arms.selected.shares is None and type(self.rotting) is not Constant:
+            raise ValueError(
+                f"state is from an Env with constant rotting, and this one has {self.rotting.name}:"
+                " make it with this one's init"
+            )
+        with forms.using(forms.accelerated_on("cpu")), revisions.tagged(revisions.revision(self)):
+            return _step(with_array_leaves(self), state, checked_action(action))
+
+
+@jax.jit  # so that a plain Python loop compiles once
+def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Outcome]:
+    chex.assert_shape(state.steps, (), custom_message="state is a batch: use jax.vmap.")
+    chex.assert_shape(env.rho, (), custom_message="The Env is a batch: use jax.vmap.")
+    env = lax.optimization_barrier(env)  # as in a sweep: constants would be rounded differently
+    key, done = draws.key_words(checks.single_key(state.key)), state.steps
+    action = action._replace(slot=jnp.where(done < checks.MAX_HORIZON, action.slot, -1))
+    t = jnp.minimum(done, checks.MAX_HORIZON) + 1
+    arms, random = varying_with(state.hidden_arms, env, action), draws.of_next_step(key, done)
+    arms, outcome = forms.by_platform(lambda: pull(env, key, arms, t, action, random))
+    chex.assert_shape(list(outcome), ())
+    outcome = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), jnp.nan, x), outcome)  # an empty slot
+    return BanditState(state.key, t, arms), outcome
+
+
+def checked_action(action: Action) -> Action:
+    """The action in arrays, if it has one integer and one bool."""
+    slot, fresh = action
+    slot, fresh = checks.array("Action.slot", slot), checks.array("Action.fresh", fresh)
+    chex.assert_shape([slot, fresh], (), custom_message="An action has one slot and one flag.")
+    chex.assert_type(fresh, bool, custom_message="Action.fresh must be a bool.")
+    if not jnp.issubdtype(slot.dtype, jnp.integer):
+        raise TypeError(f"Action.slot must be an integer, got {slot.dtype}")
+    return Action(slot, fresh)
+
 
 def describe_parts(env: Env) -> dict[str, Any]:
     """An environment as results record it. Its rho belongs to their grid."""
     return {name: describe(getattr(env, name)) for name in PARTS}
 
 
-def reset(env: Env, slots: int) -> Arms:
-    """The state before the first step: every slot is empty."""
-    return Arms.empty(slots, sum_shares=type(env.rotting) is not Constant)
+def reset(env: Env, slots: int, empty_mean: float = jnp.nan) -> Arms:
+    """The arms before the first step. An empty slot's mean is one that cannot pass unnoticed."""
+    return Arms.empty(slots, empty_mean, sum_shares=type(env.rotting) is not Constant)
 
 
 def pull(

@@ -40,11 +40,11 @@ class Arms(NamedTuple):
     spare: SpareArm
 
     @classmethod
-    def empty(cls, slots: int, sum_shares: bool) -> Self:
-        """An empty slot's mean is NaN, so that pulling it cannot pass unnoticed."""
-        nan = jnp.full((), jnp.nan, float)
-        arm = Arm(nan, jnp.int32(0), KahanSum.zero() if sum_shares else None)
-        return cls(SlotTable.full(slots, arm), jnp.int32(0), SpareArm(jnp.int32(-1), nan))
+    def empty(cls, slots: int, mean: float, sum_shares: bool) -> Self:
+        """No arm has been drawn, and every slot has this `mean`."""
+        mark = jnp.full((), mean, float)
+        arm = Arm(mark, jnp.int32(0), KahanSum.zero() if sum_shares else None)
+        return cls(SlotTable.full(slots, arm), jnp.int32(0), SpareArm(jnp.int32(-1), mark))
 
     @property
     def slots(self) -> int:

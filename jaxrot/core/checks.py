@@ -10,6 +10,7 @@ import numpy as np
 
 # Steps are counted in int32, which ends a little above this.
 MAX_HORIZON = 2 * 10**9
+MAX_SLOTS = 10**8
 FLOAT32_LIMIT = 3e38
 _MAKE_ONE = 'make one with jax.random.key(seed, impl="threefry2x32")'
 
@@ -62,6 +63,14 @@ def flag(name: str, value: Any) -> None:
     """Require True or False."""
     if not isinstance(value, bool):
         raise ValueError(f"{name} must be True or False, got {value!r}")
+
+
+def array(name: str, value: Any) -> jax.Array:
+    """Return the value as an array of JAX's."""
+    try:
+        return jnp.asarray(value)
+    except (TypeError, ValueError, OverflowError):
+        raise TypeError(f"{name} must be a number that JAX can hold, got {value!r}") from None
 
 
 def vector(name: str, values: Any, low: float = -math.inf, high: float = math.inf) -> Any:

@@ -97,6 +97,22 @@ def uniform(key: Words, stream: int, counter: ArrayLike) -> Array:
     return _midpoint(_hash(key, stream, counter)[0], 23).astype(float)
 
 
+def _normal_pairs(key: Words, numbers: Array) -> tuple[Array, Array]:
+    """Pair k has the normals of steps 2k + 1 and 2k + 2."""
+    return box_muller(_hash(key, NORMAL_NOISE, numbers))
+
+
+def _uniforms(key: Words, done: Array) -> tuple[Array, Array]:
+    """The `uniform` and the `chance` of the step after `done` others."""
+    return uniform(key, UNIFORM_NOISE, done), uniform(key, ROTTING, done)
+
+
+def of_next_step(key: Words, done: Array) -> Draws:
+    """The draws of step `done` + 1 alone."""
+    first, second = _normal_pairs(key, done >> 1)
+    return Draws(jnp.where(done & 1, second, first).astype(float), *_uniforms(key, done))
+
+
 def scan_steps(
     step: Callable[[C, Draws], tuple[C, Y]],
     carry: C,
@@ -111,8 +127,7 @@ def scan_steps(
     """
     steps = done + jnp.arange(count, dtype=jnp.int32)
     pair_numbers = done // 2 + jnp.arange(count // 2, dtype=jnp.int32)
-    normals = box_muller(_hash(key, NORMAL_NOISE, pair_numbers))
-    uniforms = uniform(key, UNIFORM_NOISE, steps), uniform(key, ROTTING, steps)
+    normals, uniforms = _normal_pairs(key, pair_numbers), _uniforms(key, steps)
 
     if forms.for_accelerator():
         drawn = Draws(jnp.stack(normals, axis=1).ravel().astype(float), *uniforms)

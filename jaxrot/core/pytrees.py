@@ -85,6 +85,13 @@ def fields(node: Any) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(node)
 
 
+def float_parameters(node: PytreeDataclass) -> dict[str, Any]:
+    """The traced parameters that are annotated as floats, and hold one number."""
+    layout = node._jaxrot_layout
+    values = {name: getattr(node, name) for name in layout.traced if name in layout.floats}
+    return {name: x for name, x in values.items() if isinstance(x, numbers.Real)}
+
+
 def is_built_in(value: Any) -> bool:
     """Whether jaxrot defines this class or function."""
     return str(getattr(value, "__module__", "")).partition(".")[0] == "jaxrot"

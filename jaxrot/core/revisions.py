@@ -107,7 +107,8 @@ def revision(*parts: PytreeDataclass) -> int:
     """
     classes, functions = _code_holders(parts)
     methods, users = _places(classes)
-    state = [getattr(x, "__code__", x) for x in itertools.starmap(getattr, methods)]
+    undecorated = (getattr(x, "__wrapped__", x) for x in itertools.starmap(getattr, methods))
+    state = [getattr(x, "__code__", x) for x in undecorated]
     members = [x for items in users for name, x in items if name[:2] != "__"]
     state += members
     for function in functions_in(functions + members):

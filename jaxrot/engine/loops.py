@@ -17,7 +17,7 @@ from jaxrot.core.checks import is_traced
 from jaxrot.core.draws import CHUNK
 from jaxrot.core.floats import KahanSum, has_nan
 from jaxrot.core.indexing import write_row
-from jaxrot.env import Action, Env, Outcome, pull, reset
+from jaxrot.env import Action, Env, Outcome, checked_action, pull, reset
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.shared.rare_updates import RareUpdate, do_if_due, split_update
 
@@ -50,12 +50,7 @@ def init(policy: Policy, key: Array, rho: Array, best: Array, horizon: int) -> A
 
 def select(policy: Policy, state: Any, t: Array) -> Action:
     """The policy's action, checked."""
-    slot, fresh = map(jnp.asarray, policy.select(state, t))
-    chex.assert_shape([slot, fresh], (), custom_message="An action has one slot and one flag.")
-    chex.assert_type(fresh, bool, custom_message="Action.fresh must be a bool.")
-    if not jnp.issubdtype(slot.dtype, jnp.integer):
-        raise TypeError(f"Action.slot must be an integer, got {slot.dtype}")
-    return Action(slot, fresh)
+    return checked_action(policy.select(state, t))
 
 
 @functools.partial(jax.jit, static_argnames="horizon")

@@ -1,27 +1,49 @@
 """The contract between a policy and the engine."""
 
 import math
-from typing import Any, NamedTuple
+import sys
+from typing import Any, NamedTuple, Self
 
+import jax
+import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike
 
+from jaxrot.core import checks
 from jaxrot.core.pytrees import PytreeDataclass
 from jaxrot.env import Action, Env
 
 
-class Problem(NamedTuple):
+class _ProblemFields(NamedTuple):
+    horizon: int
+    rho: ArrayLike = 0.0
+    best: ArrayLike = 1.0
+
+
+class Problem(_ProblemFields):
     """What a learner may be told before it starts.
 
     Attributes:
-        horizon: T, as a Python int, so it can set shapes.
+        horizon: T, as a Python int, so it can set shapes. A whole float, such as 1e4, becomes one.
         rho: the most that one pull can rot its arm. Traced.
         best: the reservoir's best possible mean. Traced.
     """
 
-    horizon: int
-    rho: ArrayLike = 0.0
-    best: ArrayLike = 1.0
+    __slots__ = ()
+
+    def __new__(cls, horizon: Any, rho: ArrayLike = 0.0, best: ArrayLike = 1.0) -> Self:
+        # A policy that never reads the horizon may be given None or infinity.
+        unknown = horizon is None or checks.is_traced(horizon) or np.all(horizon == math.inf)
+        return super().__new__(cls, horizon if unknown else whole_horizon(horizon), rho, best)
+
+
+# JAX rebuilds trees around placeholders, so it must not go through that check.
+jax.tree_util.register_pytree_with_keys(
+    Problem,
+    lambda problem: ([(GetAttrKey(name), x) for name, x in problem._asdict().items()], None),
+    lambda _, values: Problem._make(values),
+)
 
 
 class Policy(PytreeDataclass):
@@ -64,6 +86,11 @@ class Policy(PytreeDataclass):
     def update(self, state: Any, t: Array, action: Action, reward: Array) -> Any:
         """The state once `action` has paid `reward` at step `t`."""
         raise NotImplementedError(f"{type(self).__name__} must define update(...)")
+
+
+def whole_horizon(horizon: Any) -> int:
+    """T as an int. The engine's limit does not bind a policy that is driven by hand."""
+    return checks.whole("horizon", horizon, high=sys.maxsize)
 
 
 def ceil_sqrt(horizon: int) -> int:

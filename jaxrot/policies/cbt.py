@@ -11,6 +11,7 @@ from jaxrot.core.batching import zero_if
 from jaxrot.core.floats import KahanSum, unfused
 from jaxrot.env import Action
 from jaxrot.policies.base import Policy, Problem
+from jaxrot.policies.shared.own_loops import as_in_the_engine
 
 
 class CBTState(NamedTuple):
@@ -55,6 +56,7 @@ class CBT(Policy):
     def __post_init__(self) -> None:
         checks.number("beta", self.beta, 0, above=True)
 
+    @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> CBTState:
         target = jnp.power((self.beta + 1) / problem.horizon, 1 / (self.beta + 1))
         width = math.log(math.log(max(problem.horizon, 3)))

@@ -13,6 +13,7 @@ from jaxrot.core.pytrees import static
 from jaxrot.env import Action
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.shared import best_slot, subsample
+from jaxrot.policies.shared.own_loops import as_in_the_engine
 
 
 class Tallies(NamedTuple):
@@ -58,6 +59,7 @@ class IndexPolicy(Policy):
     def slots(self, horizon: int) -> int:
         return subsample.size(self.arms, horizon)
 
+    @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> Tallies:
         zeros = jnp.zeros(self.slots(problem.horizon))
         return Tallies(zeros.astype(jnp.int32), KahanSum(zeros, zeros))

@@ -9,6 +9,7 @@ from jaxrot.core import checks
 from jaxrot.core.floats import KahanSum, unfused
 from jaxrot.env import Action
 from jaxrot.policies.base import Policy, Problem
+from jaxrot.policies.shared.own_loops import as_in_the_engine
 
 
 class MarginalState(NamedTuple):
@@ -55,6 +56,7 @@ class MarginalValue(Policy):
         for name in ("allowance", "patience", "memory"):
             checks.number(name, getattr(self, name), 0)
 
+    @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> MarginalState:
         best = jnp.asarray(problem.best, float)
         return MarginalState(best, KahanSum.zero(), jnp.int32(0), jnp.zeros(()), jnp.bool_(True))
@@ -69,7 +71,7 @@ class MarginalValue(Policy):
         lost = state.lost.add(shortfall)
         average = jnp.maximum(lost.value * per_step, jnp.sqrt(per_step))
         n = jnp.where(action.fresh, 0, state.n) + 1
-        doubt = jnp.sqrt(self.patience**2 / n.astype(float))
+        doubt = jnp.sqrt(jnp.asarray(self.patience, float) ** 2 / n.astype(float))
         earned = unfused(self.allowance * average) + doubt - shortfall
         credit = jnp.minimum(
             jnp.where(action.fresh, 0, state.credit) + earned, self.memory / average**2

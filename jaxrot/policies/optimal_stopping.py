@@ -16,6 +16,7 @@ from jaxrot.env import Action, Env
 from jaxrot.noise import Gaussian
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared import boundary, gaps, stopping
+from jaxrot.policies.shared.own_loops import as_in_the_engine
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
 from jaxrot.reservoirs import Reservoir, Uniform
 
@@ -99,6 +100,7 @@ class OptimalStopping(PolicyWithRareUpdates):
                     f"{_named(actual)}: write OptimalStopping({name}=env.{name})"
                 )
 
+    @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> StoppingState:
         rho, best = jnp.asarray(problem.rho, float), jnp.asarray(problem.best, float)
         table, n = boundary.solve(rho, self.noise.scale, gaps.sample(self.reservoir)), jnp.int32(0)

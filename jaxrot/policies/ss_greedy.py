@@ -5,6 +5,7 @@ from jax import Array
 from jaxrot.core.indexing import unsigned
 from jaxrot.env import Action
 from jaxrot.policies.base import Problem
+from jaxrot.policies.shared.own_loops import as_in_the_engine
 from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
 
 
@@ -34,6 +35,7 @@ class SSGreedy(Subsampled):
 
     name = "ss_greedy"
 
+    @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> SubsampleState:
         return self._start(problem.horizon)
 

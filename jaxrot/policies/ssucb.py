@@ -13,6 +13,7 @@ from jaxrot.core.pytrees import static
 from jaxrot.env import Action
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared import best_slot
+from jaxrot.policies.shared.own_loops import as_in_the_engine
 from jaxrot.policies.shared.rare_updates import RareUpdate
 from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
 
@@ -58,6 +59,7 @@ class SSUCB(Subsampled):
         """As in Kim, Vojnović and Yun's script: an arm's index changes only when it is pulled."""
         return cls(stale_index=True)
 
+    @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> SubsampleState:
         state = self._start(problem.horizon, rising=not self.stale_index)
         return state._replace(radii=jnp.zeros(CHUNK))

@@ -10,6 +10,7 @@ from jaxrot.core import checks
 from jaxrot.core.floats import unfused
 from jaxrot.core.pytrees import static
 from jaxrot.policies.base import Problem
+from jaxrot.policies.shared.own_loops import as_in_the_engine
 from jaxrot.policies.shared.threshold import Rule, ThresholdPolicy, ThresholdState
 
 
@@ -85,6 +86,7 @@ class UCBTP(ThresholdPolicy):
         """As in the authors' script: a width of 8 log T, and δ = ϱ^⅓."""
         return cls(confidence=8.0, floor_delta=False)
 
+    @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> ThresholdState:
         rho = problem.rho if self.rho is None else self.rho
         floor = problem.horizon**-0.5 if self.floor_delta else 0.0

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxrot.core import checks
 from jaxrot.policies.base import Problem
+from jaxrot.policies.shared.own_loops import as_in_the_engine
 from jaxrot.policies.shared.rare_updates import RareUpdate
 from jaxrot.policies.shared.threshold import Rule, ThresholdPolicy, ThresholdState
 from jaxrot.policies.shared.windows import WindowTest, prepare_windows
@@ -54,6 +55,7 @@ class UCBTASW(ThresholdPolicy):
         checks.number("beta", self.beta, 0, above=True)
         checks.number("confidence", self.confidence, 0)
 
+    @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> ThresholdState:
         horizon = problem.horizon
         rate = problem.rho if self.total_rotting is None else self.total_rotting / horizon

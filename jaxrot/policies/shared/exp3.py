@@ -15,6 +15,7 @@ from jaxrot.core.indexing import read_row
 from jaxrot.core.pytrees import set_parameter, static
 from jaxrot.env import Action
 from jaxrot.policies.base import Problem, ceil_sqrt
+from jaxrot.policies.shared.own_loops import as_in_the_engine
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
 from jaxrot.policies.shared.threshold import ArmTest, Rule
 
@@ -116,6 +117,7 @@ class Exp3Policy(PolicyWithRareUpdates):
         """The rules to choose among, stacked, and the test that follows them."""
         raise NotImplementedError
 
+    @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> MasterState:
         horizon, length = problem.horizon, self.block_length or ceil_sqrt(problem.horizon)
         rules, test = self.candidates(problem, length)

@@ -10,7 +10,7 @@ from jaxrot.core.floats import KahanSum
 from jaxrot.core.pytrees import set_parameter, static
 from jaxrot.core.slot_table import SlotTable
 from jaxrot.env import Action
-from jaxrot.policies.base import ceil_sqrt
+from jaxrot.policies.base import ceil_sqrt, whole_horizon
 from jaxrot.policies.shared import best_slot
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates
 
@@ -18,11 +18,12 @@ from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates
 def check_arms(policy: Any) -> None:
     """From `__post_init__`."""
     if policy.arms is not None:
-        set_parameter(policy, "arms", checks.whole("arms", policy.arms, high=10**8))
+        set_parameter(policy, "arms", checks.whole("arms", policy.arms, high=checks.MAX_SLOTS))
 
 
 def size(arms: int | None, horizon: int) -> int:
     """How many arms are drawn."""
+    horizon = whole_horizon(horizon)
     return min(horizon, arms or ceil_sqrt(horizon))
 
 
