@@ -60,7 +60,7 @@ def _paper(options: Namespace) -> _Report:
     free = options.device is options.scheduler is None and devices.choose(None).backend is None
     if free and machine.has_cpu_backend() and paper.widest_batch(experiment) < devices.break_even():
         options.device = "cpu"
-        if not options.quiet:
+        if not options.quiet and devices.has_accelerator():
             _tell("running on the CPU: so few seeds would not fill a GPU or TPU (see --device)")
     results = _run(experiment, options, meanwhile=paper.load_libraries)
     paper.save_figure(results, options.out, options.released)

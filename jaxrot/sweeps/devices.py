@@ -61,6 +61,11 @@ def _has_unusable_gpu() -> bool:
     return not (hidden or limited) and machine.has_nvidia_gpu() and not _local("gpu")
 
 
+def has_accelerator() -> bool:
+    """Whether JAX can use a GPU or TPU. Asking starts its back ends."""
+    return jax.default_backend() != "cpu"
+
+
 def choose(wanted: DeviceArgument) -> Choice:
     """What `sweep(device=)` asks for, or else `jax.default_device`."""
     if wanted is None and (wanted := jax.config.values["jax_default_device"]) is None:

@@ -126,15 +126,17 @@ def test_a_narrow_sweep_says_so_once(monkeypatch):
     ("options", "device"),
     [("", "cpu"), ("--device tpu", "tpu"), ("--seeds 100", None), ("--scheduler nowhere", None)],
 )
-def test_the_paper_takes_the_cpu_for_few_seeds(options, device, monkeypatch, capsys):
+@pytest.mark.parametrize("backend", ["gpu", "cpu"])
+def test_the_paper_takes_the_cpu_for_few_seeds(options, device, backend, monkeypatch, capsys):
     def run(experiment, parsed, meanwhile):
         raise LookupError(parsed.device)
 
     monkeypatch.setattr(machine, "cores", lambda: 2)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     monkeypatch.setattr(cli.commands, "_run", run)
     with pytest.raises(LookupError, match=str(device)):
         cli.main(["paper", *options.split()])
-    assert ("running on the CPU" in capsys.readouterr().err) == (not options)
+    assert ("running on the CPU" in capsys.readouterr().err) == (backend == "gpu" and not options)
 
 
 @pytest.mark.end_to_end
