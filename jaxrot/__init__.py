@@ -6,7 +6,7 @@ from jaxrot.core.version import VERSION
 from jaxrot.engine.rollout import Run, Steps, simulate, trace
 from jaxrot.env import Action, BanditState, Env, Outcome
 from jaxrot.policies.always_fresh import AlwaysFresh
-from jaxrot.policies.aucb_tp import AUCBTP
+from jaxrot.policies.aucb_tp import AUCBTP, AUCBTPView
 from jaxrot.policies.aucbt_asw import AUCBTASW
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.blackbox import Blackbox
@@ -15,9 +15,10 @@ from jaxrot.policies.elimination import Elimination
 from jaxrot.policies.index_policy import IndexPolicy
 from jaxrot.policies.marginal_value import MarginalValue
 from jaxrot.policies.optimal_stopping import OptimalStopping
+from jaxrot.policies.shared.subsample import SubsampleView
 from jaxrot.policies.ss_greedy import SSGreedy
 from jaxrot.policies.ssucb import SSUCB
-from jaxrot.policies.ucb_tp import UCBTP
+from jaxrot.policies.ucb_tp import UCBTP, UCBTPView
 from jaxrot.policies.ucbt_asw import UCBTASW
 from jaxrot.results.results import Results
 from jaxrot.results.traces import plot_trace
@@ -35,6 +36,7 @@ __all__ = [
     "SSUCB",
     "UCBTASW",
     "UCBTP",
+    "AUCBTPView",
     "Action",
     "AlwaysFresh",
     "BanditState",
@@ -51,6 +53,8 @@ __all__ = [
     "Run",
     "SSGreedy",
     "Steps",
+    "SubsampleView",
+    "UCBTPView",
     "load",
     "noise",
     "plot_trace",

@@ -8,7 +8,9 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -62,6 +64,34 @@ class Restless(jaxrot.AlwaysFresh):
 
     def select(self, state, t):
         return jaxrot.Action(fresh=(t - 1) % self.period == 0)
+
+
+class Loop(NamedTuple):
+    """The last state of the bandit. The other fields have an entry for each step."""
+
+    bandit: Any
+    actions: Any
+    outcomes: Any
+    arms_drawn: Any
+    views: Any
+
+
+def own_loop(key, policy, env, horizon):
+    """A run as a user writes it."""
+
+    def step(states, _):
+        learner, bandit = states
+        t = bandit.steps + 1
+        action = policy.select(learner, t)
+        bandit, outcome = env.step(bandit, action)
+        learner = policy.update(learner, t, action, outcome.reward)
+        view = policy.view(learner, problem) if hasattr(policy, "view") else None
+        return (learner, bandit), (action, outcome, bandit.arms_drawn, view)
+
+    problem = jaxrot.Problem(horizon, env.rho, env.reservoir.best())
+    start = policy.init(key, problem), env.init(key, policy.slots(horizon))
+    (_, bandit), steps = jax.lax.scan(step, start, length=problem.horizon)
+    return Loop(bandit, *steps)
 
 
 class Recording(ThreadPoolExecutor):

@@ -4,8 +4,11 @@ It shares no logic with the package. Arms live in a dictionary, means are lowere
 every index is worked out from all of an arm's rewards.
 """
 
+import collections
 import itertools
 import math
+
+NOTED_STEPS = 500  # notes on every arm are slow to take
 
 
 class Over(Exception):
@@ -24,6 +27,7 @@ class Bandit:
         self.reward = reward or (lambda mean, normal, uniform: mean + normal)
         self.means, self.counts, self.restarts = {}, {}, 0
         self.arms, self.paid_means, self.rewards = [], [], []
+        self.notes = collections.defaultdict(dict)  # by step, what the policy had worked out
 
     @property
     def t(self):
@@ -80,7 +84,13 @@ def ucb_tp(bandit, delta=None, rho=None, confidence=10, floor_delta=True):
     if delta is None:
         delta = max(rho ** (1 / 3), 1 / math.sqrt(bandit.horizon) if floor_delta else 0)
     width = confidence * math.log(bandit.horizon)
-    hold_until(bandit, lambda rewards: rotting_bound(rewards, rho, width) < bandit.best - delta)
+
+    def drop(rewards):
+        index, threshold = rotting_bound(rewards, rho, width), bandit.best - delta
+        bandit.notes[bandit.t - 1].update(pulls=len(rewards), index=index, threshold=threshold)
+        return index < threshold
+
+    hold_until(bandit, drop)
 
 
 def ucbt_asw(bandit, delta=None, total_rotting=None, beta=1, confidence=12):
@@ -105,6 +115,9 @@ def exp3_blocks(bandit, H, candidates, drop, C, alpha, fresh_blocks):
         chosen = next(i for i, total in enumerate(itertools.accumulate(p)) if u <= total)
         arm, rewards, earned = None if fresh_blocks else arm, [], 0
         for _ in range(H):
+            bandit.notes[bandit.t].update(
+                beta=candidates[chosen], rates=candidates, probabilities=p
+            )
             if arm is None:
                 arm, rewards = bandit.new_arm(), []
             rewards.append(bandit.pull(arm))
@@ -149,12 +162,17 @@ def aucbt_asw(
 
 
 def ssucb(bandit, arms=None, confidence=2, stale_index=False):
-    sums, counts, last = {}, {}, {}
+    K, sums, counts, last = arms or math.ceil(math.sqrt(bandit.horizon)), {}, {}, {}
 
     def pull(arm):
         last[arm] = bandit.t
         sums[arm] = sums.get(arm, 0) + bandit.pull(arm)
         counts[arm] = counts.get(arm, 0) + 1
+        if bandit.t <= NOTED_STEPS:
+            bandit.notes[bandit.t - 1].update(
+                pulls=[counts.get(i, 0) for i in range(K)],
+                means=[sums[i] / counts[i] if i in counts else math.nan for i in range(K)],
+            )
 
     def index(arm):
         t = last[arm] if stale_index else bandit.t
@@ -162,7 +180,7 @@ def ssucb(bandit, arms=None, confidence=2, stale_index=False):
             confidence * math.log(1 + t * math.log(t) ** 2) / counts[arm]
         )
 
-    for _ in range(arms or math.ceil(math.sqrt(bandit.horizon))):
+    for _ in range(K):
         pull(bandit.new_arm())
     while True:
         pull(max(sums, key=index))

@@ -35,6 +35,12 @@ class SlotTable(NamedTuple):
     def slots(self) -> int:
         return 1 if self.slot is None else len(jax.tree.leaves(self.records)[0])
 
+    def whole(self) -> Any:
+        """The record of every slot, in arrays."""
+        if self.slot is None:
+            return jax.tree.map(lambda x: x[None], self.held)
+        return write_slot(self.records, self.slot, self.held)
+
     def hold(self, slot: ArrayLike) -> Self:
         """Write the held record back, and hold that of `slot`."""
         if self.slot is None:
@@ -42,7 +48,7 @@ class SlotTable(NamedTuple):
         wanted = unsigned(cpu_barrier(slot))
 
         def swap(table: Any) -> Any:
-            records = write_slot(table.records, table.slot, table.held)
+            records = table.whole()
             return SlotTable(read_slot(records, wanted), wanted, records)
 
         if JAXLIB <= (0, 10):  # where a branch costs more than the swap

@@ -1,16 +1,32 @@
 """AUCB-TP: Algorithm 2 of Kim, Vojnović and Yun (ICML 2022)."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import chex
 import jax.numpy as jnp
+from jax import Array
 
 from jaxrot.core import checks
 from jaxrot.core.pytrees import set_parameter, static
 from jaxrot.policies.base import Problem
-from jaxrot.policies.shared.exp3 import Exp3Policy
+from jaxrot.policies.shared.exp3 import Exp3Policy, MasterState, probabilities_of
 from jaxrot.policies.shared.threshold import Rule
 from jaxrot.policies.ucb_tp import RottingTest
+
+
+class AUCBTPView(NamedTuple):
+    """What `AUCBTP.view` returns, for the block of the last step played.
+
+    Attributes:
+        beta: the rate β that the block assumes. NaN before the first step.
+        rates: the B candidates for β.
+        probabilities: the chance p with which EXP3 drew among them for the block.
+    """
+
+    beta: Array
+    rates: Array
+    probabilities: Array
 
 
 class AUCBTP(Exp3Policy):
@@ -71,3 +87,17 @@ class AUCBTP(Exp3Policy):
         rates = jnp.asarray(default if self.rates is None else self.rates, float)
         width = self.confidence * math.log(problem.horizon if self.horizon_width else length)
         return Rule.of(problem.best - jnp.cbrt(rates), width, rates), RottingTest.start()
+
+    def view(self, state: MasterState, problem: Problem) -> AUCBTPView:
+        """A state in the paper's terms. `problem` is the one that `init` was given."""
+        checks.instance("state", state, MasterState)
+        checks.instance("problem", problem, Problem)
+        setup, block = state.setup, state.block
+        chex.assert_shape(block.choice, (), custom_message="state is a batch: use jax.vmap.")
+        rules, _ = self.candidates(problem, self._length(problem))
+        count = len(rules.rho)  # the state's arrays are padded
+        return AUCBTPView(
+            beta=jnp.where(block.choice < 0, jnp.nan, block.rule.rho),
+            rates=setup.rules.rho[:count],
+            probabilities=probabilities_of(setup, block.log_weights)[:count],
+        )

@@ -1,7 +1,7 @@
 """UCB-TP: Algorithm 1 of Kim, Vojnović and Yun (ICML 2022)."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,6 +37,25 @@ class RottingTest(NamedTuple):
         # Both sides are squared, to avoid a square root.
         failed = deficit * jnp.abs(deficit) > rule.width * n.astype(float)
         return type(self)(n, deficit, failed)
+
+    def upper_bound(self, rule: Rule) -> Array:
+        """The left side of the test, which is the paper's index."""
+        n = self.n.astype(float)
+        return rule.threshold - self.deficit / n + jnp.sqrt(rule.width / n)
+
+
+class UCBTPView(NamedTuple):
+    """What `UCBTP.view` returns. The next step takes a fresh arm if `index` < `threshold`.
+
+    Attributes:
+        pulls: n, of the arm that it holds.
+        index: that arm's upper confidence bound, less its rotting. NaN before the first step.
+        threshold: 1 - δ.
+    """
+
+    pulls: Array
+    index: Array  # type: ignore[assignment]  # it hides the tuple's method
+    threshold: Array
 
 
 class UCBTP(ThresholdPolicy):
@@ -93,3 +112,11 @@ class UCBTP(ThresholdPolicy):
         delta = jnp.maximum(jnp.cbrt(rho), floor) if self.delta is None else self.delta
         width = self.confidence * math.log(problem.horizon)
         return ThresholdState(Rule.of(problem.best - delta, width, rho), RottingTest.start())
+
+    def view(self, state: ThresholdState, problem: Problem) -> UCBTPView:
+        """A state in the paper's terms. `problem` is the one that `init` was given."""
+        checks.instance("state", state, ThresholdState)
+        test = cast(RottingTest, state.test)
+        return UCBTPView(
+            pulls=test.n, index=test.upper_bound(state.rule), threshold=state.rule.threshold
+        )

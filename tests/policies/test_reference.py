@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import reference
-from helpers import policy_names
+from helpers import own_loop, policy_names
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -29,9 +29,13 @@ def _draws(key):
     }
 
 
+def drawn_from(key):
+    return SimpleNamespace(**{name: x.tolist() for name, x in _draws(key).items()})
+
+
 def compare(cls, parameters, horizon, rho, seed=0, parts=None, model=None):
     key = jax.random.key(seed)
-    drawn = SimpleNamespace(**{name: x.tolist() for name, x in _draws(key).items()})
+    drawn = drawn_from(key)
     with jax.enable_x64(True):
         steps = jaxrot.trace(key, cls(**parameters), jaxrot.Env(rho, **(parts or {})), horizon)
     if cls is jaxrot.OptimalStopping:
@@ -84,6 +88,39 @@ def test_every_policy(name):
     for seed, rho in enumerate([1e-4, 0.003, 0.06, 1.0]):
         bandit = compare(cls, parameters, 2311, rho, seed)
     assert len(bandit.means) > 40
+
+
+@pytest.mark.parametrize(
+    ("cls", "parameters"),
+    [
+        (jaxrot.UCBTP, {}),
+        (jaxrot.AUCBTP, {"reward_bound": 0.01, "exploration": 0.3}),
+        (jaxrot.SSUCB, {}),
+        pytest.param(jaxrot.SSUCB, {"arms": 1, "stale_index": True}, marks=pytest.mark.slow),
+        pytest.param(jaxrot.SSGreedy, {"arms": 7}, marks=pytest.mark.slow),
+    ],
+)
+def test_views(cls, parameters):
+    key, horizon, rho = jax.random.key(0), reference.NOTED_STEPS, 0.03
+    bandit = reference.Bandit(drawn_from(key), horizon, rho)
+    notes = bandit.play(getattr(reference, cls.name), **parameters).notes
+    with jax.enable_x64(True):
+        views = own_loop(key, cls(**parameters), jaxrot.Env(rho), horizon).views
+    for name, found in views._asdict().items():
+        right = np.array([notes[t][name] for t in range(1, horizon)])
+        assert np.shape(found[:-1]) == right.shape
+        np.testing.assert_allclose(
+            np.asarray(found)[:-1], right, rtol=1e-10, atol=1e-11, err_msg=name
+        )
+
+
+def test_views_before_the_first_step():
+    key, problem = jax.random.key(0), jaxrot.Problem(100, rho=0.008)
+    policies = jaxrot.UCBTP(), jaxrot.AUCBTP(), jaxrot.SSUCB()
+    ucb_tp, aucb_tp, ssucb = (x.view(x.init(key, problem), problem) for x in policies)
+    np.testing.assert_allclose(ucb_tp, [0, np.nan, 0.8], rtol=1e-6)
+    np.testing.assert_allclose([aucb_tp.beta, *aucb_tp.probabilities], [np.nan, *[1 / 3] * 3], 1e-6)
+    np.testing.assert_array_equal(ssucb, [[0] * 10, [np.nan] * 10])
 
 
 @pytest.mark.parametrize("cls", [jaxrot.SSUCB, jaxrot.SSGreedy])

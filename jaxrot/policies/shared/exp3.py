@@ -32,6 +32,10 @@ class Setup(NamedTuple):
     exploration: Array  # α
     reward_range: Array
 
+    @property
+    def least_probability(self) -> Array:
+        return self.exploration / self.size.astype(float)
+
 
 class Block(NamedTuple):
     """The block being played."""
@@ -71,18 +75,22 @@ def sample(setup: Setup, probabilities: Array, t: Array) -> Array:
     return jnp.minimum(_fold(walk, start, probabilities)[0], setup.size - 1)
 
 
+def probabilities_of(setup: Setup, log_weights: Array) -> Array:
+    """Each candidate's chance of being drawn. The entries past B mean nothing."""
+    weights = jnp.exp(log_weights)
+    total = _fold(jnp.add, jnp.zeros(()), weights)
+    return (1 - setup.exploration) * weights / total + setup.least_probability
+
+
 def _start_block(state: MasterState, t: Array) -> MasterState:
     """Credit the last block's rule with its reward, and draw the next."""
     setup, last, _ = state
-    share = setup.exploration / setup.size.astype(float)
-    gain = share / last.probability * (0.5 + last.reward / setup.reward_range)
+    gain = setup.least_probability / last.probability * (0.5 + last.reward / setup.reward_range)
     played = jnp.arange(len(last.log_weights), dtype=jnp.int32) == last.choice
     log_weights = last.log_weights + jnp.where(played, gain, 0)
     log_weights -= _fold(jnp.maximum, log_weights[0], log_weights)
 
-    weights = jnp.exp(log_weights)
-    total = _fold(jnp.add, jnp.zeros(()), weights)
-    probabilities = (1 - setup.exploration) * weights / total + share
+    probabilities = probabilities_of(setup, log_weights)
     choice = sample(setup, probabilities, t)
     probability, rule = read_row((probabilities, setup.rules), choice)
     return state._replace(block=Block(log_weights, choice, probability, rule, jnp.zeros(())))
@@ -117,9 +125,12 @@ class Exp3Policy(PolicyWithRareUpdates):
         """The rules to choose among, stacked, and the test that follows them."""
         raise NotImplementedError
 
+    def _length(self, problem: Problem) -> int:
+        return self.block_length or ceil_sqrt(problem.horizon)
+
     @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> MasterState:
-        horizon, length = problem.horizon, self.block_length or ceil_sqrt(problem.horizon)
+        horizon, length = problem.horizon, self._length(problem)
         rules, test = self.candidates(problem, length)
         count, blocks = len(rules.threshold), -(-horizon // length)
         default = min(1, math.sqrt(count * math.log(count) / ((math.e - 1) * blocks)))

@@ -18,7 +18,7 @@ from jaxrot.policies.base import Policy, Problem
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _as_arrays(numbers: dict[str, Any]) -> dict[str, Array]:
+def _as_arrays(numbers: dict[str, Any]) -> dict[str, Any]:
     return {name: jnp.asarray(x, float) for name, x in numbers.items() if x is not None}
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +11,7 @@ from jaxrot.core.floats import KahanSum
 from jaxrot.core.pytrees import set_parameter, static
 from jaxrot.core.slot_table import SlotTable
 from jaxrot.env import Action
-from jaxrot.policies.base import ceil_sqrt, whole_horizon
+from jaxrot.policies.base import Problem, ceil_sqrt, whole_horizon
 from jaxrot.policies.shared import best_slot
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates
 
@@ -34,6 +35,18 @@ class SubsampleState(NamedTuple):
     radii: Any = None  # SSUCB's, at n = 1, for each step of the chunk
 
 
+class SubsampleView(NamedTuple):
+    """What `SSUCB.view` and `SSGreedy.view` return. Entry k is of the k-th arm drawn, from 0.
+
+    Attributes:
+        pulls: each arm's n.
+        means: each arm's mean reward so far, S/n. NaN before its first pull.
+    """
+
+    pulls: Array
+    means: Array
+
+
 class Subsampled(PolicyWithRareUpdates):
     """Draw a fixed number of `arms`, pull each once, and from then on the best index."""
 
@@ -52,6 +65,15 @@ class Subsampled(PolicyWithRareUpdates):
 
     def select(self, state: SubsampleState, t: Array) -> Action:
         return Action(slot=state.indices.winner, fresh=t <= state.arms)
+
+    def view(self, state: SubsampleState, problem: Problem) -> SubsampleView:
+        """A state in the paper's terms. `problem` is the one that `init` was given."""
+        checks.instance("state", state, SubsampleState)
+        checks.instance("problem", problem, Problem)
+        chex.assert_shape(state.arms, (), custom_message="state is a batch: use jax.vmap.")
+        arms = size(self.arms, problem.horizon)  # the state's arrays are padded
+        n, total = state.tallies.whole()
+        return SubsampleView(pulls=n[:arms], means=total.value[:arms] / n[:arms].astype(float))
 
 
 def count_reward(
