@@ -9,6 +9,7 @@ nav:
   - model.md
   - policies.md
   - your-own-policy.md
+  - your-own-loop.md
   - your-own-arms.md
   - sweeps.md
   - your-own-setup.md

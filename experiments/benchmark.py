@@ -210,6 +210,34 @@ def one_seed(rounds):
             time_ratio(name, sweep, functools.partial(simulate, name), rounds)
 
 
+def own_loop(rounds):
+    """The manual's first loop, against `simulate` under the same `jit` and `vmap`."""
+    env, keys = jaxrot.Env(RHO[0]), jax.random.split(jax.random.key(0), 256)
+
+    def stepped(policy, key):
+        def step(carry, t):
+            learner, bandit, regret = carry
+            action = policy.select(learner, t)
+            bandit, outcome = env.step(bandit, action)
+            learner = policy.update(learner, t, action, outcome.reward)
+            return (learner, bandit, regret + outcome.regret), None
+
+        start = policy.init(key, jaxrot.Problem(MIDDLE, env.rho)), env.init(key), 0.0
+        return jax.lax.scan(step, start, np.arange(1, MIDDLE + 1))[0][-1]
+
+    def simulated(policy, key):
+        return jaxrot.simulate(key, policy, env, MIDDLE).regret
+
+    def batched(play, policy):
+        compiled = jax.jit(jax.vmap(functools.partial(play, policy)))
+        return lambda: compiled(keys).block_until_ready()
+
+    print("\n256 seeds, T = 100,000: a loop over env.step, as a multiple of simulate's time")
+    for name in "ucb_tp", "aucb_tp", "marginal_value":
+        policy = POLICIES[name]
+        time_ratio(name, batched(stepped, policy), batched(simulated, policy), rounds)
+
+
 def growth(rounds):
     print("\nTime, as a multiple")
     for name, seeds in ("ucb_tp", 512), ("aucb_tp", 512), ("ssucb", 16), ("ssucb.released", 16):
@@ -304,7 +332,7 @@ def loop_flag(rounds):
 # The peak memory of a child starts from its parent's, so those sections come first.
 PROCESSES = memory, cold, loop_flag
 RACES = threshold, ssucb, index, later, relatives, tuning, cores
-SECTIONS = {f.__name__: f for f in (*PROCESSES, *RACES, one_seed, growth, saving)}
+SECTIONS = {f.__name__: f for f in (*PROCESSES, *RACES, one_seed, own_loop, growth, saving)}
 
 
 def main():

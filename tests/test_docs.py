@@ -8,12 +8,14 @@ import runpy
 from pathlib import Path
 
 import pytest
+from gymnasium.utils.env_checker import check_env
 from helpers import ROOT
 from matplotlib import pyplot
 
 import jaxrot
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OWN_LOOP = ROOT / "docs" / "your-own-loop.md"
 WIDTH = 100
 
 
@@ -52,6 +54,20 @@ def run_examples(page):
 )
 def test_examples_run(page):
     run_examples(page)
+
+
+def test_the_first_loop_is_short():
+    assert len(blocks(OWN_LOOP, "python")[0].splitlines()) <= 15
+
+
+def test_the_gymnasium_example_passes_its_checker():
+    exec(blocks(OWN_LOOP, "python")[-1], namespace := {})
+    env = namespace["KeepOrLeave"](rho=0.1, horizon=3)
+    check_env(env, skip_render_check=True)
+    env.reset(seed=0)
+    observations, _, _, truncated, infos = zip(*map(env.step, [0, 0, 1]), strict=True)
+    assert ([x[0] for x in observations], truncated) == ([1, 2, 1], (False, False, True))
+    assert infos[1]["regret"] - infos[0]["regret"] == pytest.approx(0.1, abs=1e-6)
 
 
 def test_the_readme_shows_what_its_example_prints(capsys):

@@ -118,6 +118,7 @@ class Wide(jaxrot.reservoirs.Reservoir):
             jax.random.key(0)
         ),
         lambda env: jaxrot.sweep(jaxrot.AlwaysFresh(), env=env, horizon=9),
+        lambda env: env.init(jax.random.key(0)),
     ],
 )
 def test_means_above_the_best_are_named(call):

@@ -17,8 +17,8 @@ KEY = jax.random.key(0)
 
 SHARDED = """
 import sys, jax, jaxrot, numpy as np
-from contestants import POLICIES
-from helpers import ENVIRONMENTS, Stay
+from contestants import POLICIES, Cusum
+from helpers import ENVIRONMENTS, Stay, own_loop
 from jax.sharding import PartitionSpec as P
 
 class Resetting(Stay):
@@ -42,6 +42,9 @@ for policy, env in map(cases.get, sys.argv[1:]):
     by_key = jax.vmap(lambda key: play(jaxrot.simulate, key, 0.01))
     ours, right = sharded(by_key, P("seeds"), P("seeds"))(keys), by_key(keys)
     jax.tree.map(np.testing.assert_array_equal, ours, right)
+    if not isinstance(policy, Cusum):  # whose own first state does not vary
+        stepped = sharded(jax.vmap(lambda key: play(own_loop, key, 0.01)), P("seeds"), P("seeds"))
+        np.testing.assert_allclose(stepped(keys).outcomes.regret.sum(1), right.regret, rtol=1e-5)
     print("same")
 """
 
