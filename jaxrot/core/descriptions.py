@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxrot.core.checks import is_traced
+from jaxrot.core.leaves import is_numeric
 from jaxrot.core.pytrees import PytreeDataclass, default_of, fields, is_built_in, user_classes
 
 ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
@@ -50,7 +51,7 @@ def describe(value: Any, longest: float = _LONGEST_ARRAY) -> Any:
         whose = {"code": "user"} if user_classes(value) else {}
         return {"name": value.name, "parameters": parameters} | whose
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
-        if value.size > longest and value.dtype.kind in "biuf":
+        if value.size > longest and is_numeric(value.dtype):
             return {"shape": list(value.shape), "hash": array_digest(np.asarray(value, float))}
         value = value.tolist()
     if isinstance(value, list | tuple):

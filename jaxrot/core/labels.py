@@ -110,6 +110,7 @@ def contents(value: Any, around: tuple[int, ...] = ()) -> Any:
             return each(value.name, [getattr(value, f.name) for f in fields(value)])
     if hasattr(value, "__wrapped__"):
         return each(value.__wrapped__)
-    if _is_steady(value):
+    # A network's `repr` may show only the shapes of its weights.
+    if _is_steady(value) and not any(isinstance(x, _ARRAYS) for x in jax.tree.leaves(value)):
         return repr(value)
     return each(type(value).__qualname__, value.__getstate__() or ADDRESS.sub("", repr(value)))

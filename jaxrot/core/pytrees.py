@@ -4,12 +4,13 @@ import dataclasses
 import functools
 import numbers
 import re
+import sys
 from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from jaxrot.core.checks import is_traced
+from jaxrot.core.leaves import as_array
 
 P = TypeVar("P", bound="PytreeDataclass")
 
@@ -56,7 +57,7 @@ class PytreeDataclass:
         cls._jaxrot_layout = _Layout(
             tuple(f.name for f in fields(cls) if "static" not in f.metadata),
             tuple(f.name for f in fields(cls) if "static" in f.metadata),
-            tuple(f.name for f in fields(cls) if "float" in str(f.type)),
+            tuple(f.name for f in fields(cls) if _is_float(cls, f)),
         )
         if "name" not in vars(cls):
             cls.name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
@@ -102,6 +103,28 @@ def user_classes(node: PytreeDataclass) -> list[type]:
     return [cls for cls in type(node).__mro__[:-1] if not is_built_in(cls)]
 
 
+def _own_annotations(cls: type) -> dict[str, Any]:
+    """Since Python 3.14 one may name a type that is not imported, and can then only be text."""
+    try:
+        return cls.__annotations__
+    except (NameError, AttributeError):
+        if sys.version_info >= (3, 14):
+            import annotationlib
+
+            return annotationlib.get_annotations(cls, format=annotationlib.Format.STRING)
+        raise
+
+
+def _is_float(cls: type, field: dataclasses.Field[Any]) -> bool:
+    """Whether its annotation allows a float."""
+    annotations = map(_own_annotations, cls.__mro__[:-1])
+    deferred = hasattr(field.type, "__forward_arg__")
+    written = (
+        next(x[field.name] for x in annotations if field.name in x) if deferred else field.type
+    )
+    return "float" in str(written)
+
+
 def default_of(cls: type, field: dataclasses.Field[Any]) -> Any:
     """What the class says now, or `dataclasses.MISSING`.
 
@@ -111,7 +134,7 @@ def default_of(cls: type, field: dataclasses.Field[Any]) -> Any:
         if field.name in vars(base):
             value = getattr(base, field.name)
             return value.default if isinstance(value, dataclasses.Field) else value
-        if field.name in base.__annotations__:
+        if field.name in _own_annotations(base):
             break
     return field.default
 
@@ -133,7 +156,7 @@ def _with_present_defaults(generated: Any) -> Any:
 def _holds_arrays(value: Any) -> bool:
     leaves = jax.tree.leaves(value)
     return any(isinstance(x, _ARRAY) for x in leaves) and all(
-        isinstance(x, _ARRAY | numbers.Real) for x in leaves
+        isinstance(x, _ARRAY | numbers.Real) or callable(x) for x in leaves
     )
 
 
@@ -183,20 +206,12 @@ def with_array_leaves(node: P) -> P:
 
 
 def _as_arrays(node: PytreeDataclass, name: str, value: Any) -> Any:
-    if value is None:
-        return None
-    if isinstance(value, PytreeDataclass):
-        return with_array_leaves(value)
-    if not jax.tree_util.all_leaves([value]):
-        convert = functools.partial(_as_arrays, node, name)
-        return jax.tree.map(convert, value, is_leaf=lambda x: isinstance(x, PytreeDataclass))
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        raise TypeError(f"{type(node).__name__}.{name} is a key: keep jax.random.key_data of it")
-    array = value if is_traced(value) else np.asarray(value)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(
-            f"{type(node).__name__}.{name} must be numeric, or be declared with "
-            f"jaxrot.static(default=...), got {value!r}"
-        )
-    dtype = float if name in node._jaxrot_layout.floats else array.dtype
-    return array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, PytreeDataclass):
+            return with_array_leaves(leaf)
+        if callable(leaf) and leaf is not value:  # such as a network's activation
+            return jax.tree_util.Partial(leaf)  # which is called alike, and is no leaf
+        as_float = name in node._jaxrot_layout.floats
+        return as_array(f"{type(node).__name__}.{name}", leaf, as_float)
+
+    return jax.tree.map(convert, value, is_leaf=lambda x: isinstance(x, PytreeDataclass))
