@@ -47,9 +47,12 @@ class UCB(jaxrot.IndexPolicy):
 def main(out="results/custom_policy"):
     jaxrot.testing.check_policy(Cusum())
 
-    candidates = [Cusum(scale=s, limit=x) for s in (0.5, 1, 2, 3) for x in (2, 4, 8, 16)]
+    candidates = {
+        f"{s}, {x}": Cusum(scale=s, limit=x) for s in (0.5, 1, 2, 3) for x in (2, 4, 8, 16)
+    }
     tuning = jaxrot.sweep(candidates, rho=1e-3, horizon=10**4, seeds=64, key=jax.random.key(1))
-    best = candidates[tuning.summary()["mean"].argmin()]
+    summary = tuning.summary()
+    best = candidates[summary["policy"][summary["mean"].argmin()]]
 
     published = [jaxrot.UCBTP(), jaxrot.AUCBTP(), jaxrot.SSUCB()]
     rho = [1e-5, 1e-4, 1e-3, 1e-2]

@@ -1,7 +1,9 @@
 """What a sweep is asked to run, checked and with every repeat removed."""
 
+import collections
 import dataclasses
 import uuid
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -109,8 +111,14 @@ def _labelled(policies: Policies) -> dict[str, Policy]:
     for name, policy in zip(names, given, strict=True):
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise ValueError(f"a policy's label must be one line of text, got {name!r}")
-        if named.setdefault(name, policy) != policy:
+        if named.setdefault(name, policy) is not policy and named[name] != policy:
             raise ValueError(f"two policies have the label {name!r}: name them in a dictionary")
+    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
+        warnings.warn(
+            f"policy {', '.join(repeated)} is listed more than once and runs once, so rows of the "
+            "results are not in step with the list: choose by the label in the policy column",
+            stacklevel=4,
+        )
     return named
 
 

@@ -135,11 +135,13 @@ def test_a_policy_that_cannot_be_one_kernel_still_runs():
 
 
 def test_repeated_values_count_once():
-    results = sweep(
-        [Stay(), Stay()],
-        rho=[0.01, "1e-2", "T^-0.5", "1/sqrt(T)", 0, -0.0],
-        horizon=[1e4, "10,000"],
-    )
+    with pytest.warns(UserWarning, match="policy stay is listed more than once.* label") as caught:
+        results = sweep(
+            [Stay(), Stay()],
+            rho=[0.01, "1e-2", "T^-0.5", "1/sqrt(T)", 0, -0.0],
+            horizon=[1e4, "10,000"],
+        )
+    assert caught[0].filename == __file__
     assert results.runs["rho"].tolist() == [0.01] * 7 + [0] * 7
     assert list(results.runs) == ["policy", "horizon", "rho", "seed", "regret", "arms_drawn"]
 
