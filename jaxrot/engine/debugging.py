@@ -28,7 +28,7 @@ class _Watched(Policy):
     policy: Policy
 
     def slots(self, horizon: int) -> int:
-        return self.policy.slots(horizon)
+        return self.policy._padded_slots(horizon)
 
     def _call(self, name: str, *args: Any) -> Any:
         method = getattr(self.policy, name)

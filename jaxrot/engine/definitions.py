@@ -177,7 +177,7 @@ def trace(policy: Policy, env: Env, horizon: int, occasion: str | None = None) -
         step = _trace(for_policy, _step, policy, start.shapes, t, number)
         action, random = Action(t, flag), draws.Draws(number, number, number)
         game = _trace(for_env, _pull, env, word, t, action, random)
-    first = digest([start.hash, int(policy.slots(horizon))])
+    first = digest([start.hash, int(policy._padded_slots(horizon))])
     callbacks = start.callbacks + step.callbacks + game.callbacks
     calls = any(callbacks), occasion if callbacks else ""
     return Program(first, step.hash, game.hash, *calls, built_in=for_policy == for_env == 0)

@@ -57,7 +57,7 @@ def select(policy: Policy, state: Any, t: Array) -> Action:
 def start(policy: Policy, env: Env, key: Array, horizon: int) -> State:
     """The state before the first step."""
     learner = init(policy, key, env.rho, jnp.asarray(env.reservoir.best(), float), horizon)
-    return State(learner, reset(env, policy.slots(horizon)), KahanSum.zero())
+    return State(learner, reset(env, policy._padded_slots(horizon)), KahanSum.zero())
 
 
 @functools.partial(jax.jit, static_argnames="routine")

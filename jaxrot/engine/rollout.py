@@ -143,7 +143,7 @@ def _trace(key: Array, policy: Policy, env: Env, state: loops.State, horizon: in
         numbering, arms = lax.scan(number_arm, carry[1], actions)
         return (state, numbering), Steps(arms, outcomes.mean, outcomes.reward)
 
-    numbering = SlotTable.full(policy.slots(horizon), jnp.int32(-1)), jnp.int32(0)
+    numbering = SlotTable.full(policy._padded_slots(horizon), jnp.int32(-1)), jnp.int32(0)
     chunks = jnp.arange(-(-horizon // draws.CHUNK), dtype=jnp.int32)
     _, steps = lax.scan(record, (state, varying_with(numbering, state)), chunks)
     return jax.tree.map(lambda x: x.ravel()[:horizon], steps)

@@ -72,6 +72,10 @@ class Policy(PytreeDataclass):
         """How many arms the policy holds at once. All slots start empty."""
         return 1
 
+    def _padded_slots(self, horizon: int) -> int:
+        """How many slots the engine keeps. With spare ones, horizons can share a compilation."""
+        return self.slots(horizon)
+
     def check(self, env: Env) -> None:
         """Raise ValueError if the policy is not meant for this environment."""
 

@@ -50,7 +50,7 @@ def run_size(
             f"{label} at horizon {horizon:,} needs {needed / 1e9:,.1f} GB of state for a tile of "
             f"{runs:,}, and there are {hardware.memory / 1e9:,.1f} GB of memory"
         )
-    return RunSize(horizon, policy.slots(horizon), size)
+    return RunSize(horizon, policy._padded_slots(horizon), size)
 
 
 def _even_share(total: int, most: int) -> int:
@@ -120,7 +120,7 @@ def batch_shape(
 
 def cost(tile: Tile) -> int:
     """A rough measure of a tile's time, for ordering tiles and for the time left."""
-    run_cost = _run_cost(tile.horizon, tile.policy.slots(tile.horizon))
+    run_cost = _run_cost(tile.horizon, tile.policy._padded_slots(tile.horizon))
     return len(tile.cells) * len(tile.seeds) * run_cost
 
 

@@ -93,7 +93,9 @@ def check_sample(
     cells = sorted(done)
     places = np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE_CELLS)).round().astype(int)
     runs = (
-        _SAMPLE_RUNS if experiment.policies[label].slots(horizon) == 1 else _SAMPLE_RUNS_WITH_SLOTS
+        _SAMPLE_RUNS
+        if experiment.policies[label]._padded_slots(horizon) == 1
+        else _SAMPLE_RUNS_WITH_SLOTS
     )
     wanted = {cells[i]: [done[cells[i]][0][: runs // len(places)]] for i in places}
     which = [(cell, seed) for cell, (seeds,) in wanted.items() for seed in seeds]

@@ -159,8 +159,8 @@ class _Runner:
         self.advance: Callable[..., Any] | None = None
         stops, self.times = loops.checkpoints(tile.horizon)
         self.stops = np.pad(stops, (0, loops.CHECKPOINTS - len(stops)), "edge")
-        # A step may scan every slot.
-        pulls = _FIRST_SEGMENT_PULLS // (1 + tile.policy.slots(tile.horizon) // _SLOTS_IN_A_PULL)
+        slots = tile.policy._padded_slots(tile.horizon)  # a step may scan them all
+        pulls = _FIRST_SEGMENT_PULLS // (1 + slots // _SLOTS_IN_A_PULL)
         self.span = 1 + pulls // (loops.CHUNK * tile.shape.runs)
 
     def report(self, share_of_batch: float) -> None:

@@ -102,8 +102,8 @@ def test_equinox_networks_are_parameters_with_labels_of_their_own(tmp_path):
         rewards = jaxrot.trace(jax.random.fold_in(KEY, 0), policy, jaxrot.Env(0.01), 50).reward
         leaves = jax.vmap(policy.net)(rewards[:-1, None]) < policy.net(jnp.zeros(1))
         assert 1 < arms == 1 + leaves.sum() < 50
+    label = results.runs["policy"][0]
     with pytest.raises(ValueError, match="holds another experiment"):
-        label = results.runs["policy"][0]
         jaxrot.sweep({label: policies[1]}, rho=0.01, horizon=50, seeds=1, out=tmp_path)
 
 

@@ -56,11 +56,19 @@ class Subsampled(PolicyWithRareUpdates):
         check_arms(self)
 
     def slots(self, horizon: int) -> int:
-        return best_slot.capacity(size(self.arms, horizon))
+        """How many arms are drawn. A subclass may override this, in place of `arms`."""
+        return size(self.arms, horizon)
+
+    def _sample_size(self, horizon: int) -> int:
+        name = f"{type(self).__name__}.slots(), its number of arms,"
+        return checks.whole(name, self.slots(horizon), high=checks.MAX_SLOTS)
+
+    def _padded_slots(self, horizon: int) -> int:
+        return best_slot.capacity(self._sample_size(horizon))
 
     def _start(self, horizon: int, rising: bool = False) -> SubsampleState:
-        arms = size(self.arms, horizon)
-        tallies = SlotTable.full(self.slots(horizon), (jnp.int32(0), KahanSum.zero()))
+        arms = self._sample_size(horizon)
+        tallies = SlotTable.full(self._padded_slots(horizon), (jnp.int32(0), KahanSum.zero()))
         return SubsampleState(jnp.int32(arms), tallies, best_slot.start(arms, rising))
 
     def select(self, state: SubsampleState, t: Array) -> Action:
@@ -71,7 +79,7 @@ class Subsampled(PolicyWithRareUpdates):
         checks.instance("state", state, SubsampleState)
         checks.instance("problem", problem, Problem)
         chex.assert_shape(state.arms, (), custom_message="state is a batch: use jax.vmap.")
-        arms = size(self.arms, problem.horizon)  # the state's arrays are padded
+        arms = self._sample_size(problem.horizon)  # the state's arrays are padded
         n, total = state.tallies.whole()
         return SubsampleView(pulls=n[:arms], means=total.value[:arms] / n[:arms].astype(float))
 
