@@ -29,6 +29,10 @@ class Cell(NamedTuple):
     horizon: int
     rho: float
 
+    def as_run(self, dtype: Any) -> "Cell":
+        """With rho rounded as its runs have it. Cells that are then equal are one cell."""
+        return self._replace(rho=float(np.dtype(dtype).type(self.rho)))
+
 
 class Entry(NamedTuple):
     """A cell's number of seeds, and the ways in which its rho was written, such as `T^-0.5`."""
@@ -39,6 +43,18 @@ class Entry(NamedTuple):
 
 Grid = dict[Cell, Entry]
 Policies = Policy | Iterable[Policy] | Mapping[str, Policy]
+
+
+def joined(entries: Iterable[tuple[Cell, Entry]], dtype: str) -> Grid:
+    """One entry for all cells that give the same runs, under the rho that comes first."""
+    grid: Grid = {}
+    firsts: dict[Cell, Cell] = {}
+    for cell, entry in entries:
+        first = firsts.setdefault(cell.as_run(dtype), cell)
+        known = grid.get(first, entry)
+        rules = tuple(dict.fromkeys(known.rules + entry.rules))
+        grid[first] = Entry(seeds=max(known.seeds, entry.seeds), rules=rules)
+    return grid
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,18 +168,19 @@ def build(
     named = _labelled(policies)
     checks.instance("env", env, Env)
     count = parse_whole("seeds", seeds, high=MAX_RUNS)
-    rules: dict[tuple[int, float], dict[str, None]] = {}
+    asked = []
     for given_horizon, rule in points:
         horizon = parse_whole("horizon", given_horizon)
         rho, name = rho_at(rule, horizon)
-        rules.setdefault((horizon, rho), {})[name] = None
+        asked.append((Cell(policy="", horizon=horizon, rho=rho), Entry(count, rules=(name,))))
 
     dtype = jax.dtypes.canonicalize_dtype(float).name
-    _refuse_if_too_large(len(named) * len(rules) * count, max(map(len, named)), dtype)
+    of_each_policy = joined(asked, dtype)
+    _refuse_if_too_large(len(named) * len(of_each_policy) * count, max(map(len, named)), dtype)
     grid = {}
     for name, policy in named.items():
-        for (horizon, rho), names in rules.items():
-            policy.check(replace_unchecked(env, rho=rho))
-            grid[Cell(name, horizon, rho)] = Entry(count, tuple(names))
+        for cell, entry in of_each_policy.items():
+            policy.check(replace_unchecked(env, rho=cell.rho))
+            grid[cell._replace(policy=name)] = entry
     words = [0, 0] if key is None else checks.key_words(key)
     return Experiment(named, replace_unchecked(env, rho=0.0), words, dtype, grid)

@@ -47,25 +47,38 @@ class Runs(NamedTuple):
         return Runs(self.times, self.seed[:end], self.curve[:end], self.arms_drawn[:end])
 
 
-def within(grid: Grid, cells: dict[Cell, Runs]) -> dict[Cell, Runs]:
-    """The runs that `grid` asks for, in its order. Nothing is copied."""
-    found = {cell: cells[cell].below(entry.seeds) for cell, entry in grid.items() if cell in cells}
-    return {cell: runs for cell, runs in found.items() if len(runs.seed)}
+def dtype_of(cells: dict[Cell, Runs]) -> np.dtype:
+    """That in which they were run."""
+    return next((runs.curve.dtype for runs in cells.values()), np.dtype("float32"))
+
+
+def within(grid: Grid, gathered: dict[Cell, Runs], dtype: str) -> dict[Cell, Runs]:
+    """Those of a ledger's runs that `grid` asks for, under its cells. Nothing is copied."""
+    found = {}
+    for cell, entry in grid.items():
+        if (runs := gathered.get(cell.as_run(dtype))) and runs.seed[0] < entry.seeds:
+            found[cell] = runs.below(entry.seeds)
+    return found
 
 
 class Ledger:
-    """Takes tiles in any order. A run that comes twice counts once."""
+    """Takes tiles in any order. A run that comes twice counts once.
 
-    def __init__(self) -> None:
+    It keeps each cell `as_run`, and finds it under any rho that gives the same runs.
+    """
+
+    def __init__(self, dtype: str) -> None:
+        self._dtype = dtype
         self._pieces: dict[Cell, list[Runs]] = collections.defaultdict(list)
 
     def add(self, tile: Finished) -> None:
         for cell, runs in tile.by_cell():
-            self._pieces[cell].append(runs)
+            self._pieces[cell.as_run(self._dtype)].append(runs)
 
     def _spans(self, cell: Cell) -> list[range]:
         spans: list[range] = []
-        for first, last in sorted((p.seed[0], p.seed[-1]) for p in self._pieces.get(cell, [])):
+        pieces = self._pieces.get(cell.as_run(self._dtype), [])
+        for first, last in sorted((piece.seed[0], piece.seed[-1]) for piece in pieces):
             joined = spans.pop() if spans and first <= spans[-1].stop else range(first, first)
             spans.append(range(joined.start, max(joined.stop, last + 1)))
         return spans
@@ -89,7 +102,7 @@ class Ledger:
         """The pieces of these cells, or of all, joined."""
         gathered = {}
         for cell in self._pieces if cells is None else cells:
-            pieces = self._pieces[cell]
+            pieces = self._pieces[cell.as_run(self._dtype)]
             seed, curve, arms = map(np.concatenate, zip(*(p[1:] for p in pieces), strict=True))
             seed, order = np.unique(seed, return_index=True)
             gathered[cell] = Runs(pieces[0].times, seed, curve[order], arms[order])

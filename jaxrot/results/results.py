@@ -11,7 +11,7 @@ from jaxrot.policies.shared.gaps import Gaps
 from jaxrot.results import series, stats, styles
 from jaxrot.results.baselines import Baselines
 from jaxrot.results.grid import Cell, Grid, as_list, parse_whole, rho_at
-from jaxrot.results.ledger import Runs
+from jaxrot.results.ledger import Runs, dtype_of
 from jaxrot.results.tables import Columns, columns, distinct_texts, html_table, printable, table
 
 if TYPE_CHECKING:
@@ -21,17 +21,23 @@ _HEADER = "policy", "horizon", "rho", "runs", "regret", "95% interval", "per pul
 _QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
 
-def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]:
+def _matching(grid: Grid, name: str, wanted: Any, dtype: Any) -> dict[Cell, tuple[str, ...]]:
     """The cells with this policy, horizon or rho, and the rules of rho to know them by."""
     if name != "rho":
         value = wanted if name == "policy" else parse_whole(name, wanted)
         return {cell: e.rules for cell, e in grid.items() if getattr(cell, name) == value}
-    found: dict[Cell, tuple[str, ...]] = {}
+    near: dict[Cell, list[Cell]] = {}  # by the cell that is asked for
     at = {horizon: rho_at(wanted, horizon) for horizon in dict.fromkeys(c.horizon for c in grid)}
     for cell in grid:
-        rho, rule = at[cell.horizon]
-        if math.isclose(rho, cell.rho, rel_tol=1e-12):
-            found[cell] = (rule,)
+        rho, _ = at[cell.horizon]
+        asked = cell._replace(rho=rho)
+        if math.isclose(rho, cell.rho, rel_tol=1e-12) or asked.as_run(dtype) == cell.as_run(dtype):
+            near.setdefault(asked, []).append(cell)
+    # In x64 mode, 0.3 and 0.1 + 0.2 are two cells. Both together would hold each seed twice.
+    found: dict[Cell, tuple[str, ...]] = {}
+    for asked, cells in near.items():
+        rho, rule = at[asked.horizon]
+        found[min(cells, key=lambda cell: abs(cell.rho - rho))] = (rule,)
     return found
 
 
@@ -89,7 +95,7 @@ class Results:
                 continue
             kept: dict[Cell, list[str]] = {}
             for wanted in as_list(name, given):
-                if not (found := _matching(grid, name, wanted)):
+                if not (found := _matching(grid, name, wanted, dtype_of(self._cells))):
                     present = list(dict.fromkeys(getattr(cell, name) for cell in grid))
                     raise ValueError(f"no run has {name} {wanted!r}: there are {present}")
                 for cell, rules in found.items():
@@ -121,9 +127,10 @@ class Results:
     def compare(self, a: str, b: str, level: float = 0.95) -> Columns:
         """The regret of the policy labelled `a` minus that of `b`, paired by seed."""
         first, second = self.select(a)._cells, self.select(b)._cells
-        rows = []
+        rows, dtype = [], dtype_of(self._cells)
+        second = {cell.as_run(dtype): runs for cell, runs in second.items()}
         for cell, runs in first.items():
-            if other := second.get(cell._replace(policy=b)):
+            if other := second.get(cell._replace(policy=b).as_run(dtype)):
                 both, mine, theirs = np.intersect1d(runs.seed, other.seed, return_indices=True)
                 if len(both):
                     difference = runs.regret[mine] - other.regret[theirs]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrot.results.grid import Cell, Grid
-from jaxrot.results.ledger import Runs
+from jaxrot.results.ledger import Runs, dtype_of
 
 
 class Series(NamedTuple):
@@ -36,11 +36,22 @@ def over_time(cells: dict[Cell, Runs]) -> list[Series]:
     ]
 
 
+def _rule_as_run(rule: str, dtype: np.dtype) -> Any:
+    """A rule in T stays as it is. A constant is rounded as its runs have it."""
+    try:
+        return dtype.type(float(rule))
+    except ValueError:
+        return rule
+
+
 def across(axis: str, grid: Grid, cells: dict[Cell, Runs]) -> list[Series]:
     """The final regret against "rho" at each horizon, or against "horizon" for each rule of rho."""
     lines: dict[tuple[str, Any], set[Cell]] = {}
+    spellings: dict[Any, str] = {}  # the first of each rule
+    dtype = dtype_of(cells)
     for cell in cells:
-        for value in [cell.horizon] if axis == "rho" else grid[cell].rules:
+        rules = [spellings.setdefault(_rule_as_run(x, dtype), x) for x in grid[cell].rules]
+        for value in [cell.horizon] if axis == "rho" else rules:
             lines.setdefault((cell.policy, value), set()).add(cell)
 
     found: dict[tuple[Cell, ...], Series] = {}  # two spellings of one rule give one series

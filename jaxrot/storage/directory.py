@@ -11,7 +11,7 @@ from jaxrot.core.descriptions import describe, differences
 from jaxrot.engine.definitions import Definition
 from jaxrot.env import PARTS
 from jaxrot.policies.shared.gaps import Gaps
-from jaxrot.results.grid import Cell, Entry, Experiment, Grid
+from jaxrot.results.grid import Cell, Entry, Experiment, Grid, joined
 from jaxrot.results.ledger import Finished, Ledger, Runs, within
 from jaxrot.results.results import Results, warn_of_faults
 from jaxrot.storage import files, locks
@@ -23,8 +23,9 @@ _HARMLESS = {locks.NAME, _MANIFEST + files.PARTIAL, ".DS_Store"}
 
 def _read(path: Path) -> tuple[Manifest, Ledger, list[Path]]:
     """The manifest, widened to every finished run, the whole tiles, and the damaged ones' paths."""
-    manifest, ledger, damaged = Manifest.read(path / _MANIFEST), Ledger(), []
-    identities = manifest.identities()
+    manifest = Manifest.read(path / _MANIFEST)
+    ledger, damaged, identities = Ledger(manifest.dtype), [], manifest.identities()
+    entries = list(manifest.grid.items())
     for file in sorted((path / _TILES).glob("[!.]*.npz")):
         if (found := files.read_tile(file)) is None:
             warnings.warn(f"{file} is damaged: the sweep does its runs again", stacklevel=2)
@@ -36,14 +37,16 @@ def _read(path: Path) -> tuple[Manifest, Ledger, list[Path]]:
         if identity != identities.get(tile.policy) or tile.definition not in known:
             raise ValueError(f"{file} is from another key, environment or policy: move it away")
         ledger.add(tile)
-    for cell, spans in ledger.done().items():
-        entry = manifest.grid.get(cell, Entry(0, (repr(cell.rho),)))
-        manifest.grid[cell] = entry._replace(seeds=max(entry.seeds, spans[-1].stop))
+        for cell, runs in tile.by_cell():
+            rules = () if cell in manifest.grid else (repr(cell.rho),)
+            entries.append((cell, Entry(seeds=int(runs.seed[-1]) + 1, rules=rules)))
+    manifest.grid = joined(entries, manifest.dtype)
     return manifest, ledger, damaged
 
 
 def _results(manifest: Manifest, cells: dict[Cell, Runs], gaps: Gaps | None = None) -> Results:
-    return Results(manifest.grid, within(manifest.grid, cells), manifest.environment, gaps)
+    found = within(manifest.grid, cells, manifest.dtype)
+    return Results(manifest.grid, found, manifest.environment, gaps)
 
 
 def holds_results(directory: str | os.PathLike[str]) -> bool:
@@ -70,22 +73,21 @@ def load(directory: str | os.PathLike[str]) -> Results:
     return results
 
 
-def _merged_grid(kept: Grid, wanted: Grid) -> Grid:
-    merged = {} if kept.keys() <= wanted.keys() else dict(kept)
-    for cell, entry in wanted.items():
-        old = kept.get(cell, entry)
-        merged[cell] = Entry(
-            max(old.seeds, entry.seeds), tuple(dict.fromkeys(old.rules + entry.rules))
-        )
-    return merged
+def _merged_grid(kept: Grid, wanted: Grid, dtype: str) -> Grid:
+    """A kept cell keeps its rho. The order is that of `wanted`, if it has them all."""
+    merged = joined([*kept.items(), *wanted.items()], dtype)
+    if len(merged) > len(wanted):
+        return merged
+    places = {cell.as_run(dtype): place for place, cell in enumerate(wanted)}
+    return {cell: merged[cell] for cell in sorted(merged, key=lambda c: places[c.as_run(dtype)])}
 
 
 class Directory:
     """A directory that this process has locked. Saved files change only once a tile is added."""
 
     def __init__(self, path: Path, experiment: Experiment) -> None:
-        self.path, self.ledger, self._is_new = path, Ledger(), not holds_results(path)
-        self.manifest = Manifest.empty(experiment)
+        self.path, self._is_new = path, not holds_results(path)
+        self.manifest, self.ledger = Manifest.empty(experiment), Ledger(experiment.dtype)
         self._damaged: list[Path] = []
         self._identities: dict[str, str] = {}  # filled once the manifest is written
         if not self._is_new:
@@ -97,7 +99,9 @@ class Directory:
         # An abandoned plan goes. A policy with no finished run may change, as when a bug is fixed.
         done = self.ledger.done()
         saved.grid = {
-            c: e._replace(seeds=done[c][-1].stop) for c, e in saved.grid.items() if c in done
+            cell: entry._replace(seeds=spans[-1].stop)
+            for cell, entry in saved.grid.items()
+            if (spans := done.get(cell.as_run(saved.dtype)))
         }
         history, saved.definitions = saved.definitions, {}
         for label, horizon, _ in done:
@@ -152,7 +156,7 @@ class Directory:
             self.manifest.policies.setdefault(label, describe(policy))
         for label, horizon in dict.fromkeys(cell[:2] for cell in experiment.grid):
             self.record(label, {horizon: experiment.definition(label, horizon)})
-        self.manifest.grid = _merged_grid(self.manifest.grid, experiment.grid)
+        self.manifest.grid = _merged_grid(self.manifest.grid, experiment.grid, experiment.dtype)
         for folder in self.path, self.path / _TILES:
             if folder.exists() and not os.access(folder, os.W_OK):
                 raise PermissionError(f"cannot write to {folder}")

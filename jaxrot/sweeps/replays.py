@@ -92,11 +92,8 @@ def check_sample(
     done = {cell: spans for cell, spans in ledger.done().items() if cell[:2] == (label, horizon)}
     cells = sorted(done)
     places = np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE_CELLS)).round().astype(int)
-    runs = (
-        _SAMPLE_RUNS
-        if experiment.policies[label]._padded_slots(horizon) == 1
-        else _SAMPLE_RUNS_WITH_SLOTS
-    )
+    slots = experiment.policies[label]._padded_slots(horizon)
+    runs = _SAMPLE_RUNS if slots == 1 else _SAMPLE_RUNS_WITH_SLOTS
     wanted = {cells[i]: [done[cells[i]][0][: runs // len(places)]] for i in places}
     which = [(cell, seed) for cell, (seeds,) in wanted.items() for seed in seeds]
 
@@ -105,7 +102,8 @@ def check_sample(
         return np.concatenate([_at(found[c], np.array(s)).curve for c, (s,) in wanted.items()])
 
     def play(experiment: Experiment) -> np.ndarray:
-        workers.play(_asking_for(experiment, wanted), wanted, (played := Ledger()).add)
+        played = Ledger(experiment.dtype)
+        workers.play(_asking_for(experiment, wanted), wanted, played.add)
         return curves(played)
 
     saved, played, times = curves(ledger), play(experiment), checkpoints(horizon)[1]

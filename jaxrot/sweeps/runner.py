@@ -89,7 +89,7 @@ def run(
     )
 
     with contextlib.nullcontext() if out is None else open_directory(out, experiment) as directory:
-        ledger = directory.ledger if directory else Ledger()
+        ledger = directory.ledger if directory else Ledger(experiment.dtype)
         if directory:
             experiment = resume(experiment, directory, workers)
             directory.expect(experiment)
@@ -106,7 +106,7 @@ def run(
                 directory.keep_gaps(gaps)
         if directory:
             directory.write_tables(cells)
-    wanted = within(experiment.grid, cells)
+    wanted = within(experiment.grid, cells, experiment.dtype)
     results = Results(experiment.grid, wanted, describe_parts(experiment.env), gaps)
     warn_of_faults(results)
     return results

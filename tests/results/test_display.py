@@ -22,7 +22,7 @@ def close_figures():
 
 def crowd(what):
     if what == "rho":
-        return jaxrot.sweep(Stay(), rho=0.01 + np.arange(32) * 1e-10, horizon=200)
+        return jaxrot.sweep(Stay(), rho=0.01 + np.arange(32) * 1e-9, horizon=200)
     name = "a policy" if what == "policies" else "a policy with a long name, " * 3
     policies = {f"{name} {i}": Restless(period=i + 1) for i in range(32)}
     return jaxrot.sweep(policies, rho=0.01, horizon=200)
