@@ -4,7 +4,7 @@ from jaxrot import _former_paths, noise, reservoirs, rotting, testing, theory
 from jaxrot.core.pytrees import static
 from jaxrot.core.version import VERSION
 from jaxrot.engine.rollout import Run, Steps, simulate, trace
-from jaxrot.env import Action, BanditState, Env, Outcome
+from jaxrot.env import BanditState, Env
 from jaxrot.policies.always_fresh import AlwaysFresh
 from jaxrot.policies.aucb_tp import AUCBTP, AUCBTPView
 from jaxrot.policies.aucbt_asw import AUCBTASW
@@ -22,6 +22,7 @@ from jaxrot.policies.ucb_tp import UCBTP, UCBTPView
 from jaxrot.policies.ucbt_asw import UCBTASW
 from jaxrot.results.results import Results
 from jaxrot.results.traces import plot_trace
+from jaxrot.rules import Action, Outcome
 from jaxrot.storage.directory import load
 from jaxrot.sweeps.runner import sweep
 

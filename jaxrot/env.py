@@ -1,6 +1,5 @@
-"""The rules of the game: an endless supply of arms that rot when they are pulled."""
+"""The environment: its parts, and how a user's own loop plays by the `rules`."""
 
-import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -10,46 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot.core import checks, draws, forms, revisions
-from jaxrot.core.arms import Arm, Arms
+from jaxrot.core.arms import Arms
 from jaxrot.core.batching import varying_with
 from jaxrot.core.descriptions import describe
-from jaxrot.core.floats import unfused
 from jaxrot.core.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.noise import Gaussian, Noise
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform, means_above_best
-from jaxrot.rotting import Constant, Pull, Rotting
+from jaxrot.rotting import Constant, Rotting
+from jaxrot.rules import Action, Outcome, checked_action, pull, reset
 
 PARTS: dict[str, type[PytreeDataclass]] = {
     "rotting": Rotting,
     "reservoir": Reservoir,
     "noise": Noise,
 }
-
-
-class Action(NamedTuple):
-    """What a policy does at one step.
-
-    Attributes:
-        slot: whose arm to pull. By default 0.
-        fresh: whether a new arm from the reservoir replaces that arm first. By default not.
-    """
-
-    slot: Array | int = 0
-    fresh: Array | bool = False
-
-
-class Outcome(NamedTuple):
-    """What one pull gave. A policy is shown only the reward.
-
-    Attributes:
-        mean: the arm's true mean, before this pull rots it.
-        reward: that mean, with noise.
-        regret: the best possible mean, less `mean`.
-    """
-
-    mean: Array
-    reward: Array
-    regret: Array
 
 
 class BanditState(NamedTuple):
@@ -155,59 +128,6 @@ def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Ou
     return BanditState(state.key, t, arms), outcome
 
 
-def checked_action(action: Action) -> Action:
-    """The action in arrays, if it has one integer and one bool."""
-    slot, fresh = action
-    slot, fresh = checks.array("Action.slot", slot), checks.array("Action.fresh", fresh)
-    chex.assert_shape([slot, fresh], (), custom_message="An action has one slot and one flag.")
-    chex.assert_type(fresh, bool, custom_message="Action.fresh must be a bool.")
-    if not jnp.issubdtype(slot.dtype, jnp.integer):
-        raise TypeError(f"Action.slot must be an integer, got {slot.dtype}")
-    return Action(slot, fresh)
-
-
 def describe_parts(env: Env) -> dict[str, Any]:
     """An environment as results record it. Its rho belongs to their grid."""
     return {name: describe(getattr(env, name)) for name in PARTS}
-
-
-def reset(env: Env, slots: int, empty_mean: float = jnp.nan) -> Arms:
-    """The arms before the first step. An empty slot's mean is one that cannot pass unnoticed."""
-    return Arms.empty(slots, empty_mean, sum_shares=type(env.rotting) is not Constant)
-
-
-def pull(
-    env: Env, key: draws.Words, arms: Arms, t: Array, action: Action, random: draws.Draws
-) -> tuple[Arms, Outcome]:
-    """Play step `t`: draw an arm if the action asks for one, pay from its mean, and rot it."""
-    arms = arms.select(action.slot, action.fresh, functools.partial(_draw, env, key))
-    outcome = _pay(env, arms.selected, random)
-    arms = arms.update(_rot(env, arms.selected, t, outcome.mean, random))
-
-    legal = (action.slot >= 0) & (action.slot < arms.slots)
-    mean, regret = (jnp.where(legal, x, jnp.nan) for x in (outcome.mean, outcome.regret))
-    return arms, Outcome(mean, outcome.reward, regret)
-
-
-def _draw(env: Env, key: draws.Words, number: Array) -> Array:
-    """The initial mean of the arm with this number."""
-    return jnp.asarray(env.reservoir.quantile(draws.uniform(key, draws.ARMS, number)), float)
-
-
-def _pay(env: Env, arm: Arm, random: draws.Draws) -> Outcome:
-    """The reward is the arm's present mean with noise, and the regret its gap to the best mean."""
-    wear = unfused(env.rho * (arm.pulls.astype(float) if arm.shares is None else arm.shares.value))
-    if env.noise.mean_range:
-        wear = jnp.minimum(wear, arm.initial_mean - env.noise.mean_range[0])
-    mean = arm.initial_mean - wear
-    reward = env.noise.reward(mean, random.normal, random.uniform)
-    return Outcome(mean, reward, regret=env.reservoir.best() - arm.initial_mean + wear)
-
-
-def _rot(env: Env, arm: Arm, t: Array, mean: Array, random: draws.Draws) -> Arm:
-    """The pull costs the arm a share of rho, from 0 to 1."""
-    arm = arm._replace(pulls=arm.pulls + 1)
-    if arm.shares is None:
-        return arm
-    share = jnp.asarray(env.rotting.share(Pull(t, arm.pulls, mean, random.chance)), float)
-    return arm._replace(shares=arm.shares.add(jnp.clip(share, 0, 1)))

@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxrot.core import checks
 from jaxrot.core.pytrees import same_structure, with_array_leaves
-from jaxrot.env import Action, Env
+from jaxrot.env import Env
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.index_policy import IndexPolicy
+from jaxrot.rules import Action
 
 __all__ = ["PolicyError", "check_policy"]
 

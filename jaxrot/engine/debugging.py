@@ -18,8 +18,9 @@ from jaxrot.core.floats import has_nan
 from jaxrot.core.pytrees import is_built_in, with_array_leaves
 from jaxrot.core.slot_table import SlotTable
 from jaxrot.engine import loops
-from jaxrot.env import Env, pull
+from jaxrot.env import Env
 from jaxrot.policies.base import Policy, Problem
+from jaxrot.rules import pull
 
 
 class _Watched(Policy):

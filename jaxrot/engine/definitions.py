@@ -20,8 +20,9 @@ from jaxrot.core import draws, forms, labels, revisions, settings
 from jaxrot.core.descriptions import ADDRESS, array_digest, digest
 from jaxrot.core.pytrees import PytreeDataclass, is_built_in, with_array_leaves
 from jaxrot.engine import loops
-from jaxrot.env import Action, Env, pull, reset
+from jaxrot.env import Env
 from jaxrot.policies.base import Policy
+from jaxrot.rules import Action, pull, reset
 
 # Read on import, because files may change under a running process. A checkout has no new number.
 _PACKAGE = digest(

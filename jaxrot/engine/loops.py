@@ -17,9 +17,10 @@ from jaxrot.core.checks import is_traced
 from jaxrot.core.draws import CHUNK
 from jaxrot.core.floats import KahanSum, has_nan
 from jaxrot.core.indexing import write_row
-from jaxrot.env import Action, Env, Outcome, checked_action, pull, reset
+from jaxrot.env import Env
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.shared.rare_updates import RareUpdate, do_if_due, split_update
+from jaxrot.rules import Action, Outcome, checked_action, pull, reset
 
 CHECKPOINTS = 32
 # How many steps an accelerator fuses. More would compile far more slowly, for few launches saved.

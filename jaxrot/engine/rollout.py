@@ -15,9 +15,10 @@ from jaxrot.core.floats import has_nan
 from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.core.slot_table import SlotTable
 from jaxrot.engine import debugging, gradients, loops
-from jaxrot.env import Action, Env
+from jaxrot.env import Env
 from jaxrot.policies.base import Policy
 from jaxrot.reservoirs import means_above_best
+from jaxrot.rules import Action
 
 _MAX_TRACE = 10**8
 

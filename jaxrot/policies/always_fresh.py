@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxrot.env import Action
 from jaxrot.policies.base import Policy, Problem
+from jaxrot.rules import Action
 
 
 class AlwaysFresh(Policy):

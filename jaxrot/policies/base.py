@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxrot.core import checks
 from jaxrot.core.pytrees import PytreeDataclass
-from jaxrot.env import Action, Env
+from jaxrot.env import Env
+from jaxrot.rules import Action
 
 
 class _ProblemFields(NamedTuple):

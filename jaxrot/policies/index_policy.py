@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from jaxrot.core.floats import KahanSum
 from jaxrot.core.indexing import change_slot
 from jaxrot.core.pytrees import static
-from jaxrot.env import Action
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.shared import best_slot, subsample
 from jaxrot.policies.shared.own_loops import as_in_the_engine
+from jaxrot.rules import Action
 
 
 class Tallies(NamedTuple):

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxrot.core import checks
 from jaxrot.core.floats import KahanSum, unfused
-from jaxrot.env import Action
 from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.shared.own_loops import as_in_the_engine
+from jaxrot.rules import Action
 
 
 class MarginalState(NamedTuple):

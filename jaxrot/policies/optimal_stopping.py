@@ -12,13 +12,14 @@ from jaxrot.core import checks
 from jaxrot.core.floats import unfused
 from jaxrot.core.labels import label
 from jaxrot.core.pytrees import PytreeDataclass, same_structure, unlabelled, with_array_leaves
-from jaxrot.env import Action, Env
+from jaxrot.env import Env
 from jaxrot.noise import Gaussian
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared import boundary, gaps, stopping
 from jaxrot.policies.shared.own_loops import as_in_the_engine
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
 from jaxrot.reservoirs import Reservoir, Uniform
+from jaxrot.rules import Action
 
 
 class StoppingState(NamedTuple):

@@ -3,10 +3,10 @@
 from jax import Array
 
 from jaxrot.core.indexing import unsigned
-from jaxrot.env import Action
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared.own_loops import as_in_the_engine
 from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
+from jaxrot.rules import Action
 
 
 class SSGreedy(Subsampled):

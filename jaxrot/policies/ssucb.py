@@ -10,12 +10,12 @@ from jaxrot.core.draws import CHUNK
 from jaxrot.core.floats import log, unfused
 from jaxrot.core.indexing import read_row, unsigned
 from jaxrot.core.pytrees import static
-from jaxrot.env import Action
 from jaxrot.policies.base import Problem
 from jaxrot.policies.shared import best_slot
 from jaxrot.policies.shared.own_loops import as_in_the_engine
 from jaxrot.policies.shared.rare_updates import RareUpdate
 from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
+from jaxrot.rules import Action
 
 
 class SSUCB(Subsampled):

@@ -13,11 +13,11 @@ from jaxrot.core.batching import varying_with
 from jaxrot.core.floats import unfused
 from jaxrot.core.indexing import read_row
 from jaxrot.core.pytrees import set_parameter, static
-from jaxrot.env import Action
 from jaxrot.policies.base import Problem, ceil_sqrt
 from jaxrot.policies.shared.own_loops import as_in_the_engine
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
 from jaxrot.policies.shared.threshold import ArmTest, Rule
+from jaxrot.rules import Action
 
 _PADDING = 16  # candidates are padded to a multiple, so that horizons share a compilation
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxrot.core.batching import unbatched, varying_with
 from jaxrot.core.draws import CHUNK
-from jaxrot.env import Action
 from jaxrot.policies.base import Policy
+from jaxrot.rules import Action
 
 
 class RareUpdate(NamedTuple):

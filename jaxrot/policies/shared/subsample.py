@@ -10,10 +10,10 @@ from jaxrot.core import checks
 from jaxrot.core.floats import KahanSum
 from jaxrot.core.pytrees import set_parameter, static
 from jaxrot.core.slot_table import SlotTable
-from jaxrot.env import Action
 from jaxrot.policies.base import Problem, ceil_sqrt, whole_horizon
 from jaxrot.policies.shared import best_slot
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates
+from jaxrot.rules import Action
 
 
 def check_arms(policy: Any) -> None:

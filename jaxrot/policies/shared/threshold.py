@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrot.env import Action
 from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates
+from jaxrot.rules import Action
 
 
 class Rule(NamedTuple):

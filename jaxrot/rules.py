@@ -1,0 +1,107 @@
+"""The rules of the game: an endless supply of arms that rot when they are pulled."""
+
+import functools
+from typing import NamedTuple, Protocol
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrot.core import checks, draws
+from jaxrot.core.arms import Arm, Arms
+from jaxrot.core.floats import unfused
+from jaxrot.noise import Noise
+from jaxrot.reservoirs import Reservoir
+from jaxrot.rotting import Constant, Pull, Rotting
+
+
+class Parts(Protocol):
+    """What the rules read of an `Env`."""
+
+    @property
+    def rho(self) -> float: ...
+    @property
+    def rotting(self) -> Rotting: ...
+    @property
+    def reservoir(self) -> Reservoir: ...
+    @property
+    def noise(self) -> Noise: ...
+
+
+class Action(NamedTuple):
+    """What a policy does at one step.
+
+    Attributes:
+        slot: whose arm to pull. By default 0.
+        fresh: whether a new arm from the reservoir replaces that arm first. By default not.
+    """
+
+    slot: Array | int = 0
+    fresh: Array | bool = False
+
+
+class Outcome(NamedTuple):
+    """What one pull gave. A policy is shown only the reward.
+
+    Attributes:
+        mean: the arm's true mean, before this pull rots it.
+        reward: that mean, with noise.
+        regret: the best possible mean, less `mean`.
+    """
+
+    mean: Array
+    reward: Array
+    regret: Array
+
+
+def checked_action(action: Action) -> Action:
+    """The action in arrays, if it has one integer and one bool."""
+    slot, fresh = action
+    slot, fresh = checks.array("Action.slot", slot), checks.array("Action.fresh", fresh)
+    chex.assert_shape([slot, fresh], (), custom_message="An action has one slot and one flag.")
+    chex.assert_type(fresh, bool, custom_message="Action.fresh must be a bool.")
+    if not jnp.issubdtype(slot.dtype, jnp.integer):
+        raise TypeError(f"Action.slot must be an integer, got {slot.dtype}")
+    return Action(slot, fresh)
+
+
+def reset(env: Parts, slots: int, empty_mean: float = jnp.nan) -> Arms:
+    """The arms before the first step. An empty slot's mean is one that cannot pass unnoticed."""
+    return Arms.empty(slots, empty_mean, sum_shares=type(env.rotting) is not Constant)
+
+
+def pull(
+    env: Parts, key: draws.Words, arms: Arms, t: Array, action: Action, random: draws.Draws
+) -> tuple[Arms, Outcome]:
+    """Play step `t`: draw an arm if the action asks for one, pay from its mean, and rot it."""
+    arms = arms.select(action.slot, action.fresh, functools.partial(_draw, env, key))
+    outcome = _pay(env, arms.selected, random)
+    arms = arms.update(_rot(env, arms.selected, t, outcome.mean, random))
+
+    legal = (action.slot >= 0) & (action.slot < arms.slots)
+    mean, regret = (jnp.where(legal, x, jnp.nan) for x in (outcome.mean, outcome.regret))
+    return arms, Outcome(mean, outcome.reward, regret)
+
+
+def _draw(env: Parts, key: draws.Words, number: Array) -> Array:
+    """The initial mean of the arm with this number."""
+    return jnp.asarray(env.reservoir.quantile(draws.uniform(key, draws.ARMS, number)), float)
+
+
+def _pay(env: Parts, arm: Arm, random: draws.Draws) -> Outcome:
+    """The reward is the arm's present mean with noise, and the regret its gap to the best mean."""
+    wear = unfused(env.rho * (arm.pulls.astype(float) if arm.shares is None else arm.shares.value))
+    if env.noise.mean_range:
+        wear = jnp.minimum(wear, arm.initial_mean - env.noise.mean_range[0])
+    mean = arm.initial_mean - wear
+    reward = env.noise.reward(mean, random.normal, random.uniform)
+    return Outcome(mean, reward, regret=env.reservoir.best() - arm.initial_mean + wear)
+
+
+def _rot(env: Parts, arm: Arm, t: Array, mean: Array, random: draws.Draws) -> Arm:
+    """The pull costs the arm a share of rho, from 0 to 1."""
+    arm = arm._replace(pulls=arm.pulls + 1)
+    if arm.shares is None:
+        return arm
+    share = jnp.asarray(env.rotting.share(Pull(t, arm.pulls, mean, random.chance)), float)
+    return arm._replace(shares=arm.shares.add(jnp.clip(share, 0, 1)))
