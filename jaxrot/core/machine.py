@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -65,6 +66,14 @@ def memory() -> float:
             _limit(*_words(group / name)) for name in ("memory.max", "memory.limit_in_bytes")
         ]
     return min(limits)
+
+
+def has_only_python_threads() -> bool:
+    """Whether Linux shows no thread of this process but Python's own. False where unknown."""
+    try:
+        return 0 < len(os.listdir("/proc/self/task")) <= threading.active_count()
+    except OSError:
+        return False
 
 
 def has_nvidia_gpu() -> bool:

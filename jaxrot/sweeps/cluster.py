@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import multiprocessing
 import pickle
 import sys
 import time
@@ -9,8 +10,12 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any
 
+import jax
+
+from jaxrot.core import machine
 from jaxrot.core.pytrees import PytreeDataclass, user_classes
 
+_USE_SPAWN = 'make it with mp_context=multiprocessing.get_context("spawn")'
 _CONNECT_SECONDS = 10
 # These write pages when a scheduler dies.
 _LOGGERS = "distributed", "distributed.client", "tornado.application", "asyncio"
@@ -68,9 +73,16 @@ def refuse_if_forking(executor: Executor) -> None:
     """A forked copy of JAX hangs."""
     context = getattr(executor, "_mp_context", None)
     if context and context.get_start_method() == "fork":
+        raise ValueError(f"this pool forks, which JAX does not survive: {_USE_SPAWN}")
+
+
+def refuse_if_forked() -> None:
+    """In a worker. A fork server that has started JAX passes it on without its threads."""
+    jax.local_devices()  # if the back end starts only now, so do its threads
+    if multiprocessing.parent_process() and machine.has_only_python_threads():
         raise ValueError(
-            "this pool forks, which JAX does not survive: make it with "
-            'mp_context=multiprocessing.get_context("spawn")'
+            "this pool's workers were forked after JAX had started, as by a key at the top of the "
+            f"script, and would hang: {_USE_SPAWN}"
         )
 
 

@@ -13,25 +13,36 @@ from concurrent.futures import CancelledError, Executor, Future
 from tqdm import tqdm
 
 from jaxrot.results.ledger import Finished
-from jaxrot.sweeps.cluster import DaskExecutor
+from jaxrot.sweeps.cluster import DaskExecutor, refuse_if_forked
 from jaxrot.sweeps.planning import cost
 from jaxrot.sweeps.tiles import Tile, run_tile, watchers
 
+_FROM_A_RUN = "Raised in a tile of a jaxrot sweep."
 _IN_FLIGHT = 4096
 _POLL_SECONDS = 0.2
 _LOG_SECONDS = 5  # between updates of a bar that goes to a file
 _BAR = "{desc}{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 
 
+def _work(tile: Tile) -> list[Finished]:
+    """What a worker is sent. Its note tells a run's errors from those of sending the tile."""
+    try:
+        refuse_if_forked()
+        return run_tile(tile)
+    except AttributeError as error:
+        error.add_note(_FROM_A_RUN)
+        raise
+
+
 def _result(future: Future[list[Finished]], tile: Tile) -> list[Finished]:
     try:
         return future.result()
     except (ImportError, AttributeError) as error:
-        if isinstance(error, AttributeError) and not str(error).startswith("Can't get attribute"):
+        if isinstance(error, AttributeError) and _FROM_A_RUN in getattr(error, "__notes__", ()):
             raise
         raise ValueError(
             f"a worker cannot load policy {tile.cells[0].policy} ({error}): give it this release "
-            "of jaxrot and your modules, and restart it"
+            "of jaxrot and your modules, with your classes at their top level, and restart it"
         ) from error
 
 
@@ -76,7 +87,7 @@ def run_tiles(
         try:
             while done < total:
                 for tile in itertools.islice(waiting, _IN_FLIGHT - len(running)):
-                    future = executor.submit(run_tile, tile)
+                    future = executor.submit(_work, tile)
                     running[future] = tile
                     future.add_done_callback(ended.put)
                 if isinstance(executor, DaskExecutor) and ended.empty():

@@ -3,18 +3,21 @@
 import contextlib
 import multiprocessing
 import os
+import pickle
 import re
 import signal
 import socket
 import subprocess
+import sys
 import sysconfig
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 from helpers import ROOT, Stay, assert_same_runs, python, running, wait_for
 
 import jaxrot
 from jaxrot.core import machine
+from jaxrot.sweeps import dispatch
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX signals")
 
@@ -26,6 +29,45 @@ def test_a_pool_that_forks_is_refused(tmp_path):
     with pool, pytest.raises(ValueError, match=r'get_context\("spawn"\)'):
         jaxrot.sweep(Stay(), rho=0, horizon=5, executor=pool, out=tmp_path / "out")
     assert not list(tmp_path.iterdir())
+
+
+FORKSERVER = """
+import multiprocessing, signal, sys, jax, jaxrot
+from concurrent.futures import ProcessPoolExecutor
+
+if __name__ == "__main__":
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["top"])  # as Python 3.14 does with the script itself
+    with ProcessPoolExecutor(1, context, initializer=signal.alarm, initargs=[100]) as pool:
+        try:
+            print(jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=5, executor=pool).missing)
+        except ValueError as error:
+            print(error)
+"""
+
+
+@pytest.mark.end_to_end
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows a process's threads")
+@pytest.mark.parametrize(
+    ("top", "printed"),
+    [("import jax", "^0$"), ("import jax; jax.random.key(0)", r'hang: .*get_context\("spawn"\)')],
+)
+def test_a_fork_server_is_refused_only_if_it_has_started_jax(top, printed, tmp_path):
+    (tmp_path / "top.py").write_text(top)
+    (tmp_path / "script.py").write_text(FORKSERVER)
+    assert re.search(printed, python("script.py", cwd=tmp_path))
+
+
+def test_a_class_that_a_worker_lacks_is_told_from_an_error_in_its_run(monkeypatch):
+    class Lacking(ThreadPoolExecutor):
+        def submit(self, function, tile):
+            return super().submit(pickle.loads, b"chelpers\nAbsent\n.")
+
+    with Lacking() as pool, pytest.raises(ValueError, match=r"cannot load policy stay .*Absent"):
+        jaxrot.sweep(Stay(), rho=0, horizon=5, executor=pool)
+    monkeypatch.setattr(dispatch, "run_tile", lambda tile: tile.absent)
+    with pytest.raises(AttributeError, match="absent"):
+        jaxrot.sweep(Stay(), rho=0, horizon=5)
 
 
 CLIENT = """
