@@ -1,6 +1,7 @@
 """The environment: its parts, and how a user's own loop plays by the `rules`."""
 
 import warnings
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import chex
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot.core import checks, draws, forms, revisions
+from jaxrot.core import checks, draws, fingerprints, forms, purity, revisions
 from jaxrot.core.arms import Arms
 from jaxrot.core.batching import varying_with
 from jaxrot.core.descriptions import describe
@@ -75,7 +76,9 @@ class Env(PytreeDataclass):
             slots: how many arms can be held at once. All start empty. Static.
         """
         key, slots = checks.single_key(key), checks.whole("slots", slots, high=checks.MAX_SLOTS)
-        if fault := means_above_best(self.reservoir, revisions.revision(self)):
+        revision = revisions.revision(self)
+        faults = means_above_best(self.reservoir, revision), *impurity_of(self, revision)
+        for fault in filter(None, faults):
             warnings.warn(fault, stacklevel=2)
         # A NaN in the state would trip `jax_debug_nans` in the user's loop.
         arms = reset(self, slots, empty_mean=-jnp.inf)
@@ -126,6 +129,31 @@ def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Ou
     chex.assert_shape(list(outcome), ())
     outcome = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), jnp.nan, x), outcome)  # an empty slot
     return BanditState(state.key, t, arms), outcome
+
+
+def _first_pull(env: Env, word: Array, t: Array, action: Action, random: draws.Draws) -> Any:
+    return pull(env, (word, word), reset(env, 1), t, action, random)
+
+
+def fingerprint_of_pull(env: Env, tag: Hashable) -> fingerprints.Fingerprint:
+    """It covers the code of all three parts."""
+    number, t, flag, word = map(fingerprints.scalar, (float, jnp.int32, bool, jnp.uint32))
+    action, random = Action(t, flag), draws.Draws(number, number, number)
+    return fingerprints.of(tag, _first_pull, env, word, t, action, random)
+
+
+def user_parts(env: Env) -> str:
+    """The names of its parts that have the user's code."""
+    parts = [getattr(env, name) for name in PARTS]
+    return ", ".join(part.name for part in parts if revisions.has_user_code(part))
+
+
+def impurity_of(env: Env, revision: Hashable) -> list[str]:
+    """A warning, if its traces keep draws from outside JAX."""
+    if not purity.is_impure(env, revision, fingerprint_of_pull):
+        return []
+    instead = "use the draws that a part is given: pull.chance, u, or normal and uniform"
+    return [purity.warning(f"The environment ({user_parts(env)})", instead)]
 
 
 def describe_parts(env: Env) -> dict[str, Any]:

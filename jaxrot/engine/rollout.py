@@ -14,7 +14,7 @@ from jaxrot.core.batching import varying_with
 from jaxrot.core.floats import has_nan
 from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.core.slot_table import SlotTable
-from jaxrot.engine import debugging, gradients, loops
+from jaxrot.engine import debugging, definitions, gradients, loops
 from jaxrot.env import Env
 from jaxrot.policies.base import Policy
 from jaxrot.reservoirs import means_above_best
@@ -97,7 +97,10 @@ def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizo
     policy.check(env)
     key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
     revision = revisions.revision(policy, env)
-    if fault := means_above_best(env.reservoir, revision):
+    faults = [means_above_best(env.reservoir, revision)]
+    if revision and not jax.config.values["jax_disable_jit"]:  # built-in code has revision 0
+        faults += definitions.impurities(policy, env, horizon, revision)
+    for fault in filter(None, faults):
         warnings.warn(fault, stacklevel=3)
     with forms.using(forms.accelerated_on("cpu")), revisions.tagged(revision):
         if not jax.debug_nans.value:

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot.core import checks, machine, notation, revisions, settings
+from jaxrot.core import checks, machine, notation, settings
 from jaxrot.core.labels import label
 from jaxrot.core.pytrees import replace_unchecked
 from jaxrot.engine import definitions
 from jaxrot.engine.definitions import Definition, Program
 from jaxrot.engine.loops import CHECKPOINTS
-from jaxrot.env import PARTS, Env
+from jaxrot.env import Env
 from jaxrot.policies.base import Policy
 
 MAX_RUNS = 10**8
@@ -87,10 +87,9 @@ class Experiment:
         """That program, with its parameters."""
         return self._trace(label, horizon)[1]
 
-    def user_parts(self) -> str:
-        """The names of the environment's parts that have the user's code."""
-        parts = [getattr(self.env, name) for name in PARTS]
-        return ", ".join(part.name for part in parts if revisions.has_user_code(part))
+    def impurities(self, label: str, horizon: int) -> list[str]:
+        """Warnings, if this policy or the environment draws numbers from outside JAX."""
+        return definitions.impurities(self.policies[label], self.env, horizon, self.occasion)
 
     def relabelled(self, old: str, new: str) -> "Experiment":
         """The same, with one label changed."""

@@ -11,6 +11,7 @@ import warnings
 from jaxrot.core import labels, revisions
 from jaxrot.core.descriptions import differences, rebuild
 from jaxrot.engine.definitions import Definition
+from jaxrot.env import user_parts
 from jaxrot.results.grid import Experiment
 from jaxrot.storage.directory import Directory
 from jaxrot.sweeps import replays
@@ -38,7 +39,7 @@ def resume(experiment: Experiment, directory: Directory, workers: Workers) -> Ex
 
 
 def _environment(experiment: Experiment) -> str:
-    return f"environment.code ({experiment.user_parts() or 'built in'})"
+    return f"environment.code ({user_parts(experiment.env) or 'built in'})"
 
 
 def _before(history: list[Definition], present: Definition) -> Definition:
@@ -65,7 +66,7 @@ def _check_policy(
                 replays.check_sample(experiment, label, horizon, directory.ledger, workers)
         except replays.Mismatch as mismatch:
             what = f"policy {label}.code"
-            if experiment.user_parts() and history[-1].environment != now.environment:
+            if user_parts(experiment.env) and history[-1].environment != now.environment:
                 alone = history[-1].policy == now.policy
                 what = _environment(experiment) + ("" if alone else f" or {what}")
             raise directory.refusal([f"{what} is not as it was: {mismatch}"]) from None

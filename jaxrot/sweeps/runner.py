@@ -3,10 +3,12 @@
 import contextlib
 import itertools
 import os
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
+import jax
 from jax import Array
 
 from jaxrot.core import checks
@@ -67,6 +69,15 @@ def sweep(
     return run(experiment, out, executor, progress, tile_size, device)
 
 
+def _warn_of_impurities(experiment: grid.Experiment) -> None:
+    if jax.config.values["jax_disable_jit"]:  # nothing is traced, and NumPy draws at every step
+        return
+    pairs = dict.fromkeys((cell.policy, cell.horizon) for cell in experiment.grid)
+    found = [fault for label, horizon in pairs for fault in experiment.impurities(label, horizon)]
+    for fault in dict.fromkeys(found):
+        warnings.warn(fault, stacklevel=4)
+
+
 def run(
     experiment: grid.Experiment,
     out: str | os.PathLike[str] | None = None,
@@ -87,6 +98,7 @@ def run(
     workers = Workers(
         cluster.adapted(executor), choice, hardware, tile_size, progress, saving=out is not None
     )
+    _warn_of_impurities(experiment)
 
     with contextlib.nullcontext() if out is None else open_directory(out, experiment) as directory:
         ledger = directory.ledger if directory else Ledger(experiment.dtype)

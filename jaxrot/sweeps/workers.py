@@ -10,8 +10,8 @@ from typing import Self
 import jax
 
 from jaxrot.core.pytrees import user_classes
-from jaxrot.engine import definitions
 from jaxrot.engine.definitions import Definition
+from jaxrot.env import user_parts
 from jaxrot.policies.shared.gaps import Gaps
 from jaxrot.reservoirs import Reservoir
 from jaxrot.results.grid import Cell, Experiment
@@ -98,11 +98,11 @@ def _accepted(experiment: Experiment, tile: Finished) -> Finished:
             f"a worker ran policy {tile.policy} with another jaxrot or JAX than this process has: "
             "install the same releases on both sides, and restart the workers"
         )
-    parts = experiment.policies[tile.policy], experiment.env, tile.horizon
-    if len({definitions.trace(*parts)[:3] for _ in range(2)}) > 1:
-        # No two of its traces are alike, as when it takes constants from NumPy's generator.
+    if experiment.impurities(tile.policy, tile.horizon):
+        # The user has been warned. Each trace of such code differs, so the worker's says nothing.
         return tile._replace(definition=str(asked))
-    what = "" if ran.policy != asked.policy else f"the environment ({experiment.user_parts()}) of "
+    own = user_parts(experiment.env)
+    what = "" if ran.policy != asked.policy else f"the environment ({own}) of "
     raise ValueError(
         f"a worker has other code, globals or JAX settings for {what}policy {tile.policy} than "
         "this process has: restart the workers, so that they import your modules anew"

@@ -297,8 +297,10 @@ def test_a_policy_whose_traces_all_differ_runs_but_does_not_resume(tmp_path):
             return jaxrot.Action(fresh=(t == 1) | (t == next(steps)))
 
     steps = iter(range(2, 200))
-    assert arms(Unsteady(), tmp_path) == 2
-    refused(tmp_path, r"unsteady\.code", Unsteady())
+    with pytest.warns(UserWarning, match="Unsteady takes numbers from outside JAX"):
+        assert arms(Unsteady(), tmp_path) == 2
+    with pytest.warns(UserWarning, match="Unsteady takes numbers from outside JAX"):
+        refused(tmp_path, r"unsteady\.code", Unsteady())
 
 
 class Coin(jaxrot.Policy):

@@ -1,0 +1,81 @@
+"""Random numbers from outside JAX would be frozen into a trace, so they get a warning."""
+
+import random
+
+import jax
+import numpy as np
+import pytest
+from helpers import Stay
+
+import jaxrot
+
+KEY, GENERATOR = jax.random.key(0), np.random.default_rng(0)
+CALLS = {
+    "simulate": lambda policy, env: jaxrot.simulate(KEY, policy, env, 9),
+    "trace": lambda policy, env: jaxrot.trace(KEY, policy, env, 9),
+    "vmap": lambda policy, env: jax.vmap(lambda key: jaxrot.trace(key, policy, env, 9))(KEY[None]),
+    "sweep": lambda policy, env: jaxrot.sweep(policy, env=env, horizon=9),
+}
+DRAWS = {
+    "global": lambda: np.random.rand(),  # noqa: NPY002
+    "generator": lambda: GENERATOR.random(),
+    "unseeded": lambda: np.random.default_rng().random(),
+    "numpy branch": lambda: 1.0 if np.random.rand() < 1e-9 else 0.5,  # noqa: NPY002
+    "python branch": lambda: 1.0 if random.random() < 1e-9 else 0.5,
+}
+
+
+def policy_that_calls(draw):
+    class Drawing(Stay):
+        def update(self, state, t, action, reward):
+            return state + draw()
+
+    return Drawing()
+
+
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("draw", DRAWS)
+def test_a_policy_is_shown_the_way_with_a_key(draw, call):
+    policy = policy_that_calls(DRAWS[draw])
+    for _ in range(2):  # as an error, the warning comes before anything is compiled
+        with pytest.raises(UserWarning, match=r"Drawing takes .* np\.random.*jax\.random\.fold_in"):
+            CALLS[call](policy, jaxrot.Env())
+
+
+class Rot(jaxrot.rotting.Rotting):
+    def share(self, pull):
+        return GENERATOR.random()
+
+
+class Pool(jaxrot.reservoirs.Reservoir):
+    def quantile(self, u):
+        return GENERATOR.random()
+
+
+class Scatter(jaxrot.noise.Noise):
+    def reward(self, mean, normal, uniform):
+        return mean + GENERATOR.normal()
+
+
+@pytest.mark.parametrize("call", [*CALLS.values(), lambda _, env: env.init(KEY)])
+@pytest.mark.parametrize("parts", [{"rotting": Rot()}, {"reservoir": Pool()}, {"noise": Scatter()}])
+def test_a_part_is_named(parts, call):
+    (part,) = parts.values()
+    with pytest.raises(UserWarning, match=rf"environment \({part.name}\) takes .* pull\.chance"):
+        call(jaxrot.AlwaysFresh(), jaxrot.Env(**parts))
+
+
+@pytest.mark.parametrize("call", ["simulate", "sweep"])
+def test_the_warning_points_at_the_caller_and_the_run_goes_on(call):
+    with pytest.warns(UserWarning, match="outside JAX") as caught:
+        CALLS[call](policy_that_calls(DRAWS["global"]), jaxrot.Env())
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_seeded_constants_and_runs_without_jit_get_none():
+    """Any warning would fail the test."""
+    seeded = policy_that_calls(lambda: np.random.default_rng(1).random())
+    assert jaxrot.simulate(KEY, seeded, jaxrot.Env(), 1).arms_drawn == 1
+    with jax.disable_jit():
+        results = jaxrot.sweep(policy_that_calls(DRAWS["global"]), rho=0, horizon=1, seeds=1)
+    assert results.missing == 0
