@@ -66,9 +66,10 @@ class Empirical(Reservoir):
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], column: str | None = None) -> Self:
-        """The means in one column of a CSV or TSV file of up to 250 MB.
+        """The means in one column of a CSV or TSV file of up to 250 MB and 10 million rows.
 
-        An empty cell is skipped with a warning. Text among the numbers is an error.
+        A cell that is empty, or has a marker such as NA or NaN, is skipped with a warning. Other
+        text among the numbers is an error.
 
         Args:
             path: the file, as a person or a spreadsheet saved it.

@@ -33,6 +33,8 @@ FORMS = {
     "spaces after commas": CLEAN.replace("b,", '"b, c",').replace(",", ", "),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "a name that is a number": CLEAN.replace("café", "1984"),
+    "R's row numbers": '"","score"\n"1",0.5\n"2",0.123\n"3",1.285\n"4",-0.25\n',
+    "pandas's index": ",name,score\n7,a,0.5\n0,b,0.123\n3,c,1.285\n4,d,-0.25\n",
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "one column": "score\n0.5\n0.123\n1.285\n-0.25",
@@ -95,6 +97,48 @@ def test_empty_cells_are_counted(text, message, read):
         assert read(text) == MEANS
 
 
+@pytest.mark.parametrize(
+    "marker", ["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "-nan", "null", "NULL", "None", " NA "]
+)
+@pytest.mark.parametrize(
+    ("form", "first"),
+    [
+        ("name,score\na,?\nb,?\nc,0.5\nd,?\n", 2),
+        ("name;score\na;?\nb;?\nc;0,5\nTotal;?\n", 2),
+        ('"","x"\n"1",?\n"2",?\n"3",0.5\n"4",?\n', 2),
+        ("score\n?\n?\n0,5\n?\n", 2),
+        ("a,?\nb,?\nc,0.5\nd,?\n", 1),
+        ("?\n?\n0.5\n?\n", 1),
+    ],
+)
+def test_a_missing_value_is_an_empty_cell(form, first, marker, read):
+    with pytest.warns(UserWarning, match=f"3 empty cells, the first in row {first}"):
+        assert read(form.replace("?", marker)) == [0.5]
+
+
+@pytest.mark.parametrize("column", [None, "0"])
+@pytest.mark.parametrize(
+    "text", [",0\n0,5.0\n1,7.0\n", ",0\n0,5\n1,7\n", ",,0\na,x,5\na,y,7\n", ";0\n0;5,0\n1;7,0\n"]
+)
+def test_an_unnamed_series_with_its_index(text, column, read):
+    assert read(text, column) == [5, 7]
+
+
+@pytest.mark.parametrize(
+    ("text", "top"),
+    [("0\n0.5\n7e-01\n", 0), ("2024\n0.5\n0.7\n", 2024), ("name,0\na,0.5\nb,0.7\n", 0)],
+)
+def test_a_lone_whole_number_on_top_may_be_a_header(text, top, read):
+    with pytest.warns(UserWarning, match=f'taken for an arm.* column="{top}"'):
+        assert read(text) == sorted([top, 0.5, 0.7])
+    assert read(text, str(top)) == [0.5, 0.7]
+
+
+@pytest.mark.parametrize("text", ["0\n0.5\n1\n", "0.0\n0.5\n1.0\n", "score\n0\n0.5\n1.0\n"])
+def test_other_whole_numbers_are_arms(text, read):
+    assert read(text) == [0, 0.5, 1]
+
+
 def workbook():
     with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
         archive.writestr("sheet.xml", CLEAN)
@@ -110,7 +154,13 @@ def workbook():
         ("0.5\n0.6\n", "score", "no header: row 1"),
         ('name,score\n"a\nb",0.5\nc,high\n', "score", "row 3 has 'high', which is not a number"),
         ("name,score\na,high\nb,0.5\nc,0.6\n", None, "row 2 has 'high'"),
-        ("score\nn/a\n0.5\n0.6\n", None, "row 2 has 'n/a'"),
+        ("score\n-\n0.5\n0.6\n", None, "row 2 has '-'"),
+        ("score\n0.5\nNAs\n", None, "row 3 has 'NAs'"),
+        ("score\n0.5\n#DIV/0!\n", None, "row 3 has '#DIV/0!'"),
+        ("score\nNA\nNA\n", None, "no numbers"),
+        ("id,score\n1,NA\n2,NA\n3,0.5\n", None, "2 columns of numbers"),
+        (",name\n0,soup\n1,salad\n", None, "no columns of numbers"),
+        (",0,1\n0,0.5,0.6\n", None, "2 columns of numbers: .* '0', '1'"),
         ("about 0.4\n0.5\n0.6\n", None, "row 1 has 'about 0.4'"),
         ("0.4\n\nhigh\n0.5\n0.6\n", None, "row 3 has 'high'"),
         ("score\n0.5\ninf\n", None, "row 3 has 'inf'"),
@@ -121,6 +171,7 @@ def workbook():
         ("name;score\na;0,5\nb;1.234\n", None, "row 3 has '1.234', with an ambiguous point"),
         ("name,score\na,0,5\nb,0,7\n", "score", "row 2 has 3 cells, and not 2.*ambiguous comma"),
         ("Score\n1,0.5\n2,0.7\n", "score", "row 2 has 2 cells, and not 1"),
+        ("0\n0,5\n0,7\n", None, "row 2 has '0,5', with an ambiguous comma"),
         ("0,5\n0,7\n", None, "row 1 has '0,5', with an ambiguous comma"),
         ('name,score\na,0.5\n"b,0.6\nc,0.7\n', "score", "row 3 has a stray or unclosed quote"),
         (f"{CLEAN}Total,1.658\n", None, "row 6 has 'Total'"),
@@ -140,6 +191,14 @@ def test_a_file_past_the_limit_is_not_read(tmp_path):
         file.truncate(columns.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 250 MB"):
         Empirical.read(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize("end", ["\n", "\r", "\r\n"])
+def test_rows_past_the_limit_are_refused_unread(end, read, monkeypatch):
+    with pytest.raises(ValueError, match="limit of 10,000,000 rows"):
+        read(f"unread{end}" * (columns.MAX_ROWS + 2))
+    monkeypatch.setattr(columns, "MAX_ROWS", 3)
+    assert read(f"x{end}" + f"1{end}" * 3) == [1, 1, 1]
 
 
 @pytest.mark.parametrize("rows", [20_000, pytest.param(10**6, marks=pytest.mark.slow)])

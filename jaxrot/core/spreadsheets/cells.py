@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,4})?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}(?:(?P=mark)\d{3})*(?P<rest>\D.*)?")
+_MISSING = re.compile(r"|na|#?n/a|<na>|-?nan|null|none", re.I)
 _SYMBOLS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
 
 
@@ -15,6 +16,16 @@ class Number(NamedTuple):
     value: float
     mark: str  # "." or ",", or "" if it has none
     ambiguous: bool  # as in 1,234: the mark might set off thousands
+
+
+def is_empty(cell: str) -> bool:
+    """Whether it is blank, or marks a missing value as R, pandas or a spreadsheet does."""
+    return bool(_MISSING.fullmatch(cell.strip()))
+
+
+def is_whole(cell: str) -> bool:
+    """Whether it is digits alone, as a row's number or a numbered header is."""
+    return cell.strip().isdecimal()
 
 
 def parse(cell: str) -> Number | None:

@@ -16,6 +16,7 @@ from jaxrot.core.spreadsheets import cells, layout
 from jaxrot.core.spreadsheets.layout import Layout
 
 MAX_BYTES = 250 * 10**6
+MAX_ROWS = 10**7
 _START = 2**17  # characters from which the layout is judged
 _BINARY = re.compile("[\0-\x08]")  # near the start of a workbook or an archive
 _TOTAL = re.compile(r"\s*((grand )?totals?|sum|summe|gesamt|average|mean):?\s*", re.I)
@@ -31,6 +32,8 @@ def _content(path: Path) -> bytes:
     with path.open("rb") as file:  # a pipe has no size
         if path.stat().st_size > MAX_BYTES or len(content := file.read(MAX_BYTES + 1)) > MAX_BYTES:
             raise ValueError(f"it is past the limit of {MAX_BYTES // 10**6} MB: save one column")
+    if max(map(content.count, [b"\n", b"\r"])) > MAX_ROWS + 1:  # one more, for the header
+        raise ValueError(f"it is past the limit of {MAX_ROWS:,} rows: save a sample of them")
     return content
 
 
@@ -61,9 +64,12 @@ def _place(found: Layout, name: str | None) -> int:
     """Which column to read."""
     if not (found.header or found.body):
         raise ValueError("it is empty")
-    places = found.numeric_columns() if name is None else found.columns_named(name)
-    if name is None and max(map(len, [found.header, *found.body.values()])) == 1:
-        return 0
+    if name is not None:
+        places = found.columns_named(name)
+    elif max(map(len, [found.header, *found.body.values()])) == 1:
+        places = [0]
+    else:
+        places = [i for i in found.numeric_columns() if i > 0 or not found.has_row_numbers()]
     if len(places) == 1:
         return places[0]
     if name is None:
@@ -72,7 +78,7 @@ def _place(found: Layout, name: str | None) -> int:
         fault = f"{len(places) or 'no'} columns named {name!r}"
     if found.header:
         raise ValueError(f"it has {fault}: choose a column from {_listed(found.header)}")
-    number, row = next(iter(found.body.items()))
+    number, row = max(found.body.items(), key=lambda item: len(item[1]))  # the first widest
     if cells.parse(first := found.delimiter.join(row)) and name is None:
         raise ValueError(
             f"row {number} has {_quoted(first)}, with an ambiguous comma: add a header"
@@ -80,12 +86,14 @@ def _place(found: Layout, name: str | None) -> int:
     raise ValueError(f"it has {fault}, and no header: row {number} has {_listed(row)}")
 
 
-def _cells(text: io.TextIOBase, found: Layout, name: str | None) -> Iterator[tuple[int, str]]:
+def _cells(
+    text: io.TextIOBase, found: Layout, place: int, is_named: bool
+) -> Iterator[tuple[int, str]]:
     """The column's cell in each row that is not empty, with the row's number."""
     lines, delimiter = itertools.islice(text, found.header_line, None), found.delimiter
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=found.spaced, strict=True)
-    place, width = _place(found, name), len(found.header)
-    if name is None and width < 2 and found.body:  # there is no header, or it may be a title
+    width = len(found.header)
+    if not is_named and width < 2 and found.body:  # there is no header, or it may be a title
         width = len(next(iter(found.body.values())))
     number, last = found.header_row, (0, [""])
     try:
@@ -96,7 +104,7 @@ def _cells(text: io.TextIOBase, found: Layout, name: str | None) -> Iterator[tup
                     f"row {number} has {len(row)} cells, and not {width}: quote any with {cause}"
                 )
             cell = row[place] if place < len(row) else ""
-            if cell.strip():
+            if not cells.is_empty(cell):
                 last = number, row
             elif row != [""] and not "".join(row).strip():  # "" is a lone column's empty cell
                 continue
@@ -115,7 +123,7 @@ def _numbers(column: Iterator[tuple[int, str]], delimiter: str) -> tuple[list[fl
     firsts: dict[tuple[str, bool], tuple[int, str]] = {}  # by mark, and whether it is ambiguous
     for row, cell in column:
         if not (number := cells.parse(cell)):
-            if cell.strip():
+            if not cells.is_empty(cell):
                 raise ValueError(f"row {row} has {_quoted(cell)}, which is not a number")
             empty.append(row)
         elif abs(number.value) < FLOAT32_LIMIT:
@@ -146,8 +154,9 @@ def read(file: str | os.PathLike[str], name: str | None) -> list[float]:
         if _BINARY.search(start := text.read(_START), endpos=16):
             raise ValueError("it is not text: save it as CSV")
         found = layout.judge(start, name)
+        place = _place(found, name)
         text.seek(0)
-        values, empty = _numbers(_cells(text, found, name), found.delimiter)
+        values, empty = _numbers(_cells(text, found, place, name is not None), found.delimiter)
         if not values:
             raise ValueError("its column has no numbers")
     except ValueError as error:
@@ -157,4 +166,10 @@ def read(file: str | os.PathLike[str], name: str | None) -> list[float]:
     if empty:
         count = f"{len(empty):,} empty cell{'s, the first' if empty[1:] else ','}"
         warnings.warn(f"{path}: skipped {count} in row {empty[0]}", stacklevel=3)
+    if first := found.possible_header(place):
+        warnings.warn(
+            f"{path}: its first number, {first}, was taken for an arm, but no other is whole. If "
+            f'it is a header, pass column="{first}"; if it is an arm, add a header',
+            stacklevel=3,
+        )
     return values

@@ -13,10 +13,7 @@ from jaxrot.core.spreadsheets import cells
 
 _DELIMITERS = "\t;,|"
 _ROWS = 500
-# A missing or mistyped number, which must not pass for a header.
-_NO_NAME = re.compile(
-    r"n/?a|nan|null|none|[-+]?inf|#.*[!?a]|[-+.?]*|[-+.]?\d\S*|\D{0,9}\d+[.,]\d+\D{0,9}", re.I
-)
+_MISTYPED = re.compile(r"[-+]?inf|#.*[!?a]|[-+.?]*|[-+.]?\d\S*|\D{0,9}\d+[.,]\d+\D{0,9}", re.I)
 
 Row = list[str]
 
@@ -31,11 +28,28 @@ class Layout(NamedTuple):
     header_line: int  # where it ends
     body: dict[int, Row]  # the first rows below it that are not empty, by number
 
+    def column(self, place: int) -> Row:
+        """Its first cells that are not empty."""
+        found = [row[place] for row in self.body.values() if place < len(row)]
+        return [cell for cell in found if not cells.is_empty(cell)]
+
     def numeric_columns(self) -> list[int]:
-        """Those in which at least half of the filled cells are numbers."""
-        columns = map(_filled, itertools.zip_longest(*self.body.values(), fillvalue=""))
+        """Those in which at least half of the cells that are not empty are numbers."""
+        columns = map(self.column, range(max(map(len, self.body.values()), default=0)))
         numbers = [[cells.parse(cell) is not None for cell in column] for column in columns]
         return [i for i, found in enumerate(numbers) if found and statistics.mean(found) >= 0.5]
+
+    def has_row_numbers(self) -> bool:
+        """Whether the first column is whole numbers with no name, as R and pandas write it."""
+        is_unnamed = len(self.header) > 1 and not self.header[0].strip()
+        return is_unnamed and all(map(cells.is_whole, self.column(0)))
+
+    def possible_header(self, place: int) -> str:
+        """With no header, a lone whole number above this column's decimals. Otherwise ""."""
+        first, *others = self.column(place) or [""]
+        is_lone = others and cells.is_whole(first) and not any(map(cells.is_whole, others))
+        is_on_top = any(first in row for row in itertools.islice(self.body.values(), 1))
+        return first.strip() if is_lone and is_on_top and not self.header else ""
 
     def columns_named(self, name: str) -> list[int]:
         """Case and spaces count only to tell two names apart."""
@@ -59,6 +73,17 @@ def _has_number(row: Row) -> bool:
     return any(map(cells.parse, row))
 
 
+def _is_name(cell: str) -> bool:
+    """A missing or mistyped number must not pass for one."""
+    return not (cells.parse(cell) or cells.is_empty(cell) or _MISTYPED.fullmatch(cell.strip()))
+
+
+def _is_default_header(row: Row) -> bool:
+    """As pandas writes it if nothing has a name: a blank above the index, and then 0, 1, ..."""
+    names = [name.strip() for name in _filled(row)]
+    return bool(names) and not row[0].strip() and names == [str(i) for i in range(len(names))]
+
+
 def _is_title(row: Row, header: Row) -> bool:
     """Whether `row` can stand above this header."""
     is_prose = any(x[:1] == " " for x in row[1:]) and not any(x[:1] == " " for x in header[1:])
@@ -68,13 +93,14 @@ def _is_title(row: Row, header: Row) -> bool:
 
 def _header(rows: list[Row], name: str | None) -> int | None:
     """The widest row that has `name`, or else the last row of text with only titles above it."""
+    if rows and _is_default_header(rows[0]):
+        return 0
     if name and (named := [i for i, row in enumerate(rows) if _places(name, row)]):
         return max(named, key=lambda i: len(_filled(rows[i])))
     last = max((i for i, row in enumerate(rows) if _has_number(row)), default=1)
     for i in reversed(range(min(last, len(rows)))):
         names = _filled(row := rows[i])
-        is_text = not any(cells.parse(x) or _NO_NAME.fullmatch(x.strip()) for x in names)
-        if names and is_text and all(_is_title(above, row) for above in rows[:i]):
+        if names and all(map(_is_name, names)) and all(_is_title(above, row) for above in rows[:i]):
             return i
     return None
 
