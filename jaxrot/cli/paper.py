@@ -70,13 +70,18 @@ def load_libraries() -> None:
         importlib.import_module(name)
 
 
+def _if_large(limits: tuple[float, float]) -> bool | None:
+    """Mathematical text is slow to set, and only a power of ten needs it. None keeps `rcParams`."""
+    return True if limits[1] >= 10**4 else None
+
+
 def save_figure(results: Results, out: Path, released: bool) -> None:
     """Write figure.png and figure.pdf."""
     import matplotlib
     from matplotlib.figure import Figure
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    from jaxrot.results import plots, styles
+    from jaxrot.results import lettering, plots, styles
 
     largest = int(results.runs["horizon"].max())
     figure = Figure(figsize=(8, 6), dpi=200, layout=(layout := ConstrainedLayoutEngine()))
@@ -90,13 +95,14 @@ def save_figure(results: Results, out: Path, released: bool) -> None:
         plots.draw_lines(ax, series_of(results.select(rho=rule), "horizon"), by_label, "horizon")
         ax.set_title(rf"({letter}) $\varrho = T^{{{power}}}$")
     for ax in figure.axes:
-        # Mathematical text is slow to set, and only a power of ten needs it.
-        ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=ax.get_xlim()[1] >= 10**4)
-        ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=ax.get_ylim()[1] >= 10**4)
+        ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=_if_large(ax.get_xlim()))
+        ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=_if_large(ax.get_ylim()))
     names = [f"{title} (released)" if released else title for title in _TITLES]
-    figure.legend(entries.values(), names, loc="outside upper center", ncols=3, frameon=False)
+    handles = [entry.handle for entry in entries]
+    figure.legend(handles, names, loc="outside upper center", ncols=3, frameon=False)
     seeds = len(lines[0].seeds[0])
-    figure.supxlabel(f"Means and 95% intervals; seeds: {seeds:,}", fontsize="small")
+    caption = f"Means and 95% intervals; seeds: {seeds:,}"
+    figure.supxlabel("", fontsize="small").set(**lettering.typeset((caption,)))
     figure.set_layout_engine(None)  # an engine would draw the figure twice for each file
     layout.execute(figure)
     figure.savefig(out / "figure.png", dpi=200)

@@ -1,30 +1,61 @@
-"""Make room for the names of many lines, or for long ones."""
+"""Name lines and rows, beside those named already, with room for many names or long ones."""
 
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
+from matplotlib.artist import getp
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from matplotlib.ticker import FixedLocator
+
+from jaxrot.results import lettering
 
 _SHARE = 0.4  # of the axes' area: a larger legend hides too much
 _MARGIN_INCHES = 0.3
 _ROW_INCHES = 0.22
 _FONT_SIZES = 8, 7, 6, 5, 4, 3
 
-_resizable: weakref.WeakSet[Figure] = weakref.WeakSet()
+# Of the figures that may grow, in inches.
+_first_widths: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
+
+
+class Entry(NamedTuple):
+    """One row of a legend."""
+
+    handle: Any
+    text: dict[str, Any]  # keywords for `Text.set`
 
 
 def own_axes(figure: Figure) -> Axes:
     """Axes on a figure of jaxrot's, which may grow. The user's figures keep their size."""
-    _resizable.add(figure)
+    _first_widths[figure] = figure.get_figwidth()
     return figure.subplots()
 
 
-def _legend(ax: Axes, entries: dict[str, Any], size: Any = "small", **options: Any) -> Legend:
-    legend = ax.legend(entries.values(), entries, fontsize=size, **options)
-    for text in legend.get_texts():
-        text.set_parse_math(False)  # a label is text, even with dollar signs
+def present(ax: Axes) -> list[Entry]:
+    """The entries of its legend, and then whatever else has a label."""
+    labelled = list(zip(*ax.get_legend_handles_labels(), strict=True))
+    entries = []
+    if legend := ax.get_legend():
+        copies = [copy for copy in legend.legend_handles if copy is not None]
+        for copy, text in zip(copies, legend.get_texts(), strict=False):
+            # The artist itself is better than the legend's copy, which may lack its error bars.
+            names = copy.get_label(), text.get_text()
+            same = [i for i, (_, label) in enumerate(labelled) if label in names]
+            handle = labelled.pop(same[0])[0] if same else copy
+            kept = {key: getp(text, key) for key in ("text", "usetex", "parse_math", "fontfamily")}
+            entries.append(Entry(handle=handle, text=kept))
+    return entries + [Entry(handle=handle, text={"text": label}) for handle, label in labelled]
+
+
+def _legend(ax: Axes, entries: list[Entry], size: Any = "small", **options: Any) -> Legend:
+    if earlier := ax.get_legend():
+        options["title"] = earlier.get_title().get_text()
+    handles, labels = [x.handle for x in entries], [x.text["text"] for x in entries]
+    legend = ax.legend(handles, labels, fontsize=size, **options)
+    for text, entry in zip(legend.get_texts(), entries, strict=True):
+        text.set(**entry.text)
     return legend
 
 
@@ -37,15 +68,16 @@ def _fill(ax: Axes, legend: Legend) -> tuple[float, float]:
 def _grow(ax: Axes, by_pixels: float, to_height: float) -> None:
     figure: Any = ax.figure
     width, height = figure.get_size_inches()
-    figure.set_size_inches(width + by_pixels / figure.dpi, max(height, to_height + _MARGIN_INCHES))
+    width = max(width, _first_widths[figure] + by_pixels / figure.dpi)
+    figure.set_size_inches(width, max(height, to_height + _MARGIN_INCHES))
 
 
-def add(ax: Axes, entries: dict[str, Any]) -> None:
+def add(ax: Axes, entries: list[Entry]) -> None:
     """A legend within the axes. A large one goes beside them, or else is set in small columns."""
     width, height = _fill(ax, _legend(ax, entries))
     if max(width, height) < 0.95 and width * height < _SHARE and len(entries) <= 12:
         return
-    if ax.figure in _resizable:
+    if ax.figure in _first_widths:
         columns = -(-len(entries) // 24)
         legend = _legend(ax, entries, ncols=columns, loc="upper left", bbox_to_anchor=(1.01, 1))
         box = legend.get_window_extent()
@@ -59,11 +91,30 @@ def add(ax: Axes, entries: dict[str, Any]) -> None:
     legend.set_in_layout(False)  # or the axes would shrink to make room for it
 
 
-def fit_rows(ax: Axes) -> None:
+def rows(ax: Axes) -> dict[float, str]:
+    """The places and names of the boxes that it holds."""
+    if not (ax.has_data() and isinstance(ax.yaxis.get_major_locator(), FixedLocator)):
+        return {}
+    places = ax.get_yticks().tolist()
+    return dict(zip(places, ax.yaxis.get_major_formatter().format_ticks(places), strict=True))
+
+
+def add_rows(ax: Axes, earlier: dict[float, str], new: dict[float, lettering.Name]) -> None:
+    """Name each place on the vertical axis, from the top down."""
+    texts = [lettering.typeset(name) for name in new.values()]
+    places = [*earlier, *new]
+    ticks = ax.set_yticks(places, [*earlier.values(), *(text["text"] for text in texts)])
+    for tick, text in zip(ticks[len(earlier) :], texts, strict=True):
+        tick.label1.set(**text)
+    ax.set_ylim(max(places) + 0.5, min(places) - 0.5)
+    _fit_rows(ax)
+
+
+def _fit_rows(ax: Axes) -> None:
     """Make room for the names along the vertical axis."""
     names = ax.get_yticklabels()
-    widest = max(name.get_window_extent().width for name in names)
-    if ax.figure in _resizable:
+    widest = max((name.get_window_extent().width for name in names), default=0)  # shared: hidden
+    if ax.figure in _first_widths:
         _grow(ax, widest * (widest > ax.figure.bbox.width / 3), _ROW_INCHES * (len(names) + 2))
     elif (excess := widest / (ax.get_window_extent().width / 2)) > 1:
         ax.tick_params("y", labelsize=float(names[0].get_fontsize()) / excess)

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import same_color
 
-from jaxrot.results import legends, stats
+from jaxrot.results import legends, lettering, scales, stats
 from jaxrot.results.baselines import Baselines
+from jaxrot.results.legends import Entry
+from jaxrot.results.lettering import Name
 from jaxrot.results.series import Series
-from jaxrot.results.styles import DASHES, Styles, assign
+from jaxrot.results.styles import DASHES, LEVEL_MARKER, Styles, assign, ink
 from jaxrot.results.tables import distinct_texts
 
 KINDS = {
@@ -18,44 +21,48 @@ KINDS = {
     "time": "step $t$",
     "spread": "",
 }
-_TAGS = {"horizon": "T = {:,}", "rule": "ϱ = {}", "rho": "ϱ = {}"}
+_SYMBOLS = {"horizon": lettering.HORIZON, "rule": lettering.RHO, "rho": lettering.RHO}
 
 
-def _names(lines: list[Series]) -> list[str]:
+def _names(lines: list[Series]) -> list[Name]:
     """Each line is named by its policy, and by whatever else tells it apart."""
-    varying = [key for key in _TAGS if len({line.fixed.get(key) for line in lines}) > 1]
+    varying = [key for key in _SYMBOLS if len({line.fixed.get(key) for line in lines}) > 1]
     rho = distinct_texts([line.fixed.get("rho", 0) for line in lines], digits=6)
-    fixed = [line.fixed | {"rho": rho[line.fixed.get("rho", 0)]} for line in lines]
-    return [
-        ", ".join([line.policy, *(_TAGS[key].format(values[key]) for key in varying)])
-        for line, values in zip(lines, fixed, strict=True)
-    ]
+    written: dict[str, Any] = {"horizon": "{:,}".format, "rule": str, "rho": rho.get}
+    names = []
+    for line in lines:
+        name: Name = (line.policy,)
+        for key in varying:
+            name += (", ", _SYMBOLS[key], f" = {written[key](line.fixed[key])}")
+        names.append(name)
+    return names
 
 
 def draw_lines(
     ax: Axes, lines: list[Series], styles: Styles, kind: str, per_pull: bool = False
-) -> dict[str, Any]:
+) -> list[Entry]:
     """Draw means with their 95% intervals, and return the legend's entries."""
     seen: collections.Counter[str] = collections.Counter()
-    entries, names = {}, _names(lines)
+    entries, names = [], _names(lines)
     # Dashes tell one policy's lines apart. Where they run out, each line gets a style of its own.
     crowded = max(collections.Counter(line.policy for line in lines).values()) > len(DASHES)
-    by_name = assign(names)
+    by_name = assign(map(lettering.plain, names), ax)
     for name, line in zip(names, lines, strict=True):
         estimates = np.array([stats.estimate(regret) for regret in line.regret]).T
         mean, _, low, high = estimates / line.pulls if per_pull else estimates
-        style = by_name[name] if crowded else styles[line.policy]
+        style = by_name[lettering.plain(name)] if crowded else styles[line.policy]
         colour = style["color"]
-        (entries[name],) = ax.plot(
+        (drawn,) = ax.plot(
             line.x,
             mean,
-            label=name,
+            label=lettering.label(name),
             linewidth=1.3,
             linestyle=DASHES[seen[line.policy] % len(DASHES)],
             markersize=4.5,
             markevery=max(1, len(line.x) // 8) if kind == "time" else 1,
             **style,
         )
+        entries.append(Entry(handle=drawn, text=lettering.typeset(name)))
         seen[line.policy] += 1
         if kind == "time":
             ax.fill_between(line.x, low, high, color=colour, alpha=0.2, linewidth=0)
@@ -69,90 +76,87 @@ def draw_lines(
 
 
 def _draw_baselines(
-    ax: Axes, lines: list[Series], baselines: Baselines, per_pull: bool
-) -> dict[str, Any]:
+    ax: Axes, lines: list[Series], baselines: Baselines, per_pull: bool, spare_colour: str
+) -> list[Entry]:
     """Draw the lowest regret and that of fresh arms, once for lines with the same points."""
-    entries = {}
-    lowest = "lowest long-run regret, λ*" + ("" if per_pull else "·T")
+    least, fresh = [], []
     for line in {(*line.x, *line.rho, *line.pulls): line for line in lines}.values():
         pulls = np.ones(len(line.x)) if per_pull else line.pulls
-        least = np.array([baselines.lowest(rho) for rho in line.rho]) * pulls
-        fresh = baselines.gaps.mean * pulls
-        mark: Any = {"marker": "_", "markersize": 20} if len(line.x) == 1 else {}
-        (entries[lowest],) = ax.plot(line.x, least, "k--", linewidth=1, zorder=3, **mark)
-        (entries["a fresh arm at every step"],) = ax.plot(line.x, fresh, ":", c="#777777", **mark)
-    return entries
+        rates = np.array([baselines.lowest(rho) for rho in line.rho])
+        least.append(np.column_stack([line.x, rates * pulls]))
+        fresh.append(np.column_stack([line.x, baselines.gaps.mean * pulls]))
+    symbol = lettering.LOWEST_RATE if per_pull else lettering.LOWEST_REGRET
+    dashed = {"color": ink(), "linestyle": "--", "linewidth": 1, "zorder": 3}
+    dotted = {"color": "#777777", "linestyle": ":"}
+    return [
+        *_draw_baseline(ax, least, ("lowest long-run regret, ", symbol), dashed, spare_colour),
+        *_draw_baseline(ax, fresh, ("a fresh arm at every step",), dotted, spare_colour),
+    ]
+
+
+def _draw_baseline(
+    ax: Axes, curves: list[np.ndarray], name: Name, style: dict[str, Any], spare_colour: str
+) -> list[Entry]:
+    """Only the curves that the axes lack. If another result has this style, in the spare colour."""
+    alike = [line for line in ax.lines if line.get_linestyle() == style["linestyle"]]
+    if any(same_color(line.get_color(), style["color"]) for line in alike):
+        style = style | {"color": spare_colour}
+    drawn = []
+    for points in curves:
+        if not any(np.array_equal(line.get_xydata(), points, equal_nan=True) for line in alike):
+            mark: Any = {"marker": LEVEL_MARKER, "markersize": 20} if len(points) == 1 else {}
+            drawn += ax.plot(*points.T, **style, **mark)
+    return [Entry(handle=drawn[-1], text=lettering.typeset(name))] if drawn else []
 
 
 def _draw_spread(ax: Axes, lines: list[Series], styles: Styles, per_pull: bool) -> None:
-    """A box for the last point of each line."""
-    for row, line in enumerate(lines):
+    """A box for the last point of each line, below any that the axes hold."""
+    earlier = legends.rows(ax)
+    places = max(earlier, default=-1) + 1 + np.arange(len(lines))
+    for place, line in zip(places, lines, strict=True):
         colour = styles[line.policy]["color"]
         ax.boxplot(
             line.regret[-1].astype(float) / (line.pulls[-1] if per_pull else 1),
-            positions=[row],
+            positions=[place],
             widths=0.6,
             orientation="horizontal",
             patch_artist=True,
-            boxprops={"facecolor": (colour, 0.5)},
-            medianprops={"color": "black"},
-            flierprops={"marker": ".", "markeredgecolor": colour, "markersize": 3},
+            boxprops={"facecolor": (colour, 0.5), "edgecolor": ink()},
+            medianprops={"color": ink()},
+            whiskerprops={"color": ink()},
+            capprops={"color": ink()},
+            flierprops={"marker": ".", "color": colour, "markeredgecolor": colour, "markersize": 3},
         )
-    ax.set_yticks(range(len(lines)), _names(lines), parse_math=False)
-    ax.set_ylim(len(lines) - 0.5, -0.5)
     ax.set_xlabel("regret per pull, across seeds" if per_pull else "regret, across seeds")
     ax.grid(axis="x", alpha=0.25)
-    legends.fit_rows(ax)
-
-
-def _make_logarithmic(axis: Any, values: np.ndarray) -> None:
-    """Linear around zero if there is one, or a negative value: a logarithm would hide those."""
-    set_scale = getattr(axis.axes, f"set_{axis.axis_name}scale")
-    if (values <= 0).any():
-        set_scale("symlog", linthresh=min(abs(values[abs(values) > 0]), default=1))
-    else:
-        set_scale("log")
-
-
-def _set_scales(ax: Axes, lines: list[Series], kind: str, log: bool, per_pull: bool) -> None:
-    def regrets(line: Series) -> np.ndarray:
-        pulls = line.pulls if per_pull else np.ones(len(line.x))
-        if kind == "spread":
-            return line.regret[-1] / pulls[-1]
-        return np.array([regret.mean() for regret in line.regret]) / pulls
-
-    x = np.concatenate([line.x for line in lines])
-    wide = kind == "rho" and (x > 0).any() and x.max() >= 30 * x[x > 0].min()
-    if kind != "spread" and (log or wide):
-        _make_logarithmic(ax.xaxis, x)
-    if log:
-        _make_logarithmic(
-            ax.xaxis if kind == "spread" else ax.yaxis, np.concatenate([*map(regrets, lines)])
-        )
+    legends.add_rows(ax, earlier, dict(zip(places, _names(lines), strict=True)))
 
 
 def draw(
     ax: Axes | None,
     lines: list[Series],
-    styles: Styles,
+    labels: list[str],
     *,
     kind: str,
     log: bool,
     per_pull: bool,
     baselines: Baselines | None,
 ) -> Axes:
-    """A whole plot. `Results.plot` describes the options."""
+    """A whole plot, with styles for these labels. `Results.plot` describes the options."""
     if ax is None:
         from matplotlib import pyplot
 
         ax = legends.own_axes(pyplot.figure(layout="constrained"))
 
-    _set_scales(ax, lines, kind, log, per_pull)
+    styles = assign(labels, ax)
+    scales.choose(ax, lines, kind, log, per_pull)
     if kind == "spread":
         _draw_spread(ax, lines, styles, per_pull)
     else:
-        entries = draw_lines(ax, lines, styles, kind, per_pull)
+        entries = legends.present(ax)
+        entries += draw_lines(ax, lines, styles, kind, per_pull)
         if baselines:
-            entries |= _draw_baselines(ax, lines, baselines, per_pull)
+            first_colour = entries[-len(lines)].handle.get_color()
+            entries += _draw_baselines(ax, lines, baselines, per_pull, spare_colour=first_colour)
         legends.add(ax, entries)
     return ax

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrot.policies.shared.gaps import Gaps
-from jaxrot.results import series, stats, styles
+from jaxrot.results import series, stats
 from jaxrot.results.baselines import Baselines
 from jaxrot.results.grid import Cell, Grid, as_list, parse_whole, rho_at
 from jaxrot.results.ledger import Runs, dtype_of
@@ -150,6 +150,8 @@ class Results:
     ) -> "Axes":
         """Draw mean regret with 95% intervals on `ax`, or on new axes, and return them.
 
+        What `ax` holds stays, in its legend too, and the new lines get other styles.
+
         Args:
             kind: against "rho", against "horizon", over "time", or its "spread" across seeds.
                 By default the first of these that varies.
@@ -168,9 +170,9 @@ class Results:
         if baselines and kind == "spread":
             raise ValueError("baselines need a line plot, and not the spread")
         beside = Baselines.of(self._environment, self._gaps) if baselines else None
-        lines, by_label = series_of(self, kind), styles.assign(cell.policy for cell in self._grid)
+        lines, labels = series_of(self, kind), [cell.policy for cell in self._grid]
         return plots.draw(
-            ax, lines, by_label, kind=kind, log=log, per_pull=per_pull, baselines=beside
+            ax, lines, labels, kind=kind, log=log, per_pull=per_pull, baselines=beside
         )
 
     def _rows(self) -> list[tuple[str, ...]]:

@@ -4,6 +4,11 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
+from matplotlib.lines import Line2D
+
 _COLOURS = [
     "#0072B2",
     "#D55E00",
@@ -18,6 +23,7 @@ _COLOURS = [
     "#332288",
     "#44AA99",
 ]
+_LIGHTER = {"#882255": "#EE99AA", "#332288": "#9988EE"}  # for a dark background
 _MARKERS = "os^vDP.*X<>p"
 _BUILT_IN = [
     "ucb_tp",
@@ -34,22 +40,55 @@ _BUILT_IN = [
     "elimination",
 ]
 DASHES = ["-", "--", "-.", ":"]
+LEVEL_MARKER = "_"  # of a baseline that has one point, and of an error bar's ends
 
 Styles = dict[str, dict[str, Any]]  # by label, the keywords for `Axes.plot`
 
 
-def assign(labels: Iterable[str]) -> Styles:
-    """A built-in policy always gets its own style. Other labels take the first that is free."""
-    labels = list(dict.fromkeys(labels))
+def ink() -> str:
+    """The colour that stands for black under the present `rcParams`."""
+    return to_hex(matplotlib.rcParams["text.color"])
+
+
+def _colours() -> list[str]:
+    is_dark_background = sum(to_rgb(ink())) / 3 > 0.5
+    swaps = {"#000000": ink(), **(_LIGHTER if is_dark_background else {})}
+    return [swaps.get(colour, colour) for colour in _COLOURS]
+
+
+def marked_lines(ax: Axes) -> list[Line2D]:
+    """Those that look like a policy's: with markers."""
+    return [line for line in ax.lines if line.get_marker() not in ("None", "", LEVEL_MARKER)]
+
+
+def _style(place: int, colours: list[str]) -> dict[str, Any]:
+    """Once the colours run out, they come again with other markers."""
+    turn, i = divmod(place, len(colours))
+    return {"color": colours[i], "marker": _MARKERS[(i + turn) % len(_MARKERS)]}
+
+
+def _places_on(ax: Axes, colours: list[str]) -> set[int]:
+    """Those whose styles it has already. In the first turn, the colour alone takes a place."""
+    looks = [(to_hex(line.get_color()), line.get_marker()) for line in marked_lines(ax)]
+    drawn = {colour for colour, _ in looks} | {to_hex(image.cmap(1.0)) for image in ax.images}
+    taken = {place for place, colour in enumerate(colours) if to_hex(colour) in drawn}
+    for place in range(len(colours), len(colours) * len(_MARKERS)):
+        style = _style(place, colours)
+        if (to_hex(style["color"]), style["marker"]) in looks:
+            taken.add(place)
+    return taken
+
+
+def assign(labels: Iterable[str], *axes: Axes) -> Styles:
+    """Styles that are new to these axes. A built-in policy gets its own, if that is free."""
+    labels, colours = list(dict.fromkeys(labels)), _colours()
+    taken = {place for ax in axes for place in _places_on(ax, colours)}
     places: dict[str, int] = {}
     for label in sorted(labels, key=lambda label: label not in _BUILT_IN):
         name = label.partition("(")[0]
-        if name in _BUILT_IN and _BUILT_IN.index(name) not in places.values():
-            places[label] = _BUILT_IN.index(name)
-    free = (place for place in itertools.count() if place not in places.values())
+        if name in _BUILT_IN and (place := _BUILT_IN.index(name)) not in taken:
+            places[label] = place
+            taken.add(place)
+    free = (place for place in itertools.count() if place not in taken)
     places |= {label: next(free) for label in labels if label not in places}
-    count = len(_COLOURS)
-    return {
-        label: {"color": _COLOURS[i % count], "marker": _MARKERS[(i + i // count) % count]}
-        for label, i in places.items()
-    }
+    return {label: _style(place, colours) for label, place in places.items()}

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrot.engine.rollout import Steps
-from jaxrot.results import styles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +35,8 @@ def plot_trace(steps: Steps | Mapping[str, Steps], ax: Any = None) -> Any:
         >>> panels = jaxrot.plot_trace({p.name: jaxrot.trace(key, p, env, 1e4) for p in policies})
         >>> panels[0].figure.savefig("trace.png")
     """
+    from jaxrot.results import lettering, styles  # Matplotlib loads only when it is needed
+
     runs = dict(steps) if isinstance(steps, Mapping) else {"": steps}
     if not runs:
         raise ValueError("steps must have at least one run, got an empty dictionary")
@@ -45,13 +46,13 @@ def plot_trace(steps: Steps | Mapping[str, Steps], ax: Any = None) -> Any:
         if np.ndim(run.mean) != 1:
             raise ValueError(f"steps must be of one run, got a batch of shape {run.mean.shape}")
     if ax is None:
-        from matplotlib import pyplot  # Matplotlib loads only when it is needed
+        from matplotlib import pyplot
 
         ax = panels(pyplot.figure(layout="constrained"), len(runs))
     if len(axes := list(np.ravel(ax))) != len(runs):
         raise ValueError(f"ax must have one axes for each of {len(runs)} runs, got {len(axes)}")
 
-    by_label = styles.assign(map(str, runs))
+    by_label = styles.assign(map(str, runs), *axes)
     for panel, (label, run) in zip(axes, runs.items(), strict=True):
         mean, colour = np.asarray(run.mean), by_label[str(label)]["color"]
         if len(mean) <= _MOST_DOTS:
@@ -61,7 +62,7 @@ def plot_trace(steps: Steps | Mapping[str, Steps], ax: Any = None) -> Any:
         panel.set_ylabel("arm's mean")
         if label != "":
             title = f"{label}: {np.max(run.arm) + 1:,} arms, average mean {np.mean(run.mean):.3f}"
-            panel.set_title(title, loc="left", fontsize="medium", parse_math=False)
+            panel.set_title("", loc="left", fontsize="medium").set(**lettering.typeset((title,)))
     axes[-1].set_xlabel("step $t$")
     return axes if isinstance(steps, Mapping) else axes[0]
 
@@ -93,7 +94,7 @@ def _draw_shades(ax: "Axes", mean: np.ndarray, colour: str) -> None:
     full = np.quantile(counts, 0.5, weights=counts, method="inverted_cdf")
     ax.imshow(
         counts.T,
-        LinearSegmentedColormap.from_list("", ["white", colour]),
+        LinearSegmentedColormap.from_list("", [(colour, 0), (colour, 1)]),
         PowerNorm(0.6, 0, full),
         aspect="auto",
         origin="lower",

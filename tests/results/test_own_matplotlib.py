@@ -1,0 +1,168 @@
+"""Plots on axes that hold something already, and under the user's own `rcParams`."""
+
+import io
+import shutil
+
+import matplotlib
+import matplotlib.style
+import numpy as np
+import pytest
+from helpers import Stay
+from matplotlib import pyplot
+from matplotlib.colors import to_hex, to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+import jaxrot
+from jaxrot.cli import main
+from jaxrot.results import lettering
+
+KINDS = "rho", "horizon", "time", "spread"
+AWKWARD = r"my_50% $a$ & {b} #1 ^~\<|>"
+COMPUTER_MODERN = {"font.family": "cmr10", "axes.formatter.use_mathtext": True}
+needs_latex = pytest.mark.skipif(not shutil.which("latex"), reason="needs LaTeX")
+
+
+def sweep(*labels, rho=(1e-3, 1e-2), horizon=200, noise=1.0):
+    env = jaxrot.Env(noise=jaxrot.noise.Gaussian(noise))
+    return jaxrot.sweep(dict.fromkeys(labels, Stay()), env=env, rho=rho, horizon=horizon, seeds=4)
+
+
+def run(steps):
+    return jaxrot.Steps(np.zeros(steps, int), np.linspace(1, 0, steps), np.zeros(steps))
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def looks(lines):
+    return {(to_hex(x.get_color()), x.get_marker(), x.get_linestyle()) for x in lines}
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.mark.parametrize(
+    "labels", [["a", "b"], ["a", "a"], ["ucb_tp", "ucb_tp"], ["a", "ucb_tp"], ["a"] * 14]
+)
+def test_each_result_has_its_own_style_and_entry(labels, ax):
+    for label in labels:
+        sweep(label).plot(ax)
+    assert legend(ax) == labels
+    assert len(looks(ax.get_legend().legend_handles)) == len(labels)
+
+
+def test_the_users_entries_stay(ax):
+    (renamed,) = ax.plot([0, 1], label="old name")
+    ax.legend([renamed, Patch(color="red")], [r"$\alpha$", "proxy"], title="Mine")
+    ax.plot([1, 0], label="later")
+    sweep("$a$").plot(ax)
+    sweep("b").plot(ax)
+    assert legend(ax) == [r"$\alpha$", "proxy", "later", "$a$", "b"]
+    texts = ax.get_legend().get_texts()
+    assert (texts[0].get_parse_math(), texts[3].get_parse_math()) == (True, False)
+    assert ax.get_legend().get_title().get_text() == "Mine"
+
+
+def test_a_second_baseline_is_drawn_only_if_it_differs(ax):
+    for label, noise in ("a", 1.0), ("b", 1.0), ("c", 2.0):
+        sweep(label, noise=noise).plot(ax, baselines=True, per_pull=True)
+    lowest = r"lowest long-run regret, $\lambda^*$"
+    assert legend(ax) == ["a", lowest, "a fresh arm at every step", "b", "c", lowest]
+    *_, line, baseline = ax.get_legend().legend_handles
+    assert baseline.get_color() == line.get_color()
+
+
+def test_a_legend_beside_the_axes_widens_the_figure_once():
+    ax = sweep(*"abcdefghijklm").plot()
+    width = ax.figure.get_figwidth()
+    assert sweep("a").plot(ax).figure.get_figwidth() == width > pyplot.rcParams["figure.figsize"][0]
+    pyplot.close(ax.figure)
+
+
+def test_boxes_go_below_those_on_the_same_axes():
+    left, right = Figure().subplots(1, 2, sharey=True)
+    for label, ax in ("a", right), ("a", left), ("b", left):
+        sweep(label, rho=0.01).plot(ax, kind="spread")
+    rows = [(x.get_position()[1], x.get_text()) for x in left.get_yticklabels()]
+    assert (rows, left.get_ylim()) == ([(0, "a"), (1, "b")], (1.5, -0.5))
+    assert len({box.get_facecolor() for box in left.patches}) == 2
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_results_logarithm_does_not_hide_anothers_zero(order, ax):
+    for rho in [[0, 0.01], [1e-4, 0.1]][::order]:
+        sweep("a", rho=rho).plot(ax)
+    assert ax.get_xscale() == "symlog"
+    assert ax.get_xlim()[0] <= 0
+
+
+@pytest.mark.parametrize("steps", [10, 30_000])
+def test_two_traces_have_two_colours(steps, ax):
+    for _ in range(2):
+        jaxrot.plot_trace(run(steps), ax)
+    colours = [x.get_color() for x in ax.lines] + [x.cmap(1.0) for x in ax.images]
+    assert len(set(colours)) == 2
+    assert all(image.cmap(0.0)[3] == 0 for image in ax.images)  # what lies below shows through
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_line_shows_on_a_dark_background(kind):
+    results = sweep(*"abcdefghijkl", rho=0.01)
+    with matplotlib.style.context("dark_background"):
+        ax = results.plot(Figure().subplots(), kind=kind, baselines=kind != "spread")
+    assert min(max(to_rgb(line.get_color())) for line in ax.lines) > 0.4
+
+
+def test_symbols_are_mathematics_and_labels_are_text(ax):
+    sweep("a_$1$", horizon=[100, 200]).plot(ax, kind="time", baselines=True)
+    assert legend(ax)[0] == r"a_\$1\$, $T$ = 100, $\varrho$ = 0.001"
+    assert legend(ax)[-2] == r"lowest long-run regret, $\lambda^* \cdot T$"
+    assert ax.lines[0].get_label() == "a_$1$, T = 100, ϱ = 0.001"
+
+
+def test_latex_is_given_only_what_it_can_set():
+    with matplotlib.rc_context({"text.usetex": True}):
+        escaped = lettering.typeset(("a_5% ", lettering.RHO, " T^2"))
+        greek = lettering.typeset(("β_1",))
+    assert escaped["text"] == r"a\_5\% $\varrho$ T\textasciicircum{}2"
+    assert (escaped["usetex"], greek["usetex"], greek["text"]) == (True, False, "β_1")
+
+
+def test_computer_modern_does_not_draw_an_underscore_as_a_dot():
+    with matplotlib.rc_context(COMPUTER_MODERN):
+        ax = sweep("a", "b_c").plot(Figure().subplots())
+    assert [x.get_fontname() for x in ax.get_legend().get_texts()] == ["cmr10", "STIXGeneral"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [COMPUTER_MODERN, pytest.param({"text.usetex": True}, marks=[needs_latex, pytest.mark.slow])],
+)
+def test_every_plot_draws_with_all_its_signs(settings, caplog):
+    """A missing sign is a warning, or else a line in Matplotlib's log."""
+    results = sweep(AWKWARD, "δ_é", rho=["1/T", "T^-0.5"], horizon=[100, 200])
+    with matplotlib.rc_context(settings):
+        for kind in KINDS:
+            ax = results.plot(Figure().subplots(), kind=kind, baselines=kind != "spread")
+            ax.figure.savefig(io.BytesIO())
+        ax = results.select(AWKWARD).plot(Figure().subplots(), kind="time")
+        ax.legend()  # the user's own, from the lines' labels
+        ax.figure.savefig(io.BytesIO(), format="pdf")
+        runs, figure = {AWKWARD: run(9), "δ": run(9)}, Figure()
+        jaxrot.plot_trace(runs, figure.subplots(2))
+        figure.savefig(io.BytesIO())
+    assert not [record.message for record in caplog.records if record.levelname == "WARNING"]
+
+
+@needs_latex
+@pytest.mark.slow
+def test_the_papers_caption_is_whole_under_latex(tmp_path, monkeypatch):
+    captions = []
+    monkeypatch.setattr(Figure, "savefig", lambda f, *_, **__: captions.append(f.get_supxlabel()))
+    with matplotlib.rc_context({"text.usetex": True}):
+        assert main(["paper", "--horizon", "10", "--seeds", "2", "--out", str(tmp_path)]) == 0
+    assert captions[0] == r"Means and 95\% intervals; seeds: 2"
