@@ -13,6 +13,7 @@ from helpers import ROOT
 from matplotlib import pyplot
 
 import jaxrot
+from jaxrot import cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 OWN_LOOP = ROOT / "docs" / "your-own-loop.md"
@@ -94,6 +95,16 @@ def test_the_reference_links_every_public_name_to_its_source():
     listed = re.findall(r"^- \[`(.*)`\]\(\.\./(.*)\)$", text, re.M)
     sources = [(path, f"{value.__module__.replace('.', '/')}.py") for path, value in PUBLIC.items()]
     assert sorted(listed) == sorted(sources)
+
+
+def test_every_caret_for_a_shell_is_quoted(capsys):
+    """cmd.exe drops one that is not."""
+    for command in "", "paper", "sweep", "trace", "plot", "summary":
+        with pytest.raises(SystemExit, match="0"):
+            cli.main([*command.split(), "--help"])
+    commands = [block for page in PAGES for block in blocks(page, "sh")]
+    for text in capsys.readouterr().out, *commands:
+        assert "^" not in re.sub(r'"[^"]*"', "", text), text
 
 
 def test_links_lead_somewhere():

@@ -14,7 +14,8 @@ from jaxrot.policies.base import Policy
 _EXAMPLES = {
     "paper": ["jaxrot paper", "jaxrot paper --released --horizon 1e5 --seeds 100 --out small"],
     "sweep": [
-        'jaxrot sweep --policy ucb_tp "ucb_tp(confidence=2)" --rho T^-0.5 --horizon 1e5 --out runs',
+        'jaxrot sweep --policy ucb_tp "ucb_tp(confidence=2)" --rho "T^-0.5" --horizon 1e5 '
+        "--out runs",
         "jaxrot sweep --policy my_module:MyPolicy --rho 0.1 --horizon 1e6 --rotting harmonic",
         "jaxrot sweep --policy optimal_stopping cbt --rho 1e-3 --horizon 1e5 "
         '--reservoir "empirical(file=arms.csv, column=score)"',
@@ -54,7 +55,7 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
 def _add_grid(parser: argparse.ArgumentParser, required: bool, policy_help: str) -> None:
     for flag, metavar, text in [
         ("--policy", "POLICY", policy_help),
-        ("--rho", "RHO", "numbers, or rules such as T^-0.5"),
+        ("--rho", "RHO", 'numbers, or rules such as "T^-0.5" (keep the quotes)'),
         ("--horizon", "T", "numbers such as 1e6"),
     ]:
         parser.add_argument(
@@ -111,7 +112,9 @@ def _parser() -> argparse.ArgumentParser:
 
     trace = command("trace", "draw one run of each policy: the pulled arm's mean at every step")
     trace.add_argument("--policy", nargs="+", action="extend", required=True, help=_choices(Policy))
-    trace.add_argument("--rho", required=True, help="a number, or a rule such as T^-0.5")
+    trace.add_argument(
+        "--rho", required=True, help='a number, or a rule such as "T^-0.5" (keep the quotes)'
+    )
     trace.add_argument("--horizon", required=True, metavar="T", help="up to 1e8")
     _add_parts(trace)
     _add_key(trace)

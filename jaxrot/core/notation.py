@@ -71,7 +71,7 @@ def number(name: str, text: str, horizon: int | None = None) -> Any:
             value = _evaluate(ast.parse(source, mode="eval").body, source, horizon)
             value = decimal.Context(prec=40).plus(value)
     except (SyntaxError, ValueError):
-        examples = "0.001, 1e6 or 10^6" if horizon is None else "0.001, 1/T or T^-0.5"
+        examples = '0.001, 1e6 or "10^6"' if horizon is None else '0.001, 1/T or "T^-0.5"'
         raise ValueError(f"{name} must be a number such as {examples}, got {text!r}") from None
     except ArithmeticError:
         where = "" if horizon is None else f" at T = {horizon}"
