@@ -38,6 +38,7 @@ class _BlockWithNextStart(exp3.Block):
 
 
 _CLASSES = {
+    "jaxrot.env.Arm": arms.Arm,
     "jaxrot.env.EnvState": arms.Arms,
     "jaxrot.env.Spare": arms.SpareArm,
     "jaxrot.floats.Sum": floats.KahanSum,
