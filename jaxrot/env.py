@@ -16,7 +16,7 @@ from jaxrot.core.descriptions import describe
 from jaxrot.core.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.noise import Gaussian, Noise
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform, means_above_best
-from jaxrot.rotting import Constant, Rotting
+from jaxrot.rotting import Constant, Pull, Rotting
 from jaxrot.rules import Action, Outcome, checked_action, pull, reset
 
 PARTS: dict[str, type[PytreeDataclass]] = {
@@ -131,15 +131,18 @@ def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Ou
     return BanditState(state.key, t, arms), outcome
 
 
-def _first_pull(env: Env, word: Array, t: Array, action: Action, random: draws.Draws) -> Any:
-    return pull(env, (word, word), reset(env, 1), t, action, random)
+def _call_parts(env: Env, t: Array, number: Array) -> Any:
+    return (
+        env.reservoir.quantile(number),
+        env.reservoir.best(),
+        env.noise.reward(number, number, number),
+        env.rotting.share(Pull(t=t, n=t, mean=number, chance=number)),
+    )
 
 
-def fingerprint_of_pull(env: Env, tag: Hashable) -> fingerprints.Fingerprint:
-    """It covers the code of all three parts."""
-    number, t, flag, word = map(fingerprints.scalar, (float, jnp.int32, bool, jnp.uint32))
-    action, random = Action(t, flag), draws.Draws(number, number, number)
-    return fingerprints.of(tag, _first_pull, env, word, t, action, random)
+def _fingerprint_of_parts(env: Env, tag: Hashable) -> fingerprints.Fingerprint:
+    """Of their methods alone, which trace far faster than a whole pull."""
+    return fingerprints.of(tag, _call_parts, env, *map(fingerprints.scalar, (jnp.int32, float)))
 
 
 def user_parts(env: Env) -> str:
@@ -150,7 +153,7 @@ def user_parts(env: Env) -> str:
 
 def impurity_of(env: Env, revision: Hashable) -> list[str]:
     """A warning, if its traces keep draws from outside JAX."""
-    if not purity.is_impure(env, revision, fingerprint_of_pull):
+    if not purity.is_impure(env, revision, _fingerprint_of_parts):
         return []
     instead = "use the draws that a part is given: pull.chance, u, or normal and uniform"
     return [purity.warning(f"The environment ({user_parts(env)})", instead)]

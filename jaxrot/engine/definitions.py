@@ -19,8 +19,9 @@ from jaxrot.core.descriptions import array_digest, digest
 from jaxrot.core.fingerprints import Fingerprint
 from jaxrot.core.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.engine import loops
-from jaxrot.env import Env, fingerprint_of_pull, impurity_of
+from jaxrot.env import Env, impurity_of
 from jaxrot.policies.base import Policy
+from jaxrot.rules import Action, pull, reset
 
 # Read on import, because files may change under a running process. A checkout has no new number.
 _PACKAGE = digest(
@@ -91,6 +92,16 @@ def _start_and_step(policy: Policy, tag: Hashable, horizon: int) -> tuple[Finger
     return start, fingerprints.of(tag, _step, policy, start.shapes, t, number)
 
 
+def _pull(env: Env, word: Array, t: Array, action: Action, random: draws.Draws) -> Any:
+    return pull(env, (word, word), reset(env, 1), t, action, random)
+
+
+def _game(env: Env, tag: Hashable) -> Fingerprint:
+    number, t, flag, word = map(fingerprints.scalar, (float, np.int32, bool, np.uint32))
+    action, random = Action(t, flag), draws.Draws(number, number, number)
+    return fingerprints.of(tag, _pull, env, word, t, action, random)
+
+
 def impurities(policy: Policy, env: Env, horizon: int, revision: Hashable) -> list[str]:
     """A warning for each of the two whose traces keep draws from outside JAX."""
     found = impurity_of(env, revision)
@@ -112,7 +123,7 @@ def trace(policy: Policy, env: Env, horizon: int, occasion: str | None = None) -
         for part in (policy, env)
     )
     start, step = _start_and_step(policy, for_policy, horizon)
-    game = fingerprint_of_pull(env, for_env)
+    game = _game(env, for_env)
     first = digest([start.hash, int(policy._padded_slots(horizon))])
     callbacks = start.callbacks + step.callbacks + game.callbacks
     calls = any(callbacks), occasion if callbacks else ""
