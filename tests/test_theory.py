@@ -75,10 +75,10 @@ def rate_and_regret(rho, reservoir, scale):
     ("scale", "reservoir", "expected"),
     [
         (0.1, Uniform(), 0.1358),
-        (0.3, Uniform(), 0.1635),
-        (3, Uniform(), 0.3683),
+        pytest.param(0.3, Uniform(), 0.1635, marks=pytest.mark.slow),
+        pytest.param(3, Uniform(), 0.3683, marks=pytest.mark.slow),
         (1, BetaRegular(2), 0.4102),
-        (1, BetaRegular(0.5), 0.1500),
+        pytest.param(1, BetaRegular(0.5), 0.1500, marks=pytest.mark.slow),
         (0.55, captions.environment().reservoir, 0.4117),
     ],
 )

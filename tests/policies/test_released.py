@@ -90,7 +90,10 @@ def test_mean_regret_2024(row):
 
 @pytest.mark.parametrize(
     "row",
-    rows(DATA / "released-regret-2025.csv"),
+    [
+        pytest.param(row, marks=[pytest.mark.slow] if int(row["horizon"]) > 10**4 else [])
+        for row in rows(DATA / "released-regret-2025.csv")
+    ],
     ids=lambda row: "-".join(list(row.values())[:4]),
 )
 def test_mean_regret_2025(row):
