@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrot.core import forms
-from jaxrot.core.floats import log, polynomial
+from jaxrot.core.floats import log, polynomial, unfused
 from jaxrot.core.indexing import read_row
 
 # The first word of the counter. `split` and `fold_in` count up from zero and never meet these.
@@ -88,6 +88,8 @@ def box_muller(words: Words) -> tuple[Array, Array]:
     radius = jnp.where(words[1] & 1, radius, -radius)
     # XLA's sine does not vectorise. On [-π/2, π/2] a short Taylor series is as exact.
     angle = (_midpoint(words[1], 23) - 0.5) * math.pi
+    if not angle.ndim:  # XLA may square a lone angle's factors apart, which moves a last bit
+        angle = unfused(angle)
     square = angle * angle
     return radius * polynomial(_COSINE, square), radius * angle * polynomial(_SINE, square)
 
