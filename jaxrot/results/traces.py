@@ -82,7 +82,7 @@ def _draw_dots(ax: "Axes", arm: np.ndarray, mean: np.ndarray, colour: str) -> No
 
 
 def _draw_shades(ax: "Axes", mean: np.ndarray, colour: str) -> None:
-    from matplotlib.colors import LinearSegmentedColormap, PowerNorm
+    from matplotlib.colors import LinearSegmentedColormap, PowerNorm, to_rgba
 
     if not len(finite := mean[np.isfinite(mean)]):
         return
@@ -94,7 +94,7 @@ def _draw_shades(ax: "Axes", mean: np.ndarray, colour: str) -> None:
     full = np.quantile(counts, 0.5, weights=counts, method="inverted_cdf")
     ax.imshow(
         counts.T,
-        LinearSegmentedColormap.from_list("", [(colour, 0), (colour, 1)]),
+        LinearSegmentedColormap.from_list("", [to_rgba(colour, alpha=0), to_rgba(colour)]),
         PowerNorm(0.6, 0, full),
         aspect="auto",
         origin="lower",
