@@ -193,8 +193,9 @@ class OneDirectory(RuleBasedStateMachine):
             assert regret == fresh(*self.meaning[filed[run[0]][str(run[1])][-1]], *run[1:])
 
 
-def test_any_sequence():
-    OneDirectory.TestCase.settings = settings(max_examples=20, stateful_step_count=12)
+@pytest.mark.parametrize("sequences", [10, pytest.param(20, marks=pytest.mark.slow)])
+def test_any_sequence(sequences):
+    OneDirectory.TestCase.settings = settings(max_examples=sequences, stateful_step_count=12)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(is damaged|is unfinished)")
         OneDirectory.TestCase().runTest()
