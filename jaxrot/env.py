@@ -82,7 +82,7 @@ class Env(PytreeDataclass):
             warnings.warn(fault, stacklevel=2)
         # A NaN in the state would trip `jax_debug_nans` in the user's loop.
         arms = reset(self, slots, empty_mean=-jnp.inf)
-        return BanditState(key, jnp.int32(0), varying_with(arms, key, self))
+        return BanditState(key=key, steps=jnp.int32(0), hidden_arms=varying_with(arms, key, self))
 
     def step(self, state: BanditState, action: Action) -> tuple[BanditState, Outcome]:
         """Pull one arm, and return the next state and what the pull gave.
@@ -122,13 +122,15 @@ def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Ou
     chex.assert_shape(env.rho, (), custom_message="The Env is a batch: use jax.vmap.")
     env = lax.optimization_barrier(env)  # as in a sweep: constants would be rounded differently
     key, done = draws.key_words(checks.single_key(state.key)), state.steps
+    # Past the last step that int32 can count, every pull is of a slot out of range.
     action = action._replace(slot=jnp.where(done < checks.MAX_HORIZON, action.slot, -1))
     t = jnp.minimum(done, checks.MAX_HORIZON) + 1
     arms, random = varying_with(state.hidden_arms, env, action), draws.of_next_step(key, done)
     arms, outcome = forms.by_platform(lambda: pull(env, key, arms, t, action, random))
     chex.assert_shape(list(outcome), ())
-    outcome = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), jnp.nan, x), outcome)  # an empty slot
-    return BanditState(state.key, t, arms), outcome
+    # `init` marks an empty slot with an infinite mean, where the engine has NaN.
+    outcome = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), jnp.nan, x), outcome)
+    return BanditState(key=state.key, steps=t, hidden_arms=arms), outcome
 
 
 def _call_parts(env: Env, t: Array, number: Array) -> Any:
@@ -142,7 +144,8 @@ def _call_parts(env: Env, t: Array, number: Array) -> Any:
 
 def _fingerprint_of_parts(env: Env, tag: Hashable) -> fingerprints.Fingerprint:
     """Of their methods alone, which trace far faster than a whole pull."""
-    return fingerprints.of(tag, _call_parts, env, *map(fingerprints.scalar, (jnp.int32, float)))
+    t, number = fingerprints.scalar(jnp.int32), fingerprints.scalar(float)
+    return fingerprints.of(tag, _call_parts, env, t, number)
 
 
 def user_parts(env: Env) -> str:

@@ -112,7 +112,9 @@ def _uniforms(key: Words, done: Array) -> tuple[Array, Array]:
 def of_next_step(key: Words, done: Array) -> Draws:
     """The draws of step `done` + 1 alone."""
     first, second = _normal_pairs(key, done >> 1)
-    return Draws(jnp.where(done & 1, second, first).astype(float), *_uniforms(key, done))
+    normal = jnp.where(done & 1, second, first).astype(float)
+    for_noise, for_rotting = _uniforms(key, done)
+    return Draws(normal=normal, uniform=for_noise, chance=for_rotting)
 
 
 def scan_steps(

@@ -117,11 +117,10 @@ def _own_annotations(cls: type) -> dict[str, Any]:
 
 def _is_float(cls: type, field: dataclasses.Field[Any]) -> bool:
     """Whether its annotation allows a float."""
-    annotations = map(_own_annotations, cls.__mro__[:-1])
-    deferred = hasattr(field.type, "__forward_arg__")
-    written = (
-        next(x[field.name] for x in annotations if field.name in x) if deferred else field.type
-    )
+    written = field.type
+    if hasattr(written, "__forward_arg__"):  # deferred, so read it from the class that declares it
+        annotations = map(_own_annotations, cls.__mro__[:-1])
+        written = next(x[field.name] for x in annotations if field.name in x)
     return "float" in str(written)
 
 

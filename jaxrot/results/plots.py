@@ -153,10 +153,10 @@ def draw(
     if kind == "spread":
         _draw_spread(ax, lines, styles, per_pull)
     else:
-        entries = legends.present(ax)
-        entries += draw_lines(ax, lines, styles, kind, per_pull)
+        earlier = legends.present(ax)
+        entries = draw_lines(ax, lines, styles, kind, per_pull)
         if baselines:
-            first_colour = entries[-len(lines)].handle.get_color()
+            first_colour = entries[0].handle.get_color()
             entries += _draw_baselines(ax, lines, baselines, per_pull, spare_colour=first_colour)
-        legends.add(ax, entries)
+        legends.add(ax, earlier + entries)
     return ax

@@ -99,7 +99,7 @@ def _accepted(experiment: Experiment, tile: Finished) -> Finished:
             "install the same releases on both sides, and restart the workers"
         )
     if experiment.impurities(tile.policy, tile.horizon):
-        # The user has been warned. Each trace of such code differs, so the worker's says nothing.
+        # The user has been warned. Traces of such code may differ, so the worker's says nothing.
         return tile._replace(definition=str(asked))
     own = user_parts(experiment.env)
     what = "" if ran.policy != asked.policy else f"the environment ({own}) of "

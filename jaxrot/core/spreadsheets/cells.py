@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,4})?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}(?:(?P=mark)\d{3})*(?P<rest>\D.*)?")
-_MISSING = re.compile(r"|na|#?n/a|<na>|-?nan|null|none", re.I)
+_EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"}
 _SYMBOLS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
 
 
@@ -20,7 +20,7 @@ class Number(NamedTuple):
 
 def is_empty(cell: str) -> bool:
     """Whether it is blank, or marks a missing value as R, pandas or a spreadsheet does."""
-    return bool(_MISSING.fullmatch(cell.strip()))
+    return cell.strip().lower() in _EMPTY
 
 
 def is_whole(cell: str) -> bool:

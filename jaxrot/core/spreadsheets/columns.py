@@ -78,7 +78,8 @@ def _place(found: Layout, name: str | None) -> int:
         fault = f"{len(places) or 'no'} columns named {name!r}"
     if found.header:
         raise ValueError(f"it has {fault}: choose a column from {_listed(found.header)}")
-    number, row = max(found.body.items(), key=lambda item: len(item[1]))  # the first widest
+    number = max(found.body, key=lambda number: len(found.body[number]))  # the first widest row
+    row = found.body[number]
     if cells.parse(first := found.delimiter.join(row)) and name is None:
         raise ValueError(
             f"row {number} has {_quoted(first)}, with an ambiguous comma: add a header"

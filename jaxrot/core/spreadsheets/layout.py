@@ -46,10 +46,12 @@ class Layout(NamedTuple):
 
     def possible_header(self, place: int) -> str:
         """With no header, a lone whole number above this column's decimals. Otherwise ""."""
-        first, *others = self.column(place) or [""]
-        is_lone = others and cells.is_whole(first) and not any(map(cells.is_whole, others))
-        is_on_top = any(first in row for row in itertools.islice(self.body.values(), 1))
-        return first.strip() if is_lone and is_on_top and not self.header else ""
+        if self.header or len(column := self.column(place)) < 2:
+            return ""
+        first, *others = column
+        is_lone = cells.is_whole(first) and not any(map(cells.is_whole, others))
+        top_row = next(iter(self.body.values()))
+        return first.strip() if is_lone and first in top_row else ""
 
     def columns_named(self, name: str) -> list[int]:
         """Case and spaces count only to tell two names apart."""
