@@ -28,10 +28,10 @@ from contestants import POLICIES
 from jax.experimental import topologies
 
 import jaxrot
-from jaxrot.core import forms
-from jaxrot.core.pytrees import with_array_leaves
+from jaxrot.backend import forms
 from jaxrot.engine import compilation, loops
-from jaxrot.policies.shared.rare_updates import split_update
+from jaxrot.parameters.pytrees import with_array_leaves
+from jaxrot.policies.contract.rare_updates import split_update
 from jaxrot.results import grid
 from jaxrot.sweeps import devices, planning
 

@@ -26,7 +26,7 @@ from custom_policy import Cusum
 from peers import plain_loops
 
 import jaxrot
-from jaxrot.core import forms, machine
+from jaxrot.backend import forms, machine
 from jaxrot.sweeps import devices
 
 try:

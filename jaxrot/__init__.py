@@ -1,16 +1,15 @@
 """Rotting bandits with infinitely many arms, in JAX."""
 
 from jaxrot import _former_paths, noise, reservoirs, rotting, testing, theory
-from jaxrot.core.pytrees import static
-from jaxrot.core.version import VERSION
 from jaxrot.engine.rollout import Run, Steps, simulate, trace
 from jaxrot.env import BanditState, Env
+from jaxrot.parameters.pytrees import static
 from jaxrot.policies.always_fresh import AlwaysFresh
 from jaxrot.policies.aucb_tp import AUCBTP, AUCBTPView
 from jaxrot.policies.aucbt_asw import AUCBTASW
-from jaxrot.policies.base import Policy, Problem
 from jaxrot.policies.blackbox import Blackbox
 from jaxrot.policies.cbt import CBT
+from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.elimination import Elimination
 from jaxrot.policies.index_policy import IndexPolicy
 from jaxrot.policies.marginal_value import MarginalValue
@@ -25,6 +24,7 @@ from jaxrot.results.traces import plot_trace
 from jaxrot.rules import Action, Outcome
 from jaxrot.storage.directory import load
 from jaxrot.sweeps.runner import sweep
+from jaxrot.version import VERSION
 
 _former_paths.register()
 

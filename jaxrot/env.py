@@ -9,12 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot.core import checks, draws, fingerprints, forms, purity, revisions
-from jaxrot.core.arms import Arms
-from jaxrot.core.batching import varying_with
-from jaxrot.core.descriptions import describe
-from jaxrot.core.pytrees import PytreeDataclass, with_array_leaves
+from jaxrot.backend import draws, forms
+from jaxrot.backend.arms import Arms
+from jaxrot.backend.batching import varying_with
+from jaxrot.edits import fingerprints, purity
+from jaxrot.inputs import checks
 from jaxrot.noise import Gaussian, Noise
+from jaxrot.parameters import revisions
+from jaxrot.parameters.descriptions import describe
+from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform, means_above_best
 from jaxrot.rotting import Constant, Pull, Rotting
 from jaxrot.rules import Action, Outcome, checked_action, pull, reset

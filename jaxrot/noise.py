@@ -4,9 +4,9 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxrot.core import checks
-from jaxrot.core.floats import unfused
-from jaxrot.core.pytrees import PytreeDataclass
+from jaxrot.backend.floats import unfused
+from jaxrot.inputs import checks
+from jaxrot.parameters.pytrees import PytreeDataclass
 
 __all__ = ["Bernoulli", "Bounded", "Gaussian", "Noise"]
 

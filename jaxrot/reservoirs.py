@@ -11,9 +11,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrot.core import checks, revisions
-from jaxrot.core.pytrees import PytreeDataclass, set_parameter, user_classes, with_array_leaves
-from jaxrot.core.spreadsheets import columns
+from jaxrot.backend.jax_releases import is_traced
+from jaxrot.inputs import checks
+from jaxrot.inputs.spreadsheets import columns
+from jaxrot.parameters import revisions
+from jaxrot.parameters.pytrees import (
+    PytreeDataclass,
+    set_parameter,
+    user_classes,
+    with_array_leaves,
+)
 
 __all__ = ["BetaRegular", "Empirical", "Reservoir", "Uniform"]
 
@@ -62,7 +69,7 @@ class Empirical(Reservoir):
 
     def __post_init__(self) -> None:
         means = checks.vector("means", self.means)
-        set_parameter(self, "means", jnp.sort(means) if checks.is_traced(means) else np.sort(means))
+        set_parameter(self, "means", jnp.sort(means) if is_traced(means) else np.sort(means))
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], column: str | None = None) -> Self:
@@ -102,7 +109,7 @@ def means_above_best(reservoir: Reservoir, revision: Hashable) -> str:
     if not user_classes(reservoir):
         return ""
     leaves, structure = jax.tree.flatten(reservoir := with_array_leaves(reservoir))
-    if any(map(checks.is_traced, leaves)):
+    if any(map(is_traced, leaves)):
         return ""
     if not (found := _extremes((revision, structure, *(x.tobytes() for x in leaves)))):
         try:

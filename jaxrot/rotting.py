@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrot.core import checks
-from jaxrot.core.pytrees import PytreeDataclass, set_parameter
+from jaxrot.backend.jax_releases import is_traced
+from jaxrot.inputs import checks
+from jaxrot.parameters.pytrees import PytreeDataclass, set_parameter
 
 __all__ = ["Abrupt", "Adversary", "Constant", "Harmonic", "Plateau", "Pull", "Random", "Rotting"]
 
@@ -64,7 +65,7 @@ class Abrupt(Rotting):
     steps: Any
 
     def __post_init__(self) -> None:
-        if not checks.is_traced(self.steps):
+        if not is_traced(self.steps):
             listed = checks.vector("steps", np.atleast_1d(self.steps)).tolist()
             steps = [checks.whole("each of steps", step) for step in listed]
             set_parameter(self, "steps", np.unique(steps))
@@ -79,7 +80,7 @@ class Plateau(Rotting):
     pulls: int = 100
 
     def __post_init__(self) -> None:
-        if not checks.is_traced(self.pulls):
+        if not is_traced(self.pulls):
             set_parameter(self, "pulls", checks.whole("pulls", self.pulls, low=0))
 
     def share(self, pull: Pull) -> ArrayLike:

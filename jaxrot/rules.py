@@ -7,9 +7,10 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot.core import checks, draws
-from jaxrot.core.arms import Arm, Arms
-from jaxrot.core.floats import unfused
+from jaxrot.backend import draws
+from jaxrot.backend.arms import Arm, Arms
+from jaxrot.backend.floats import unfused
+from jaxrot.inputs import checks
 from jaxrot.noise import Noise
 from jaxrot.reservoirs import Reservoir
 from jaxrot.rotting import Constant, Pull, Rotting

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot.core import checks
-from jaxrot.core.pytrees import same_structure, with_array_leaves
 from jaxrot.env import Env
-from jaxrot.policies.base import Policy, Problem
+from jaxrot.inputs import checks
+from jaxrot.parameters.pytrees import same_structure, with_array_leaves
+from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.index_policy import IndexPolicy
 from jaxrot.rules import Action
 

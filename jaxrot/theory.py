@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrot.core import checks
+from jaxrot.inputs import checks
 from jaxrot.noise import Gaussian
-from jaxrot.policies.shared import stopping
-from jaxrot.policies.shared.gaps import Gaps
+from jaxrot.optimum import stopping
+from jaxrot.optimum.gaps import Gaps
 from jaxrot.reservoirs import Reservoir, Uniform
 from jaxrot.results import stats
 from jaxrot.results.results import Results, series_of

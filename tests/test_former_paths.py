@@ -1,26 +1,52 @@
-"""What commit f9838ac pickled still loads, and still works.
+"""What commits f9838ac (format 1) and 6a69649 (format 2) pickled still loads, and still works.
 
-The pickle holds the arguments and results of the calls below. It also holds every public class and
-function, and every class of `jaxrot.policies.*`, `jaxrot.env` and `jaxrot.results`, by its path.
+Each pickle holds the arguments and results of the calls below. It also holds, by its path, every
+public class and function, and every class that such a result or a policy's state can contain.
 """
 
+import collections
 import gzip
 import importlib.util
 import pickle
 import pkgutil
+import re
 
 import chex
 import jax
 import numpy as np
 import pytest
-from helpers import DATA, assert_same_runs, python
+from helpers import DATA, ROOT, assert_same_runs, python
 
 import jaxrot
+from jaxrot.backend import floats
+
+STATES = {"format-1": 10, "format-2": 13}
 
 
-@pytest.fixture(scope="module")
-def pickled():
-    return pickle.loads(gzip.decompress((DATA / "format-1.pickle.gz").read_bytes()))
+@pytest.fixture(scope="module", params=STATES)
+def pickled(request):
+    packed = (DATA / f"{request.param}.pickle.gz").read_bytes()
+    return pickle.loads(gzip.decompress(packed)) | {"format": request.param}
+
+
+def test_no_two_classes_share_a_name():
+    """A class that has moved is found by its name."""
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "jaxrot").rglob("*.py"))
+    counts = collections.Counter(re.findall(r"^class (\w+)", source, re.M))
+    assert len(counts) > 100
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+@pytest.mark.parametrize("module", ["jaxrot.results.floats", "jaxrot.backend.draws"])
+def test_a_file_or_a_class_may_move_with_no_alias(module):
+    assert pickle.loads(f"c{module}\nKahanSum\n.".encode()) is floats.KahanSum
+
+
+def test_a_misspelt_path_is_still_an_error():
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("jaxrot.core.flots")
+    for module, name in (jaxrot, "KahanSum"), (jaxrot.noise, "UCBTP"), (floats, "KahanSun"):
+        assert not hasattr(module, name)
 
 
 def test_every_path_leads_to_its_object(pickled):
@@ -47,7 +73,7 @@ def test_results_and_their_arguments(pickled):
 
 
 def test_a_policy_driven_by_hand_goes_on_from_its_state_at_step_100(pickled):
-    assert len(pickled["states"]) == 10
+    assert len(pickled["states"]) == STATES[pickled["format"]]
     for policy, state, actions in pickled["states"]:
         select, update = jax.jit(policy.select), jax.jit(policy.update)
         for t, expected in enumerate(actions, start=101):

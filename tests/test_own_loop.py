@@ -15,7 +15,7 @@ from helpers import ENVIRONMENTS, POLICIES, Restless, Stay, own_loop, policy_nam
 
 import jaxrot
 from jaxrot import Action, Env, Problem
-from jaxrot.core.checks import MAX_HORIZON
+from jaxrot.inputs.checks import MAX_HORIZON
 
 KEY, ENV = jax.random.key(5), Env(0.01)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrot
-from jaxrot.core.machine import cores
+from jaxrot.backend.machine import cores
 
 
 @functools.partial(jax.jit, static_argnames="horizon")

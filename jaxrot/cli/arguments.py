@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxrot.cli import specs
-from jaxrot.core.pytrees import PytreeDataclass
-from jaxrot.core.version import VERSION
 from jaxrot.env import PARTS
-from jaxrot.policies.base import Policy
+from jaxrot.parameters.pytrees import PytreeDataclass
+from jaxrot.policies.contract.base import Policy
+from jaxrot.version import VERSION
 
 _EXAMPLES = {
     "paper": ["jaxrot paper", "jaxrot paper --released --horizon 1e5 --seeds 100 --out small"],

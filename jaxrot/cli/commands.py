@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrot.backend import machine
 from jaxrot.cli import arguments, specs
-from jaxrot.core import checks, machine, notation
-from jaxrot.core.pytrees import replace_unchecked
 from jaxrot.engine.rollout import trace
 from jaxrot.env import PARTS, Env
-from jaxrot.policies.base import Policy
+from jaxrot.inputs import checks, notation
+from jaxrot.parameters.pytrees import replace_unchecked
+from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.optimal_stopping import OptimalStopping
 from jaxrot.results import Results, grid, traces
 from jaxrot.storage.directory import load

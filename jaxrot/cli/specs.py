@@ -10,9 +10,9 @@ from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jaxrot
-from jaxrot.core import notation
-from jaxrot.core.pytrees import PytreeDataclass, default_of, fields
 from jaxrot.env import PARTS
+from jaxrot.inputs import notation
+from jaxrot.parameters.pytrees import PytreeDataclass, default_of, fields
 from jaxrot.reservoirs import Empirical
 
 P = TypeVar("P", bound=PytreeDataclass)

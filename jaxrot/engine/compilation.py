@@ -9,12 +9,12 @@ import jax
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxrot.core import settings
-from jaxrot.core.machine import JAXLIB
-from jaxrot.core.pytrees import replace_unchecked
+from jaxrot.backend import settings
+from jaxrot.backend.machine import JAXLIB
 from jaxrot.engine import loops
 from jaxrot.env import Env
-from jaxrot.policies.base import Policy
+from jaxrot.parameters.pytrees import replace_unchecked
+from jaxrot.policies.contract.base import Policy
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot.core import draws, forms, revisions, settings
-from jaxrot.core.arms import Arms, SpareArm
-from jaxrot.core.floats import has_nan
-from jaxrot.core.pytrees import is_built_in, with_array_leaves
-from jaxrot.core.slot_table import SlotTable
+from jaxrot.backend import draws, forms, settings
+from jaxrot.backend.arms import Arms, SpareArm
+from jaxrot.backend.floats import has_nan
+from jaxrot.backend.slot_table import SlotTable
 from jaxrot.engine import loops
 from jaxrot.env import Env
-from jaxrot.policies.base import Policy, Problem
+from jaxrot.parameters import revisions
+from jaxrot.parameters.pytrees import is_built_in, with_array_leaves
+from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.rules import pull
 
 

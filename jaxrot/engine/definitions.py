@@ -14,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot.core import draws, fingerprints, purity, revisions
-from jaxrot.core.descriptions import array_digest, digest
-from jaxrot.core.fingerprints import Fingerprint
-from jaxrot.core.pytrees import PytreeDataclass, with_array_leaves
+from jaxrot.backend import draws
+from jaxrot.edits import fingerprints, purity
+from jaxrot.edits.fingerprints import Fingerprint
 from jaxrot.engine import loops
 from jaxrot.env import Env, impurity_of
-from jaxrot.policies.base import Policy
+from jaxrot.parameters import revisions
+from jaxrot.parameters.descriptions import array_digest, digest
+from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
+from jaxrot.policies.contract.base import Policy
 from jaxrot.rules import Action, pull, reset
 
 # Read on import, because files may change under a running process. A checkout has no new number.

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot.core import draws, forms, settings
-from jaxrot.core.arms import Arms
-from jaxrot.core.batching import varying_with
-from jaxrot.core.checks import is_traced
-from jaxrot.core.draws import CHUNK
-from jaxrot.core.floats import KahanSum, has_nan
-from jaxrot.core.indexing import write_row
+from jaxrot.backend import draws, forms, settings
+from jaxrot.backend.arms import Arms
+from jaxrot.backend.batching import varying_with
+from jaxrot.backend.draws import CHUNK
+from jaxrot.backend.floats import KahanSum, has_nan
+from jaxrot.backend.indexing import write_row
+from jaxrot.backend.jax_releases import is_traced
 from jaxrot.env import Env
-from jaxrot.policies.base import Policy, Problem
-from jaxrot.policies.shared.rare_updates import RareUpdate, do_if_due, split_update
+from jaxrot.policies.contract.base import Policy, Problem
+from jaxrot.policies.contract.rare_updates import RareUpdate, do_if_due, split_update
 from jaxrot.rules import Action, Outcome, checked_action, pull, reset
 
 CHECKPOINTS = 32

@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxrot.core.machine import JAXLIB
-from jaxrot.core.pytrees import replace_unchecked
+from jaxrot.backend.machine import JAXLIB
 from jaxrot.engine import loops
 from jaxrot.engine.compilation import PerRun
 from jaxrot.env import Env
-from jaxrot.policies.base import Policy
+from jaxrot.parameters.pytrees import replace_unchecked
+from jaxrot.policies.contract.base import Policy
 
 _ARITHMETIC = "add", "sub", "mul"
 _DTYPES = {

@@ -9,14 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot.core import checks, draws, forms, revisions, settings
-from jaxrot.core.batching import varying_with
-from jaxrot.core.floats import has_nan
-from jaxrot.core.pytrees import with_array_leaves
-from jaxrot.core.slot_table import SlotTable
-from jaxrot.engine import debugging, definitions, gradients, loops
+from jaxrot.backend import draws, forms, gradients, settings
+from jaxrot.backend.batching import varying_with
+from jaxrot.backend.floats import has_nan
+from jaxrot.backend.jax_releases import is_traced
+from jaxrot.backend.slot_table import SlotTable
+from jaxrot.engine import debugging, definitions, loops
 from jaxrot.env import Env
-from jaxrot.policies.base import Policy
+from jaxrot.inputs import checks
+from jaxrot.parameters import revisions
+from jaxrot.parameters.pytrees import with_array_leaves
+from jaxrot.policies.contract.base import Policy
 from jaxrot.reservoirs import means_above_best
 from jaxrot.rules import Action
 
@@ -107,7 +110,7 @@ def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizo
             return _run(loop, key, policy, env, horizon)
         with settings.nans_marked():
             result = _run(loop, key, debugging.watched(policy), env, horizon)
-    if checks.is_traced(faulty := has_nan(result)):
+    if is_traced(faulty := has_nan(result)):
         return jax.tree.map(jnp.copy, result)  # so that JAX's own check sees it
     if faulty:
         debugging.raise_at_first_nan(key, policy, env, horizon, f"a run of {policy.name}")

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxrot.policies.base import Policy, Problem
+from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.rules import Action
 
 

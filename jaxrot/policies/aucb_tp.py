@@ -7,9 +7,9 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot.core import checks
-from jaxrot.core.pytrees import set_parameter, static
-from jaxrot.policies.base import Problem
+from jaxrot.inputs import checks
+from jaxrot.parameters.pytrees import set_parameter, static
+from jaxrot.policies.contract.base import Problem
 from jaxrot.policies.shared.exp3 import Exp3Policy, MasterState, probabilities_of
 from jaxrot.policies.shared.threshold import Rule
 from jaxrot.policies.ucb_tp import RottingTest

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxrot.core import checks
-from jaxrot.core.pytrees import set_parameter
-from jaxrot.policies.base import Problem
+from jaxrot.inputs import checks
+from jaxrot.parameters.pytrees import set_parameter
+from jaxrot.policies.contract.base import Problem
+from jaxrot.policies.contract.rare_updates import RareUpdate
 from jaxrot.policies.shared.exp3 import Exp3Policy, MasterState
-from jaxrot.policies.shared.rare_updates import RareUpdate
 from jaxrot.policies.shared.threshold import Rule
 from jaxrot.policies.shared.windows import WindowTest, prepare_windows
 

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrot.core.floats import KahanSum
-from jaxrot.core.indexing import change_slot
-from jaxrot.core.pytrees import static
-from jaxrot.policies.base import Policy, Problem
-from jaxrot.policies.shared import best_slot, subsample
-from jaxrot.policies.shared.own_loops import as_in_the_engine
+from jaxrot.backend import best_slot
+from jaxrot.backend.floats import KahanSum
+from jaxrot.backend.indexing import change_slot
+from jaxrot.parameters.pytrees import static
+from jaxrot.policies.contract.base import Policy, Problem
+from jaxrot.policies.contract.own_loops import as_in_the_engine
+from jaxrot.policies.shared import subsample
 from jaxrot.rules import Action
 
 

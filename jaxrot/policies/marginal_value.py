@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot.core import checks
-from jaxrot.core.floats import KahanSum, unfused
-from jaxrot.policies.base import Policy, Problem
-from jaxrot.policies.shared.own_loops import as_in_the_engine
+from jaxrot.backend.floats import KahanSum, unfused
+from jaxrot.inputs import checks
+from jaxrot.policies.contract.base import Policy, Problem
+from jaxrot.policies.contract.own_loops import as_in_the_engine
 from jaxrot.rules import Action
 
 

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot.core import checks
-from jaxrot.core.floats import unfused
-from jaxrot.core.labels import label
-from jaxrot.core.pytrees import PytreeDataclass, same_structure, unlabelled, with_array_leaves
+from jaxrot.backend.floats import unfused
+from jaxrot.backend.jax_releases import is_traced
 from jaxrot.env import Env
+from jaxrot.inputs import checks
 from jaxrot.noise import Gaussian
-from jaxrot.policies.base import Problem
-from jaxrot.policies.shared import boundary, gaps, stopping
-from jaxrot.policies.shared.own_loops import as_in_the_engine
-from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
+from jaxrot.optimum import boundary, gaps, stopping
+from jaxrot.parameters.labels import label
+from jaxrot.parameters.pytrees import PytreeDataclass, same_structure, unlabelled, with_array_leaves
+from jaxrot.policies.contract.base import Problem
+from jaxrot.policies.contract.own_loops import as_in_the_engine
+from jaxrot.policies.contract.rare_updates import PolicyWithRareUpdates, RareUpdate
 from jaxrot.reservoirs import Reservoir, Uniform
 from jaxrot.rules import Action
 
@@ -40,13 +41,13 @@ def _differ(told: PytreeDataclass, actual: PytreeDataclass) -> bool:
     """A traced value is taken on trust."""
     parts = with_array_leaves(told), with_array_leaves(actual)
     return not same_structure(*parts) or not all(
-        checks.is_traced(x) or checks.is_traced(y) or np.array_equal(x, y)
+        is_traced(x) or is_traced(y) or np.array_equal(x, y)
         for x, y in zip(*map(jax.tree.leaves, parts), strict=True)
     )
 
 
 def _named(part: PytreeDataclass) -> str:
-    return part.name if any(map(checks.is_traced, jax.tree.leaves(part))) else label(part)
+    return part.name if any(map(is_traced, jax.tree.leaves(part))) else label(part)
 
 
 class OptimalStopping(PolicyWithRareUpdates):
@@ -91,7 +92,7 @@ class OptimalStopping(PolicyWithRareUpdates):
         stopping.check_noise("optimal_stopping needs", self.noise)
 
     def check(self, env: Env) -> None:
-        if not checks.is_traced(env.rho):
+        if not is_traced(env.rho):
             stopping.check_rho("for optimal_stopping, rho", env.rho)
         stopping.check_parts("optimal_stopping needs", env.rotting, env.noise)
         for name in "reservoir", "noise":

@@ -2,9 +2,9 @@
 
 from jax import Array
 
-from jaxrot.core.indexing import unsigned
-from jaxrot.policies.base import Problem
-from jaxrot.policies.shared.own_loops import as_in_the_engine
+from jaxrot.backend.indexing import unsigned
+from jaxrot.policies.contract.base import Problem
+from jaxrot.policies.contract.own_loops import as_in_the_engine
 from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
 from jaxrot.rules import Action
 

@@ -5,15 +5,15 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot.core import checks
-from jaxrot.core.draws import CHUNK
-from jaxrot.core.floats import log, unfused
-from jaxrot.core.indexing import read_row, unsigned
-from jaxrot.core.pytrees import static
-from jaxrot.policies.base import Problem
-from jaxrot.policies.shared import best_slot
-from jaxrot.policies.shared.own_loops import as_in_the_engine
-from jaxrot.policies.shared.rare_updates import RareUpdate
+from jaxrot.backend import best_slot
+from jaxrot.backend.draws import CHUNK
+from jaxrot.backend.floats import log, unfused
+from jaxrot.backend.indexing import read_row, unsigned
+from jaxrot.inputs import checks
+from jaxrot.parameters.pytrees import static
+from jaxrot.policies.contract.base import Problem
+from jaxrot.policies.contract.own_loops import as_in_the_engine
+from jaxrot.policies.contract.rare_updates import RareUpdate
 from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
 from jaxrot.rules import Action
 

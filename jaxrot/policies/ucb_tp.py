@@ -6,11 +6,11 @@ from typing import NamedTuple, Self, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot.core import checks
-from jaxrot.core.floats import unfused
-from jaxrot.core.pytrees import static
-from jaxrot.policies.base import Problem
-from jaxrot.policies.shared.own_loops import as_in_the_engine
+from jaxrot.backend.floats import unfused
+from jaxrot.inputs import checks
+from jaxrot.parameters.pytrees import static
+from jaxrot.policies.contract.base import Problem
+from jaxrot.policies.contract.own_loops import as_in_the_engine
 from jaxrot.policies.shared.threshold import Rule, ThresholdPolicy, ThresholdState
 
 

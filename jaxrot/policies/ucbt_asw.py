@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot.core import checks
-from jaxrot.policies.base import Problem
-from jaxrot.policies.shared.own_loops import as_in_the_engine
-from jaxrot.policies.shared.rare_updates import RareUpdate
+from jaxrot.inputs import checks
+from jaxrot.policies.contract.base import Problem
+from jaxrot.policies.contract.own_loops import as_in_the_engine
+from jaxrot.policies.contract.rare_updates import RareUpdate
 from jaxrot.policies.shared.threshold import Rule, ThresholdPolicy, ThresholdState
 from jaxrot.policies.shared.windows import WindowTest, prepare_windows
 

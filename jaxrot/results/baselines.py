@@ -4,10 +4,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxrot.core.descriptions import describe, rebuild
 from jaxrot.env import Env
-from jaxrot.policies.shared import stopping
-from jaxrot.policies.shared.gaps import Gaps
+from jaxrot.optimum import stopping
+from jaxrot.optimum.gaps import Gaps
+from jaxrot.parameters.descriptions import describe, rebuild
 
 
 def needs_gaps(env: Env) -> bool:

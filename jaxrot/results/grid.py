@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot.core import checks, machine, notation, settings
-from jaxrot.core.labels import label
-from jaxrot.core.pytrees import replace_unchecked
+from jaxrot.backend import machine, settings
 from jaxrot.engine import definitions
 from jaxrot.engine.definitions import Definition, Program
 from jaxrot.engine.loops import CHECKPOINTS
 from jaxrot.env import Env
-from jaxrot.policies.base import Policy
+from jaxrot.inputs import checks, notation
+from jaxrot.parameters.labels import label
+from jaxrot.parameters.pytrees import replace_unchecked
+from jaxrot.policies.contract.base import Policy
 
 MAX_RUNS = 10**8
 

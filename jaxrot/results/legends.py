@@ -20,7 +20,7 @@ _FONT_SIZES = 8, 7, 6, 5, 4, 3
 _first_widths: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
 
 
-class Entry(NamedTuple):
+class LegendRow(NamedTuple):
     """One row of a legend."""
 
     handle: Any
@@ -33,7 +33,7 @@ def own_axes(figure: Figure) -> Axes:
     return figure.subplots()
 
 
-def present(ax: Axes) -> list[Entry]:
+def present(ax: Axes) -> list[LegendRow]:
     """The entries of its legend, and then whatever else has a label."""
     labelled = list(zip(*ax.get_legend_handles_labels(), strict=True))
     entries = []
@@ -45,11 +45,11 @@ def present(ax: Axes) -> list[Entry]:
             same = [i for i, (_, label) in enumerate(labelled) if label in names]
             handle = labelled.pop(same[0])[0] if same else copy
             kept = {key: getp(text, key) for key in ("text", "usetex", "parse_math", "fontfamily")}
-            entries.append(Entry(handle=handle, text=kept))
-    return entries + [Entry(handle=handle, text={"text": label}) for handle, label in labelled]
+            entries.append(LegendRow(handle=handle, text=kept))
+    return entries + [LegendRow(handle=handle, text={"text": label}) for handle, label in labelled]
 
 
-def _legend(ax: Axes, entries: list[Entry], size: Any = "small", **options: Any) -> Legend:
+def _legend(ax: Axes, entries: list[LegendRow], size: Any = "small", **options: Any) -> Legend:
     if earlier := ax.get_legend():
         options["title"] = earlier.get_title().get_text()
     handles, labels = [x.handle for x in entries], [x.text["text"] for x in entries]
@@ -72,7 +72,7 @@ def _grow(ax: Axes, by_pixels: float, to_height: float) -> None:
     figure.set_size_inches(width, max(height, to_height + _MARGIN_INCHES))
 
 
-def add(ax: Axes, entries: list[Entry]) -> None:
+def add(ax: Axes, entries: list[LegendRow]) -> None:
     """A legend within the axes. A large one goes beside them, or else is set in small columns."""
     width, height = _fill(ax, _legend(ax, entries))
     if max(width, height) < 0.95 and width * height < _SHARE and len(entries) <= 12:

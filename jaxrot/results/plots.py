@@ -9,7 +9,7 @@ from matplotlib.colors import same_color
 
 from jaxrot.results import legends, lettering, scales, stats
 from jaxrot.results.baselines import Baselines
-from jaxrot.results.legends import Entry
+from jaxrot.results.legends import LegendRow
 from jaxrot.results.lettering import Name
 from jaxrot.results.series import Series
 from jaxrot.results.styles import DASHES, LEVEL_MARKER, Styles, assign, ink
@@ -40,7 +40,7 @@ def _names(lines: list[Series]) -> list[Name]:
 
 def draw_lines(
     ax: Axes, lines: list[Series], styles: Styles, kind: str, per_pull: bool = False
-) -> list[Entry]:
+) -> list[LegendRow]:
     """Draw means with their 95% intervals, and return the legend's entries."""
     seen: collections.Counter[str] = collections.Counter()
     entries, names = [], _names(lines)
@@ -62,7 +62,7 @@ def draw_lines(
             markevery=max(1, len(line.x) // 8) if kind == "time" else 1,
             **style,
         )
-        entries.append(Entry(handle=drawn, text=lettering.typeset(name)))
+        entries.append(LegendRow(handle=drawn, text=lettering.typeset(name)))
         seen[line.policy] += 1
         if kind == "time":
             ax.fill_between(line.x, low, high, color=colour, alpha=0.2, linewidth=0)
@@ -77,7 +77,7 @@ def draw_lines(
 
 def _draw_baselines(
     ax: Axes, lines: list[Series], baselines: Baselines, per_pull: bool, spare_colour: str
-) -> list[Entry]:
+) -> list[LegendRow]:
     """Draw the lowest regret and that of fresh arms, once for lines with the same points."""
     least, fresh = [], []
     for line in {(*line.x, *line.rho, *line.pulls): line for line in lines}.values():
@@ -96,7 +96,7 @@ def _draw_baselines(
 
 def _draw_baseline(
     ax: Axes, curves: list[np.ndarray], name: Name, style: dict[str, Any], spare_colour: str
-) -> list[Entry]:
+) -> list[LegendRow]:
     """Only the curves that the axes lack. If another result has this style, in the spare colour."""
     alike = [line for line in ax.lines if line.get_linestyle() == style["linestyle"]]
     if any(same_color(line.get_color(), style["color"]) for line in alike):
@@ -106,7 +106,7 @@ def _draw_baseline(
         if not any(np.array_equal(line.get_xydata(), points, equal_nan=True) for line in alike):
             mark: Any = {"marker": LEVEL_MARKER, "markersize": 20} if len(points) == 1 else {}
             drawn += ax.plot(*points.T, **style, **mark)
-    return [Entry(handle=drawn[-1], text=lettering.typeset(name))] if drawn else []
+    return [LegendRow(handle=drawn[-1], text=lettering.typeset(name))] if drawn else []
 
 
 def _draw_spread(ax: Axes, lines: list[Series], styles: Styles, per_pull: bool) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrot.policies.shared.gaps import Gaps
+from jaxrot.optimum.gaps import Gaps
 from jaxrot.results import series, stats
 from jaxrot.results.baselines import Baselines
 from jaxrot.results.grid import Cell, Grid, as_list, parse_whole, rho_at

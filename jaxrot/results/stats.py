@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrot.core import checks
+from jaxrot.inputs import checks
 
 
 class Estimate(NamedTuple):

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxrot.core.descriptions import describe, differences
 from jaxrot.engine.definitions import Definition
 from jaxrot.env import PARTS
-from jaxrot.policies.shared.gaps import Gaps
+from jaxrot.optimum.gaps import Gaps
+from jaxrot.parameters.descriptions import describe, differences
 from jaxrot.results.grid import Cell, Entry, Experiment, Grid, joined
 from jaxrot.results.ledger import Finished, Ledger, Runs, within
 from jaxrot.results.results import Results, warn_of_faults

@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxrot.core.descriptions import digest
-from jaxrot.policies.shared.gaps import Gaps
+from jaxrot.optimum.gaps import Gaps
+from jaxrot.parameters.descriptions import digest
 from jaxrot.results.ledger import Finished
 
 PARTIAL = ".jaxrot-partial"

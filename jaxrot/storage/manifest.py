@@ -10,10 +10,10 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxrot.core.descriptions import digest
-from jaxrot.core.version import VERSION
 from jaxrot.env import describe_parts
+from jaxrot.parameters.descriptions import digest
 from jaxrot.results.grid import Cell, Entry, Experiment, Grid
+from jaxrot.version import VERSION
 
 FORMAT = "jaxrot results"
 FORMAT_VERSION = 2

@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 
-from jaxrot.core import machine
-from jaxrot.core.pytrees import PytreeDataclass, user_classes
+from jaxrot.backend import machine
+from jaxrot.parameters.pytrees import PytreeDataclass, user_classes
 
 _USE_SPAWN = 'make it with mp_context=multiprocessing.get_context("spawn")'
 _CONNECT_SECONDS = 10

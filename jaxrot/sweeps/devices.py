@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
-from jaxrot.core import machine
+from jaxrot.backend import machine
 
 # UCB-TP's figures. docs/accelerators.md explains why they serve for every policy.
 _LAUNCHES_PER_STEP, _LAUNCH_SECONDS, _PULLS_PER_CORE_SECOND = 0.5, 4e-6, 1.25e8

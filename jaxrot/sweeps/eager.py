@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
-from jaxrot.core import checks
-from jaxrot.core.pytrees import replace_unchecked
 from jaxrot.engine.rollout import simulate
+from jaxrot.inputs import checks
+from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.results.grid import Cell, Experiment
 from jaxrot.results.ledger import Finished
 

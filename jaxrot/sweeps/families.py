@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot.core import draws
-from jaxrot.core.pytrees import user_classes, with_array_leaves
+from jaxrot.backend import draws
 from jaxrot.engine import compilation
 from jaxrot.engine.compilation import PerRun
-from jaxrot.policies.base import Policy
+from jaxrot.parameters.pytrees import user_classes, with_array_leaves
+from jaxrot.policies.contract.base import Policy
 from jaxrot.results.grid import Experiment
 
 _LARGEST = 256  # elements of a parameter that may vary: every run gets a copy

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxrot.core import forms, machine
-from jaxrot.core.pytrees import with_array_leaves
+from jaxrot.backend import forms, machine
 from jaxrot.engine import compilation, loops, on_host
+from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.results.grid import Cell, Experiment
 from jaxrot.sweeps import families
 from jaxrot.sweeps.devices import Choice, Hardware

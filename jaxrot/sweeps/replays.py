@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 from jax import Array
 
-from jaxrot.core.pytrees import replace_unchecked
 from jaxrot.engine.loops import checkpoints
 from jaxrot.noise import Noise
+from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.results import stats
 from jaxrot.results.grid import Cell, Entry, Experiment
 from jaxrot.results.ledger import Finished, Ledger, Runs

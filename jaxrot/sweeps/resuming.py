@@ -8,10 +8,10 @@ import contextlib
 import dataclasses
 import warnings
 
-from jaxrot.core import labels, revisions
-from jaxrot.core.descriptions import differences, rebuild
 from jaxrot.engine.definitions import Definition
 from jaxrot.env import user_parts
+from jaxrot.parameters import labels, revisions
+from jaxrot.parameters.descriptions import differences, rebuild
 from jaxrot.results.grid import Experiment
 from jaxrot.storage.directory import Directory
 from jaxrot.sweeps import replays

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrot.core import checks
 from jaxrot.env import Env, describe_parts
+from jaxrot.inputs import checks
 from jaxrot.results import baselines, grid
 from jaxrot.results.ledger import Finished, Ledger, within
 from jaxrot.results.results import Results, warn_of_faults

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot.core import draws, forms, settings
-from jaxrot.core.pytrees import replace_unchecked, with_array_leaves
+from jaxrot.backend import draws, forms, settings
 from jaxrot.engine import compilation, debugging, definitions, loops, on_host
 from jaxrot.env import Env
-from jaxrot.policies.base import Policy
+from jaxrot.parameters.pytrees import replace_unchecked, with_array_leaves
+from jaxrot.policies.contract.base import Policy
 from jaxrot.reservoirs import means_above_best
 from jaxrot.results.grid import Cell
 from jaxrot.results.ledger import Finished

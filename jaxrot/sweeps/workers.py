@@ -9,10 +9,10 @@ from typing import Self
 
 import jax
 
-from jaxrot.core.pytrees import user_classes
 from jaxrot.engine.definitions import Definition
 from jaxrot.env import user_parts
-from jaxrot.policies.shared.gaps import Gaps
+from jaxrot.optimum.gaps import Gaps
+from jaxrot.parameters.pytrees import user_classes
 from jaxrot.reservoirs import Reservoir
 from jaxrot.results.grid import Cell, Experiment
 from jaxrot.results.ledger import Finished

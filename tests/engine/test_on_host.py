@@ -7,9 +7,9 @@ import pytest
 from helpers import ENVIRONMENTS, POLICIES, Stay, policy_names
 
 import jaxrot
-from jaxrot.core import draws
-from jaxrot.core.pytrees import with_array_leaves
+from jaxrot.backend import draws
 from jaxrot.engine import compilation, on_host
+from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.sweeps import families
 
 RHO = np.random.default_rng(0).random((3, 200)) ** 9  # more than one piece of cube roots

@@ -14,9 +14,9 @@ from helpers import POLICIES, Stay
 
 import jaxrot
 from jaxrot import Env
-from jaxrot.core import draws, floats
-from jaxrot.core.pytrees import with_array_leaves
+from jaxrot.backend import draws, floats
 from jaxrot.engine import compilation, loops
+from jaxrot.parameters.pytrees import with_array_leaves
 
 HORIZON = 4001
 ELSEWHERE = Env(

@@ -7,9 +7,8 @@ import pytest
 from custom_policy import UCB
 
 import jaxrot
+from jaxrot.backend import best_slot, forms
 from jaxrot.cli import specs
-from jaxrot.core import forms
-from jaxrot.policies.shared import best_slot
 from jaxrot.testing import PolicyError, check_policy
 
 KEY, ENV = jax.random.key(0), jaxrot.Env(0.003)

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import jaxrot
 from jaxrot import noise, reservoirs, rotting
-from jaxrot.core import draws
-from jaxrot.policies.shared import gaps, stopping
+from jaxrot.backend import draws
+from jaxrot.optimum import gaps, stopping
 
 LONGEST = 6000
 

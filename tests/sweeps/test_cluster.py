@@ -16,7 +16,7 @@ import pytest
 from helpers import ROOT, Stay, assert_same_runs, python, running, wait_for
 
 import jaxrot
-from jaxrot.core import machine
+from jaxrot.backend import machine
 from jaxrot.sweeps import dispatch
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX signals")

@@ -7,7 +7,7 @@ from helpers import Recording, Stay, python
 
 import jaxrot
 from jaxrot import cli
-from jaxrot.core import machine
+from jaxrot.backend import machine
 from jaxrot.sweeps import devices, dispatch
 from jaxrot.sweeps.devices import Choice, Hardware
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import jaxrot
 from jaxrot import Env
-from jaxrot.core import machine
+from jaxrot.backend import machine
 from jaxrot.results import grid
 from jaxrot.sweeps import families, planning
 from jaxrot.sweeps.devices import Choice, Hardware

@@ -57,7 +57,7 @@ def test_a_second_process_is_refused_and_ctrl_c_stops_a_long_run(tmp_path, capsy
     words = f"sweep -q --policy ucb_tp --rho 1e-3 --horizon 100 1e9 --out {tmp_path}".split()
     # A shell starts background jobs deaf to Ctrl-C, and their children too.
     script = (
-        "import signal, sys; from jaxrot import cli; from jaxrot.core import machine\n"
+        "import signal, sys; from jaxrot import cli; from jaxrot.backend import machine\n"
         "machine.cores = lambda: 2\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(cli.main())"
     )

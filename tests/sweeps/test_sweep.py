@@ -10,10 +10,10 @@ from helpers import DATA, POLICIES, Recording, Stay, assert_same_runs, policy_na
 
 import jaxrot
 from jaxrot import Env
+from jaxrot.backend import forms, machine
 from jaxrot.cli import paper
-from jaxrot.core import forms, machine
-from jaxrot.core.pytrees import with_array_leaves
 from jaxrot.engine import compilation, loops
+from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.sweeps import planning, tiles
 from jaxrot.sweeps.devices import Choice, Hardware
 

@@ -1,1 +1,1 @@
-"""The machinery under the policies: tests, the EXP3 master, tournaments and a solver."""
+"""What several of the papers' algorithms share: thresholds, EXP3, windows, epochs, subsamples."""

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot.core import checks, draws, forms
-from jaxrot.core.batching import varying_with
-from jaxrot.core.floats import unfused
-from jaxrot.core.indexing import read_row
-from jaxrot.core.pytrees import set_parameter, static
-from jaxrot.policies.base import Problem, ceil_sqrt
-from jaxrot.policies.shared.own_loops import as_in_the_engine
-from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates, RareUpdate
+from jaxrot.backend import draws, forms
+from jaxrot.backend.batching import varying_with
+from jaxrot.backend.floats import unfused
+from jaxrot.backend.indexing import read_row
+from jaxrot.inputs import checks
+from jaxrot.parameters.pytrees import set_parameter, static
+from jaxrot.policies.contract.base import Problem, ceil_sqrt
+from jaxrot.policies.contract.own_loops import as_in_the_engine
+from jaxrot.policies.contract.rare_updates import PolicyWithRareUpdates, RareUpdate
 from jaxrot.policies.shared.threshold import ArmTest, Rule
 from jaxrot.rules import Action
 

@@ -6,13 +6,13 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot.core import checks
-from jaxrot.core.floats import KahanSum
-from jaxrot.core.pytrees import set_parameter, static
-from jaxrot.core.slot_table import SlotTable
-from jaxrot.policies.base import Problem, ceil_sqrt, whole_horizon
-from jaxrot.policies.shared import best_slot
-from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates
+from jaxrot.backend import best_slot
+from jaxrot.backend.floats import KahanSum
+from jaxrot.backend.slot_table import SlotTable
+from jaxrot.inputs import checks
+from jaxrot.parameters.pytrees import set_parameter, static
+from jaxrot.policies.contract.base import Problem, ceil_sqrt, whole_horizon
+from jaxrot.policies.contract.rare_updates import PolicyWithRareUpdates
 from jaxrot.rules import Action
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrot.policies.shared.rare_updates import PolicyWithRareUpdates
+from jaxrot.policies.contract.rare_updates import PolicyWithRareUpdates
 from jaxrot.rules import Action
 
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot.core import forms
-from jaxrot.core.batching import any_in_batch, varying_with
-from jaxrot.core.draws import CHUNK
-from jaxrot.core.floats import unfused
-from jaxrot.core.indexing import read_row, write_row
+from jaxrot.backend import forms
+from jaxrot.backend.batching import any_in_batch, varying_with
+from jaxrot.backend.draws import CHUNK
+from jaxrot.backend.floats import unfused
+from jaxrot.backend.indexing import read_row, write_row
 from jaxrot.policies.shared.threshold import Rule
 
 _CACHE_PADDING = 16  # histories a power of two apart would evict each other from the cache

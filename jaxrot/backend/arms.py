@@ -1,0 +1,68 @@
+"""The arms that a policy holds. The rules of the game see one at a time: `select`, then `update`.
+
+Behind that are two speed tricks. The selected arm is held apart from the arrays of all slots, and
+the next fresh arm is drawn ahead of need.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrot.backend.batching import refresh, tree_where
+from jaxrot.backend.floats import KahanSum
+from jaxrot.backend.slot_table import SlotTable
+
+
+class Arm(NamedTuple):
+    """The initial mean and the wear are kept apart: in float32, `mean -= 1e-9` does nothing."""
+
+    initial_mean: Array
+    pulls: Array
+    shares: KahanSum | None  # of rho, lost so far; constant rotting needs only `pulls`
+
+
+class SpareArm(NamedTuple):
+    """When one run of a batch must draw, all draw their next arm. Most steps then hash nothing."""
+
+    number: Array
+    initial_mean: Array
+
+
+class Arms(NamedTuple):
+    """One arm in each slot."""
+
+    table: SlotTable
+    drawn: Array  # how many so far
+    spare: SpareArm
+
+    @classmethod
+    def empty(cls, slots: int, mean: float, sum_shares: bool) -> Self:
+        """No arm has been drawn, and every slot has this `mean`."""
+        mark = jnp.full((), mean, float)
+        arm = Arm(mark, jnp.int32(0), KahanSum.zero() if sum_shares else None)
+        return cls(SlotTable.full(slots, arm), jnp.int32(0), SpareArm(jnp.int32(-1), mark))
+
+    @property
+    def slots(self) -> int:
+        return self.table.slots
+
+    @property
+    def selected(self) -> Arm:
+        return self.table.held
+
+    def select(self, slot: ArrayLike, fresh: ArrayLike, draw: Callable[[Array], Array]) -> Self:
+        """Select the arm in `slot`, or a `fresh` one in its place. Arm k has the mean `draw(k)`."""
+        needed = (self.spare.number != self.drawn) & fresh
+        spare = refresh(needed, lambda _: SpareArm(self.drawn, draw(self.drawn)), self.spare)
+        table = self.table.hold(slot)
+        new = jax.tree.map(jnp.zeros_like, table.held)._replace(initial_mean=spare.initial_mean)
+        arms = type(self)(table, self.drawn + jnp.int32(fresh), spare)
+        return arms.update(tree_where(fresh, new, table.held))
+
+    def update(self, arm: Arm) -> Self:
+        """Put this in place of the selected arm."""
+        return self._replace(table=self.table._replace(held=arm))

@@ -1,0 +1,77 @@
+"""Keep a score for each slot, and know the best.
+
+A table has a `winner`: the slot with the highest score, and the lowest such slot on a tie.
+`replace(slot, score)` gives one slot a new score. Where scores rise, each is a `Line`, and
+`replace(slot, line, clock)` also moves the clock forward. Slots not yet scored win first.
+Where all scores change at every step, a table is no help, and `first_largest` scans them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrot.backend import forms
+from jaxrot.backend.batching import refresh, varying_with
+from jaxrot.backend.indexing import write_slot
+from jaxrot.backend.tournament import (
+    Contestant,
+    KineticTournament,
+    Line,
+    Tournament,
+    capacity,
+    first_maxima,
+    rank,
+)
+
+
+class FullScan(NamedTuple):
+    """Compare all scores at every step. The tournaments find the same slot faster on a CPU."""
+
+    scores: Any
+    winner: Array
+
+    @classmethod
+    def start(cls, entrants: int, rising: bool) -> Self:
+        scores = jnp.where(jnp.arange(capacity(entrants)) < entrants, jnp.inf, -jnp.inf)
+        scores = scores.astype(float)
+        return cls(Line(scores, jnp.zeros_like(scores)) if rising else scores, jnp.uint32(0))
+
+    def replace(self, slot: Array, score: Array | Line, clock: Array | None = None) -> Self:
+        scores = write_slot(self.scores, slot, score)
+        now = scores if clock is None else scores.at(clock)
+        return type(self)(scores, lax.argmax(now, 0, jnp.uint32))
+
+
+def start(entrants: int, rising: bool) -> FullScan | Tournament | KineticTournament:
+    """The table that suits the form being traced."""
+    if forms.for_accelerator():
+        return FullScan.start(entrants, rising)
+    return (KineticTournament if rising else Tournament).start(entrants)
+
+
+def first_largest(scores: Callable[[], Array], ready: Array, like: Array) -> Array:
+    """`argmax(scores())`, or -1 if any is NaN.
+
+    A CPU calls `scores` only if they are `ready`. They have the shape and dtype of `like`.
+    """
+    count, unused = len(like), jnp.zeros_like(rank(like))
+    limits = jnp.iinfo(unused.dtype)
+
+    def ranked(_: Array) -> Array:
+        found = scores()
+        return varying_with(jnp.where(jnp.isnan(found), limits.max, rank(found)), like)
+
+    # As a branch's result, the ranks take one loop, and are not worked out again for each scan.
+    ranks = refresh(ready, ranked, unused)
+    if forms.for_accelerator():
+        nobody = Contestant(jnp.array(limits.min, ranks.dtype), jnp.uint32(0))
+        best = lax.reduce(
+            Contestant(ranks, lax.iota(jnp.uint32, count)), nobody, Contestant.versus, [0]
+        )
+    else:
+        half = -(-count // 2)  # the two overlap if the count is odd
+        low, high = first_maxima(ranks[:half], ranks[-half:])
+        best = low.versus(Contestant(high.rank, high.slot + (count - half)))
+    return jnp.where(best.rank == limits.max, -1, best.slot.astype(jnp.int32))

@@ -1,0 +1,153 @@
+"""Every random number of a run, as a pure function of its key, a stream and a counter.
+
+JAX lowers its Threefry to a rolled loop on CPUs. Written out, the same hash fuses with what
+follows it and vectorises. Draws are made in float32, so x64 mode sees the very same numbers.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrot.backend import forms
+from jaxrot.backend.floats import log, polynomial, unfused
+from jaxrot.backend.indexing import read_row
+
+# The first word of the counter. `split` and `fold_in` count up from zero and never meet these.
+ARMS, NORMAL_NOISE, UNIFORM_NOISE, ROTTING, MASTER = range(0xF0000000, 0xF0000005)
+
+CHUNK = 64  # steps whose noise is drawn together, and whose regret is summed together
+
+Words = tuple[Array, Array]
+C = TypeVar("C")
+Y = TypeVar("Y")
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
+
+
+class Draws(NamedTuple):
+    """The independent random numbers of one step. Those that no part reads are never made."""
+
+    normal: Array
+    uniform: Array
+    chance: Array
+
+
+def key_words(key: Array) -> Words:
+    """A typed key as two separate words, which batch into contiguous arrays."""
+    data = jax.random.key_data(key)
+    return data[0], data[1]
+
+
+def as_key(words: Any) -> Array:
+    """Typed keys from their data."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def threefry(key: Any, counter: Any) -> Words:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, SC 2011), in JAX or NumPy."""
+    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = counter[0] + schedule[0], counter[1] + schedule[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = ((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x
+        x = x + schedule[group % 3]
+        y = y + (schedule[(group + 1) % 3] + np.uint32(group))
+    return x, y
+
+
+_traced_threefry = jax.jit(threefry)
+
+
+def seed_words(key_data: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """The key data of `fold_in(key, i)` for each seed i, with nothing to compile."""
+    return np.stack(threefry(key_data[:, None], (np.zeros_like(seeds), seeds)), axis=-1)
+
+
+def _hash(key: Words, stream: int, counter: ArrayLike) -> Words:
+    return _traced_threefry(key, (np.uint32(stream), jnp.asarray(counter).astype(jnp.uint32)))
+
+
+def _midpoint(word: Array, bits: int) -> Array:
+    """The middle of one of 2^bits equal cells of (0, 1)."""
+    cell = (word >> (32 - bits)).astype(jnp.int32).astype(jnp.float32)
+    return (cell + 0.5) * 2.0**-bits
+
+
+def box_muller(words: Words) -> tuple[Array, Array]:
+    """Two independent standard normals, exact to float32 rounding and out to 6.66."""
+    radius = jnp.sqrt(-2 * log(_midpoint(words[0], 31)))
+    radius = jnp.where(words[1] & 1, radius, -radius)
+    # XLA's sine does not vectorise. On [-π/2, π/2] a short Taylor series is as exact.
+    angle = (_midpoint(words[1], 23) - 0.5) * math.pi
+    if not angle.ndim:  # XLA may square a lone angle's factors apart, which moves a last bit
+        angle = unfused(angle)
+    square = angle * angle
+    return radius * polynomial(_COSINE, square), radius * angle * polynomial(_SINE, square)
+
+
+def uniform(key: Words, stream: int, counter: ArrayLike) -> Array:
+    """The stream's draws at `counter`, uniform on (0, 1)."""
+    return _midpoint(_hash(key, stream, counter)[0], 23).astype(float)
+
+
+def _normal_pairs(key: Words, numbers: Array) -> tuple[Array, Array]:
+    """Pair k has the normals of steps 2k + 1 and 2k + 2."""
+    return box_muller(_hash(key, NORMAL_NOISE, numbers))
+
+
+def _uniforms(key: Words, done: Array) -> tuple[Array, Array]:
+    """The `uniform` and the `chance` of the step after `done` others."""
+    return uniform(key, UNIFORM_NOISE, done), uniform(key, ROTTING, done)
+
+
+def of_next_step(key: Words, done: Array) -> Draws:
+    """The draws of step `done` + 1 alone."""
+    first, second = _normal_pairs(key, done >> 1)
+    normal = jnp.where(done & 1, second, first).astype(float)
+    for_noise, for_rotting = _uniforms(key, done)
+    return Draws(normal=normal, uniform=for_noise, chance=for_rotting)
+
+
+def scan_steps(
+    step: Callable[[C, Draws], tuple[C, Y]],
+    carry: C,
+    key: Words,
+    done: Array | int,
+    count: int,
+    unroll: int = 1,
+) -> tuple[C, Y]:
+    """`lax.scan` over the draws of steps `done` + 1 to `done` + `count`. Both numbers are even.
+
+    Only the accelerator form is unrolled.
+    """
+    steps = done + jnp.arange(count, dtype=jnp.int32)
+    pair_numbers = done // 2 + jnp.arange(count // 2, dtype=jnp.int32)
+    normals, uniforms = _normal_pairs(key, pair_numbers), _uniforms(key, steps)
+
+    if forms.for_accelerator():
+        drawn = Draws(jnp.stack(normals, axis=1).ravel().astype(float), *uniforms)
+        # Barriers keep the hashing out of the steps' kernels. Each array has its own, so that XLA
+        # can still drop the draws that no step reads.
+        return lax.scan(step, carry, jax.tree.map(lax.optimization_barrier, drawn), unroll=unroll)
+
+    # XLA would repeat the hash for each output array, so both normals go in one complex array.
+    pairs = lax.complex(*normals)
+
+    def step_and_read_ahead(carry: Any, uniforms: tuple[Array, Array]) -> tuple[Any, Y]:
+        carry, i, normal = carry
+        carry, output = step(carry, Draws(normal.astype(float), *uniforms))
+        pair = read_row(pairs, (i + 1) >> 1)
+        return (carry, i + 1, jnp.where(i & 1, pair.real, pair.imag)), output
+
+    first = carry, jnp.uint32(0), pairs[0].real
+    (carry, _, _), outputs = lax.scan(step_and_read_ahead, first, uniforms)
+    return carry, outputs

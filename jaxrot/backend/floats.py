@@ -1,0 +1,68 @@
+"""Float arithmetic that stays right in float32, and the same however runs are batched."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrot.backend.jax_releases import is_traced
+
+
+def unfused(product: ArrayLike) -> Array:
+    """The product itself, kept from being fused with a later add into one FMA instruction.
+
+    An FMA rounds once and not twice, and whether XLA makes one depends on the batch's shape. It
+    cannot fuse through this `where`, unless it can prove that the product is never NaN: one factor
+    must be a float that is known only at run time.
+    """
+    if not is_traced(product):  # nothing to fuse with, and no NaN to debug
+        return jnp.asarray(product)
+    return jnp.where(product == product, product, jnp.nan)
+
+
+def has_nan(tree: Any) -> Array:
+    """Whether any array of a pytree holds a NaN."""
+    floats = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)]
+    return jnp.array([jnp.isnan(x).any() for x in floats], bool).any()
+
+
+def polynomial(coefficients: list[float], x: Array) -> Array:
+    """By Horner's rule. The constant term comes first."""
+    value = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def log(x: Array) -> Array:
+    """For positive, finite numbers. The last bits of XLA's logarithm change between releases."""
+    digits, integer = jnp.finfo(x.dtype).nmant, np.dtype(f"int{8 * x.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> digits
+    mantissa = lax.bitcast_convert_type(bits - (exponent << digits), x.dtype)  # from √½ to √2
+    # log m = 2 artanh((m - 1)/(m + 1)), and each term of that series gains five bits.
+    s = (mantissa - 1) / (mantissa + 1)
+    series = polynomial([2 / (2 * k + 1) / math.log(2) for k in range(digits // 5 + 1)], s * s)
+    return (exponent.astype(x.dtype) + s * series) * math.log(2)
+
+
+class KahanSum(NamedTuple):
+    """A running sum with Kahan's compensation: small terms still count once it is large."""
+
+    value: Array
+    lost: Array
+
+    @classmethod
+    def zero(cls) -> "KahanSum":
+        """An empty sum."""
+        return cls(jnp.zeros(()), jnp.zeros(()))
+
+    def add(self, term: ArrayLike) -> "KahanSum":
+        """The sum with one more term."""
+        corrected = term + self.lost
+        value = self.value + corrected
+        return KahanSum(value, corrected - (value - self.value))

@@ -1,0 +1,56 @@
+"""A record for each slot, laid out so that a loop can change one without copying the rest."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrot.backend.batching import refresh
+from jaxrot.backend.forms import cpu_barrier
+from jaxrot.backend.indexing import read_slot, unsigned, write_slot
+from jaxrot.backend.machine import JAXLIB
+
+
+class SlotTable(NamedTuple):
+    """The record of one `slot` is `held` apart from the arrays, to be read and changed.
+
+    It is written back only when another is held, so a step writes the arrays before it reads them.
+    In the other order, XLA may copy them at every step to keep their old values.
+    """
+
+    held: Any
+    slot: Array | None  # None if there is only one, and so no arrays
+    records: Any
+
+    @classmethod
+    def full(cls, slots: int, record: Any) -> Self:
+        """The same record in every slot."""
+        if slots == 1:
+            return cls(record, None, None)
+        return cls(record, jnp.uint32(0), jax.tree.map(lambda x: jnp.full(slots, x), record))
+
+    @property
+    def slots(self) -> int:
+        return 1 if self.slot is None else len(jax.tree.leaves(self.records)[0])
+
+    def whole(self) -> Any:
+        """The record of every slot, in arrays."""
+        if self.slot is None:
+            return jax.tree.map(lambda x: x[None], self.held)
+        return write_slot(self.records, self.slot, self.held)
+
+    def hold(self, slot: ArrayLike) -> Self:
+        """Write the held record back, and hold that of `slot`."""
+        if self.slot is None:
+            return self
+        wanted = unsigned(cpu_barrier(slot))
+
+        def swap(table: Any) -> Any:
+            records = table.whole()
+            return SlotTable(read_slot(records, wanted), wanted, records)
+
+        if JAXLIB <= (0, 10):  # where a branch costs more than the swap
+            return swap(self)
+        return refresh(wanted != self.slot, swap, self)

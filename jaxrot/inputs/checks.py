@@ -1,0 +1,124 @@
+"""Argument checks. Each error names the argument, its value and what is allowed."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrot.backend.draws import as_key
+from jaxrot.backend.jax_releases import is_traced
+
+# Steps are counted in int32, which ends a little above this.
+MAX_HORIZON = 2 * 10**9
+MAX_SLOTS = 10**8
+FLOAT32_LIMIT = 3e38
+_MAKE_ONE = 'make one with jax.random.key(seed, impl="threefry2x32")'
+
+
+def _scalar(value: Any) -> float | None:
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return None
+    return int(value) if isinstance(value, numbers.Integral) else float(value)
+
+
+def _bounds(low: float, high: float, above: bool = False) -> str:
+    ends = []
+    if low > -math.inf:
+        ends.append(f" above {low:g}" if above else f" of at least {low:g}")
+    if high < math.inf:
+        ends.append(f" at most {high:g}")
+    return " and".join(ends)
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> None:
+    """Require a finite number from `low` (or, with `above`, beyond it) to `high`."""
+    if is_traced(value) and value.ndim == 0:
+        return
+    x = _scalar(value)
+    if x is None or not (abs(x) < FLOAT32_LIMIT and low <= x <= high) or (above and x == low):
+        allowed = f"one finite number{_bounds(low, high, above)}"
+        raise ValueError(f"{name} must be {allowed}, got {value!r}")
+
+
+def whole(name: str, value: Any, low: int = 1, high: int = MAX_HORIZON) -> int:
+    """Return a whole number from `low` to `high` as an int. A float such as 1e6 will do."""
+    if is_traced(value):
+        raise TypeError(f"{name} must be a Python number, got the traced {value}: make it static")
+    x = _scalar(value)
+    if x is None or not low <= x <= high or x != int(x):
+        raise ValueError(f"{name} must be a whole number from {low} to {high:,}, got {value!r}")
+    return int(x)
+
+
+def flag(name: str, value: Any) -> None:
+    """Require True or False."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+
+
+def array(name: str, value: Any) -> jax.Array:
+    """Return the value as an array of JAX's."""
+    try:
+        return jnp.asarray(value)
+    except (TypeError, ValueError, OverflowError):
+        raise TypeError(f"{name} must be a number that JAX can hold, got {value!r}") from None
+
+
+def vector(name: str, values: Any, low: float = -math.inf, high: float = math.inf) -> Any:
+    """Return a copy of a non-empty, one-dimensional array of finite numbers."""
+    allowed = f"{name} must be a flat list of one or more finite numbers{_bounds(low, high)}"
+    try:
+        traced = any(map(is_traced, jax.tree.leaves(values)))
+        array: Any = jnp.asarray(values) if traced else np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{allowed}, got {values!r}") from None
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(f"{allowed}, got shape {array.shape}")
+    if not traced:
+        bad = np.flatnonzero(~((abs(array) < FLOAT32_LIMIT) & (low <= array) & (array <= high)))
+        if bad.size:
+            raise ValueError(f"{allowed}, got {array[bad[0]]} at index {bad[0]}")
+    return array
+
+
+def instance(name: str, value: Any, kind: type) -> None:
+    """Require an instance of `kind`, and catch the class given in its place."""
+    if isinstance(value, type) and issubclass(value, kind):
+        given = value.__name__
+        raise TypeError(f"{name} must be an instance, got the class {given}: write {given}()")
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an instance of {kind.__name__}, got {value!r}")
+
+
+def single_key(key: Any) -> jax.Array:
+    """Return one typed Threefry key, given a typed or a legacy one."""
+    allowed = "key must be a single PRNG key, such as jax.random.key(0)"
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise TypeError(f"{allowed}, got {key!r}")
+    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.dtype != np.uint32 or key.shape[-1:] != (2,):
+            found = f"an array of {key.dtype} with shape {key.shape}"
+            raise TypeError(f"{allowed}, got {found}: {_MAKE_ONE}")
+        key = as_key(jnp.asarray(key))
+    if key.shape != ():
+        raise ValueError(f"{allowed}, got a batch of shape {key.shape}: use jax.vmap or sweep")
+    if key.dtype.name != "key<fry>":
+        kind = jax.random.key_impl(key)
+        raise ValueError(
+            f"key must be of JAX's default kind, threefry2x32, got {kind}: {_MAKE_ONE}"
+        )
+    return key
+
+
+def key_words(key: Any) -> list[int]:
+    """The two words of one key. For a NumPy array, this starts no back end."""
+    if isinstance(key, np.ndarray) and (key.dtype, key.shape) == (np.uint32, (2,)):
+        return key.tolist()
+    return jax.random.key_data(single_key(key)).tolist()

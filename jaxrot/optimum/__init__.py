@@ -1,0 +1,1 @@
+"""The lowest long-run regret λ*, and the stopping rule that reaches it."""

@@ -1,0 +1,116 @@
+"""A policy's default label: one short line, the same in every process, and its own."""
+
+import functools
+import pkgutil
+import re
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrot.parameters.descriptions import ADDRESS, array_digest, digest, is_default
+from jaxrot.parameters.pytrees import PytreeDataclass, fields
+from jaxrot.parameters.revisions import closure
+
+_LONGEST = 100
+_ARRAYS = np.ndarray | np.generic | jax.Array
+# In a `repr`: an address, an array that is cut or rounded, a set in any order, or several lines.
+_UNSTEADY = re.compile(rf"{ADDRESS.pattern}|[aA]rray\(|\{{[^:{{}}]+\}}|\n|<module |<function ")
+
+
+def label(part: PytreeDataclass) -> str:
+    """The part's name, and the parameters that differ from their defaults.
+
+    A hash stands in for the longest of them, until the rest fit.
+    """
+    telling = [f for f in fields(part) if "unlabelled" not in f.metadata]
+    values = {f.name: getattr(part, f.name) for f in telling if not is_default(part, f)}
+    shown = {name: _show(value) for name, value in values.items()}
+    for longest in [*sorted(shown, key=lambda name: -len(shown[name])), None]:
+        text = f"{part.name}({', '.join(f'{name}={x}' for name, x in shown.items())})"
+        if len(text) <= _LONGEST:
+            return text if shown else part.name
+        if longest and len(shown[longest]) > len(short := _hash(values[longest])):
+            shown[longest] = short
+    return f"{part.name}({_hash(values)})" if values else part.name
+
+
+def may_have_been(present: str, former: str) -> bool:
+    """Whether another release or Python may have written this default label as `former`."""
+    name, opened, _ = present.partition("(")
+    unwieldy = len(former) > _LONGEST or "#" in former or _UNSTEADY.search(former)
+    return bool(opened and unwieldy and former.startswith(f"{name}("))
+
+
+def _hash(value: Any) -> str:
+    return f"#{digest(contents(value))[:10]}"
+
+
+def _is_steady(value: Any) -> bool:
+    return isinstance(value, str | bytes) or not _UNSTEADY.search(repr(value))
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, PytreeDataclass):
+        return label(value)
+    if isinstance(value, _ARRAYS):
+        if value.size > _LONGEST or not hasattr(value, "tolist"):  # a key has none
+            return _hash(value)
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_show, value))}]"
+    if _is_steady(value):
+        return repr(value).removesuffix(".0")
+    return _public_name(value) or getattr(value, "__name__", "") + _hash(value)
+
+
+def _public_name(value: Any) -> str | None:
+    """The name by which a function or class can be imported, if it can."""
+    try:
+        module, name = value.__module__, value.__qualname__
+        if pkgutil.resolve_name(f"{module}:{name}") is value:
+            return name if module in ("__main__", "__mp_main__") else f"{module}.{name}"
+    except (AttributeError, ImportError, ValueError):
+        pass
+    return None
+
+
+def contents(value: Any, around: tuple[int, ...] = ()) -> Any:
+    """All that tells a value from others, in JSON's types. `around` holds it, and ends a cycle."""
+    if id(value) in around:
+        return None
+
+    def each(*items: Any) -> list[Any]:
+        return [contents(item, (*around, id(value))) for item in items]
+
+    match value:
+        case np.ndarray() | np.generic() | jax.Array() if value.dtype != object:
+            return array_digest(value)
+        case list() | tuple() | np.ndarray():
+            return each(*value)
+        case set() | frozenset():
+            return sorted(map(digest, each(*value)))
+        case dict():
+            return sorted(digest(each(*item)) for item in value.items())
+        case ModuleType():
+            return value.__name__
+        case CodeType():
+            return each(value.co_code, value.co_consts, value.co_names)
+    if name := _public_name(value):
+        return name
+    match value:
+        case FunctionType():
+            return each(value.__code__, value.__defaults__, value.__kwdefaults__, closure(value))
+        case MethodType():
+            return each(value.__func__, value.__self__)
+        case functools.partial():
+            return each(value.func, value.args, value.keywords)
+        case PytreeDataclass():
+            return each(value.name, [getattr(value, f.name) for f in fields(value)])
+    if hasattr(value, "__wrapped__"):
+        return each(value.__wrapped__)
+    # A network's `repr` may show only the shapes of its weights.
+    if _is_steady(value) and not any(isinstance(x, _ARRAYS) for x in jax.tree.leaves(value)):
+        return repr(value)
+    return each(type(value).__qualname__, value.__getstate__() or ADDRESS.sub("", repr(value)))
