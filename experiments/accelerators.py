@@ -30,10 +30,12 @@ from jax.experimental import topologies
 import jaxrot
 from jaxrot.backend import forms
 from jaxrot.engine import compilation, loops
+from jaxrot.engine.batches import Batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.rare_updates import split_update
 from jaxrot.results import grid
 from jaxrot.sweeps import devices, planning
+from jaxrot.sweeps.shapes import batch_shape
 
 HORIZON, RHOS, SEEDS = 10**6, 8, 1024
 DEVICES, PROGRAMS = ("a100", "h100", "v5e"), ("sweep", "vmap")
@@ -103,12 +105,14 @@ def totals(policy):
 
 
 def compile_sweep(policy, rho, keys, place):
-    fixed = place((with_array_leaves(policy), with_array_leaves(jaxrot.Env()), rho, keys))
+    policy, env = with_array_leaves(policy), with_array_leaves(jaxrot.Env())
+    batch = place(Batch(policy=policy, env=env, rho=rho, keys=keys))
+    stops = loops.checkpoints(HORIZON).chunks
+    segment = place(loops.Segment(horizon=np.int32(HORIZON), done=np.int32(0), stops=stops))
     with forms.using(True):
-        start = compilation.start_batch.trace(*fixed, HORIZON)
-        when = np.int32(HORIZON), np.int32(0), loops.checkpoints(HORIZON)[0]
-        args = *fixed, *place((start.out_info, *when))
-        advance = compilation.compile_advance(args, serial=False, on_cpu=False)
+        start = start_batch.trace(batch, HORIZON)
+        state = place(start.out_info)
+        advance = compilation.compile_advance(batch, state, segment, serial=False, on_cpu=False)
         return start.lower().compile(), advance
 
 
@@ -135,8 +139,9 @@ def count(policy, device_name, program):
     experiment = grid.build({"it": policy}, jaxrot.Env(), None, [(HORIZON, 1e-3)], SEEDS)
     hardware = devices.Hardware(device.platform, 1, math.inf)
     size = planning.run_size(experiment, "it", HORIZON, hardware, None)
-    shape = planning.batch_shape(hardware, size, RHOS, SEEDS, None)[:2]
-    rho, keys = np.zeros(shape, np.float32), jax.random.split(jax.random.key(0), shape[1])
+    batch = batch_shape(hardware, size, cells=RHOS, seeds=SEEDS)
+    shape = batch.groups, batch.lanes
+    rho, keys = np.zeros(shape, np.float32), jax.random.split(jax.random.key(0), batch.lanes)
     scopes = totals(policy)
 
     jax.clear_caches()

@@ -4,6 +4,7 @@ JAX lowers its Threefry to a rolled loop on CPUs. Written out, the same hash fus
 follows it and vectorises. Draws are made in float32, so x64 mode sees the very same numbers.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -49,6 +50,12 @@ def key_words(key: Array) -> Words:
 def as_key(words: Any) -> Array:
     """Typed keys from their data."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+@functools.cache
+def abstract_key() -> jax.ShapeDtypeStruct:
+    """What stands for one key in tracing. Making a real one would start a back end."""
+    return jax.eval_shape(as_key, np.zeros(2, np.uint32))
 
 
 def threefry(key: Any, counter: Any) -> Words:

@@ -1,10 +1,75 @@
-"""What depends on JAX's release, or on parts of it that may change."""
+"""What depends on JAX's release, or on a part of JAX that may change or go.
 
+jaxrot sets no upper bound on JAX. So the rest of it asks these functions, and where something
+optional has gone, they do without it. Only `jaxprs.py` and `gradients.py` also look inside JAX.
+"""
+
+import contextlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+import jaxlib
+
+JAXLIB_VERSION: str = jaxlib.version.__version__
+_JAXLIB = jaxlib.version.__version_info__[:2]
 
 
 def is_traced(value: Any) -> bool:
     """Whether the value is known only inside a `jit` or `vmap`, and so cannot be checked."""
     return isinstance(value, jax.core.Tracer)
+
+
+def setting(name: str) -> Any:
+    """This thread's value of `jax_<name>`, or None if this release has no such setting."""
+    return getattr(jax.config, f"jax_{name}", None)
+
+
+def with_setting(name: str, value: Any) -> AbstractContextManager[Any]:
+    """The context `jax.<name>(value)`, or one that does nothing if this release lacks it."""
+    context = getattr(jax, name, None)
+    return contextlib.nullcontext() if context is None else context(value)
+
+
+def cpu_compiler_options(narrow: bool) -> dict[str, Any]:
+    """For the main loop, over a `narrow` batch or not. A release may refuse any of these."""
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,  # where the processor has it
+        "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of the state in a step
+    }
+    if _JAXLIB >= (0, 9):  # its calls to the YNNPACK library would split the loop
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    if narrow:
+        # At its usual level, LLVM unrolls a loop over so few lanes into scalar code. This level
+        # vectorises it, and compiles sooner. Level 0 would round differently.
+        options["xla_backend_optimization_level"] = 1
+    return options
+
+
+def cpu_loop_can_be_one_kernel() -> bool:
+    """If not, a CPU starts each operation of each step separately, which is slow for one run.
+
+    jaxlib 0.12 and later make one kernel by themselves, and 0.9 to 0.11 by `one_kernel_request`.
+    """
+    return _JAXLIB >= (0, 9)
+
+
+def one_kernel_request() -> Callable[[Any], Any] | None:
+    """A function that marks a `jit` call's results, so that a CPU compiles that call as one kernel.
+
+    Only jaxlib 0.9 to 0.11 get one. Later releases do not need it, and under 0.8 it aborts the
+    process if a policy calls back to Python.
+    """
+    if not (0, 9) <= _JAXLIB <= (0, 11):
+        return None
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return None
+    return lambda results: set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def cpu_branch_is_cheap() -> bool:
+    """Up to jaxlib 0.10, a branch costs more than moving a few numbers."""
+    return _JAXLIB > (0, 10)

@@ -6,10 +6,8 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-import jax
-import jaxlib
+from jaxrot.backend import settings
 
-JAXLIB = jaxlib.version.__version_info__[:2]
 _CGROUPS = PurePosixPath("/sys/fs/cgroup")
 _OWN_GROUPS = PurePosixPath("/proc/self/cgroup")
 
@@ -83,4 +81,4 @@ def has_nvidia_gpu() -> bool:
 
 def has_cpu_backend() -> bool:
     """Whether JAX may use the CPU. Asking starts no back end."""
-    return "cpu" in (jax.config.values["jax_platforms"] or "cpu").split(",")
+    return "cpu" in (settings.platforms() or ["cpu"])

@@ -1,4 +1,8 @@
-"""JAX's settings belong to a thread, and a sweep's tiles run in other threads and processes."""
+"""JAX's settings, such as x64 mode, and how they reach a sweep's workers.
+
+A setting belongs to a thread, and a sweep's tiles run in other threads and processes. So each tile
+carries its caller's settings, and the worker applies them.
+"""
 
 import contextlib
 import itertools
@@ -7,6 +11,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from jaxrot.backend.jax_releases import setting, with_setting
 
 # Those that have a context manager, and can change a run's numbers or its errors.
 _CARRIED = (
@@ -25,7 +31,7 @@ _count = itertools.count()
 
 def current() -> dict[str, Any]:
     """This thread's settings, as they can be sent to another."""
-    return {name: getattr(jax, name).value for name in _CARRIED}
+    return {name: setting(name) for name in _CARRIED}
 
 
 @contextlib.contextmanager
@@ -33,8 +39,23 @@ def applied(settings: Mapping[str, Any]) -> Iterator[None]:
     """Work under these settings, in this thread."""
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
-            stack.enter_context(getattr(jax, name)(value))
+            stack.enter_context(with_setting(name, value))
         yield
+
+
+def jit_is_disabled() -> bool:
+    """Whether the user runs JAX one operation at a time, to debug."""
+    return bool(setting("disable_jit"))
+
+
+def platforms() -> list[str]:
+    """The back ends that JAX is limited to, if it is. Asking starts none."""
+    return [name for name in (setting("platforms") or "").split(",") if name]
+
+
+def debugs_nans() -> bool:
+    """Whether the user wants an error at the first NaN."""
+    return bool(setting("debug_nans"))
 
 
 def marks_nans() -> bool:
@@ -50,13 +71,15 @@ def nans_marked() -> Iterator[None]:
 
 
 @jax.jit
-def _counted() -> jax.Array:
+def _one_longer_whenever_traced() -> jax.Array:
     return jnp.empty(next(_count))
 
 
-def stamp() -> int:
-    """A number that is the same only while JAX would reuse a trace, as a key for other caches.
+def settings_version() -> int:
+    """Changes whenever a JAX setting, such as x64 mode, would make `jit` trace again.
 
-    JAX has no public name for all that a trace depends on, so this counts a function's traces.
+    Our own caches of programs must be dropped at the same moments, so this is part of their keys.
+    JAX has no public list of those settings, so this asks `jit` itself, with a function whose
+    result has a new length each time that it is traced.
     """
-    return _counted.eval_shape().size
+    return _one_longer_whenever_traced.eval_shape().size

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxrot.backend.batching import refresh
 from jaxrot.backend.forms import cpu_barrier
 from jaxrot.backend.indexing import read_slot, unsigned, write_slot
-from jaxrot.backend.machine import JAXLIB
+from jaxrot.backend.jax_releases import cpu_branch_is_cheap
 
 
 class SlotTable(NamedTuple):
@@ -51,6 +51,6 @@ class SlotTable(NamedTuple):
             records = table.whole()
             return SlotTable(read_slot(records, wanted), wanted, records)
 
-        if JAXLIB <= (0, 10):  # where a branch costs more than the swap
+        if not cpu_branch_is_cheap():
             return swap(self)
         return refresh(wanted != self.slot, swap, self)

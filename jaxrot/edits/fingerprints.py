@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxrot.backend import forms, settings
+from jaxrot.backend.jax_releases import setting
 from jaxrot.parameters import labels, revisions
 from jaxrot.parameters.descriptions import ADDRESS, array_digest, digest
 from jaxrot.parameters.pytrees import is_built_in
@@ -51,7 +52,7 @@ def _operations(jaxpr: Any, callbacks: list[bool]) -> Iterator[str]:
             continue
         yield primitive
         if primitive.startswith(("random_", "threefry")):  # this setting acts only on lowering
-            yield str(jax.threefry_partitionable.value)
+            yield str(setting("threefry_partitionable"))
         for parameter, value in sorted(operation.params.items()):
             if not _PLACEMENT.search(parameter):
                 yield from _words(value, callbacks)
@@ -76,7 +77,9 @@ def of(tag: Hashable, function: Callable[..., Any], *args: Any, **fixed: Any) ->
     """For arguments of these shapes, in the CPU's form. It is traced once under each `tag`."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((x.shape, x.dtype) for x in leaves)
-    found = _traces((tag, function, structure, shapes, *fixed.values(), settings.stamp()))
+    found = _traces(
+        (tag, function, structure, shapes, *fixed.values(), settings.settings_version())
+    )
     if not found:
         with revisions.tagged(tag), jax.disable_jit(False), forms.using(False):
             make = jax.make_jaxpr(functools.partial(function, **fixed), return_shape=True)

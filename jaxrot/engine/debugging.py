@@ -44,7 +44,7 @@ class _Watched(Policy):
 
 def watched(policy: Policy) -> Policy:
     """With jit disabled, JAX sees every operation, so a NaN that is not kept is caught too."""
-    return _Watched(policy) if jax.config.values["jax_disable_jit"] else policy
+    return _Watched(policy) if settings.jit_is_disabled() else policy
 
 
 def raise_at_first_nan(key: Array, policy: Policy, env: Env, horizon: int, where: str) -> NoReturn:

@@ -35,11 +35,30 @@ class State(NamedTuple):
     regret: KahanSum
 
 
-def checkpoints(horizon: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where regret is recorded, evenly up to the horizon: in chunks, and in steps."""
-    chunks = -(-horizon // CHUNK)
-    stops = np.unique(-(-np.arange(1, CHECKPOINTS + 1) * chunks // CHECKPOINTS))
-    return stops.astype(np.int32), np.minimum(stops * CHUNK, horizon).astype(np.int32)
+class Checkpoints(NamedTuple):
+    """The moments at which regret is recorded, counted in two ways."""
+
+    chunks: np.ndarray
+    steps: np.ndarray
+
+
+class Segment(NamedTuple):
+    """The part of a run that one call of `advance` plays.
+
+    The horizon is an array here, and not static, so that one compilation serves every horizon.
+    """
+
+    horizon: Any
+    done: Any  # the chunks played so far
+    stops: Any  # after how many chunks in all to record the regret; the last ends the segment
+
+
+def checkpoints(horizon: int) -> Checkpoints:
+    """Up to 32, spread evenly. The last is the horizon."""
+    in_all = -(-horizon // CHUNK)
+    chunks = np.unique(-(-np.arange(1, CHECKPOINTS + 1) * in_all // CHECKPOINTS))
+    steps = np.minimum(chunks * CHUNK, horizon)
+    return Checkpoints(chunks=chunks.astype(np.int32), steps=steps.astype(np.int32))
 
 
 @functools.partial(jax.jit, static_argnames="horizon")
@@ -125,13 +144,13 @@ def play_chunk(
 
 
 def advance(
-    policy: Policy, env: Env, key: Array, state: State, horizon: Array, done: Array, stops: Array
+    policy: Policy, env: Env, key: Array, state: State, segment: Segment
 ) -> tuple[State, Array]:
-    """Go on from `done` chunks to the last of `stops`. Return the regret at each new stop.
+    """Play a segment, and return the state and the regret at each of its stops.
 
-    The entries of stops that repeat, or are done, mean nothing. The horizon is traced here, so that
-    one compilation serves every horizon.
+    The entries of stops that repeat, or are done, mean nothing.
     """
+    horizon, done, stops = segment.horizon, segment.done, segment.stops
 
     def play(words: draws.Words, index: Array, state: State, routine: bool) -> State:
         # With jit disabled every step is slow, so the last chunk stops at the horizon.

@@ -101,12 +101,12 @@ def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizo
     key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
     revision = revisions.revision(policy, env)
     faults = [means_above_best(env.reservoir, revision)]
-    if revision and not jax.config.values["jax_disable_jit"]:  # built-in code has revision 0
+    if revision and not settings.jit_is_disabled():  # built-in code has revision 0
         faults += definitions.impurities(policy, env, horizon, revision)
     for fault in filter(None, faults):
         warnings.warn(fault, stacklevel=3)
     with forms.using(forms.accelerated_on("cpu")), revisions.tagged(revision):
-        if not jax.debug_nans.value:
+        if not settings.debugs_nans():
             return _run(loop, key, policy, env, horizon)
         with settings.nans_marked():
             result = _run(loop, key, debugging.watched(policy), env, horizon)
@@ -131,11 +131,15 @@ def _run(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon
 
 
 def _simulate(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Run:
-    stops, times = map(jnp.asarray, loops.checkpoints(horizon))
-    when = jnp.int32(horizon), varying_with(jnp.int32(0), state), stops
-    state, curve = loops.advance(policy, env, key, state, *when)
+    checkpoints = loops.checkpoints(horizon)
+    whole_run = loops.Segment(
+        horizon=jnp.int32(horizon),
+        done=varying_with(jnp.int32(0), state),
+        stops=jnp.asarray(checkpoints.chunks),
+    )
+    state, curve = loops.advance(policy, env, key, state, whole_run)
     curve = gradients.forward_only(curve)
-    return Run(curve[-1], state.arms.drawn, times, curve)
+    return Run(curve[-1], state.arms.drawn, jnp.asarray(checkpoints.steps), curve)
 
 
 def _trace(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Steps:

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 
+from jaxrot.backend.jax_releases import JAXLIB_VERSION
 from jaxrot.env import describe_parts
 from jaxrot.parameters.descriptions import digest
 from jaxrot.results.grid import Cell, Entry, Experiment, Grid
@@ -38,7 +38,7 @@ class Manifest:
         versions = {
             "jaxrot": VERSION,
             "jax": jax.__version__,
-            "jaxlib": jaxlib.version.__version__,
+            "jaxlib": JAXLIB_VERSION,
             "numpy": np.__version__,
             "python": platform.python_version(),
             "machine": platform.machine(),

@@ -1,15 +1,20 @@
 """Which devices a sweep runs on, and when an accelerator is worth it."""
 
+import collections
+import contextlib
 import importlib.util
+import itertools
 import math
 import os
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
-from jaxrot.backend import machine
+from jaxrot.backend import machine, settings
+from jaxrot.backend.jax_releases import setting
 
 # UCB-TP's figures. docs/accelerators.md explains why they serve for every policy.
 _LAUNCHES_PER_STEP, _LAUNCH_SECONDS, _PULLS_PER_CORE_SECOND = 0.5, 4e-6, 1.25e8
@@ -49,15 +54,15 @@ def available_in_words() -> str:
     """The devices that JAX has, in words, and why it may lack others."""
     found = [f"{name}:{device.id}" for name in ("cpu", "gpu", "tpu") for device in _local(name)]
     listed = f"JAX has {', '.join(found)}"
-    if platforms := jax.config.values["jax_platforms"]:
-        return f"{listed}. JAX_PLATFORMS limits it to {platforms}"
+    if platforms := settings.platforms():
+        return f"{listed}. JAX_PLATFORMS limits it to {','.join(platforms)}"
     return f"{listed}. {_INSTALL}" if _has_unusable_gpu() else listed
 
 
 def _has_unusable_gpu() -> bool:
     """Whether a GPU is out of JAX's reach, although the user has not hidden it."""
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    limited = jax.config.values["jax_platforms"]
+    limited = settings.platforms()
     return not (hidden or limited) and machine.has_nvidia_gpu() and not _local("gpu")
 
 
@@ -68,7 +73,7 @@ def has_accelerator() -> bool:
 
 def choose(wanted: DeviceArgument) -> Choice:
     """What `sweep(device=)` asks for, or else `jax.default_device`."""
-    if wanted is None and (wanted := jax.config.values["jax_default_device"]) is None:
+    if wanted is None and (wanted := setting("default_device")) is None:
         return Choice()
     if isinstance(wanted, str) and wanted.strip():
         return Choice(wanted.strip().lower())
@@ -78,6 +83,26 @@ def choose(wanted: DeviceArgument) -> Choice:
     if len({device.platform for device in given}) > 1:
         raise ValueError(f"device must list devices of one kind, got {wanted!r}")
     return Choice(given[0].platform, tuple(dict.fromkeys(device.id for device in given)))
+
+
+_tiles_running: collections.Counter[Any] = collections.Counter()  # by device
+_last_turn: dict[Any, int] = {}
+_turns = itertools.count()
+_turn_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def least_busy(devices: list[Any]) -> Iterator[Any]:
+    """Occupy the least busy device, and of those the one that has waited longest for a tile."""
+    with _turn_lock:
+        device = min(devices, key=lambda x: (_tiles_running[x], _last_turn.get(x, -1)))
+        _tiles_running[device] += 1
+        _last_turn[device] = next(_turns)
+    try:
+        yield device
+    finally:
+        with _turn_lock:
+            _tiles_running[device] -= 1
 
 
 class Hardware(NamedTuple):
@@ -94,8 +119,8 @@ class Hardware(NamedTuple):
 
 
 def _likely_backend() -> str:
-    if platforms := jax.config.values["jax_platforms"]:
-        return platforms.split(",")[0]
+    if platforms := settings.platforms():
+        return platforms[0]
     return "gpu" if machine.has_nvidia_gpu() and importlib.util.find_spec("jax_plugins") else "cpu"
 
 

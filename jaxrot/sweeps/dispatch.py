@@ -15,7 +15,8 @@ from tqdm import tqdm
 from jaxrot.results.ledger import Finished
 from jaxrot.sweeps.cluster import DaskExecutor, refuse_if_forked
 from jaxrot.sweeps.planning import cost
-from jaxrot.sweeps.tiles import Tile, run_tile, watchers
+from jaxrot.sweeps.tile_runs import run_tile, watchers
+from jaxrot.sweeps.tiles import Tile
 
 _FROM_A_RUN = "Raised in a tile of a jaxrot sweep."
 _IN_FLIGHT = 4096
@@ -55,7 +56,7 @@ def run_tiles(
 ) -> None:
     """Run every tile, and pass each result to `receive` in this thread as it comes."""
     name, stop = uuid.uuid4().hex, threading.Event()
-    tiles = [dataclasses.replace(tile, sweep=name) for tile in tiles]
+    tiles = [dataclasses.replace(tile, sweep_id=name) for tile in tiles]
     running: dict[Future[list[Finished]], Tile] = {}
     ended: queue.SimpleQueue[Future[list[Finished]]] = queue.SimpleQueue()
     partly_done: dict[Tile, float] = {}

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxrot.backend import draws
-from jaxrot.engine import compilation
-from jaxrot.engine.compilation import PerRun
+from jaxrot.engine.batches import Batch, PerRun, advance_batch, start_batch
+from jaxrot.engine.loops import Segment
 from jaxrot.parameters.pytrees import user_classes, with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.results.grid import Experiment
@@ -46,16 +46,21 @@ def _can_vary(experiment: Experiment, family: Family) -> bool:
     env = with_array_leaves(experiment.env)
     if not user_classes(policy):
         return True
-    runs, horizon = np.zeros((2, 2), int), next(iter(experiment.grid)).horizon
-    keys = jax.eval_shape(draws.as_key, np.zeros((2, 2), np.uint32))
-    fixed = stack([policy], family.varied)(runs), env, runs.astype(experiment.dtype), keys
+    horizon = next(iter(experiment.grid)).horizon
+    two_by_two = np.zeros((2, 2), int)
+    batch = Batch(
+        policy=stack([policy], family.varied)(two_by_two),
+        env=env,
+        rho=two_by_two.astype(experiment.dtype),
+        keys=jax.eval_shape(draws.as_key, np.zeros((2, 2), np.uint32)),
+    )
+    segment = Segment(horizon=np.int32(horizon), done=np.int32(0), stops=np.zeros(1, np.int32))
     try:
         program = experiment.program(family.first, horizon)
         with program.starting():
-            state = compilation.start_batch.eval_shape(*fixed, horizon)
+            state = start_batch.eval_shape(batch, horizon)
         with program.stepping():
-            when = np.int32(horizon), np.int32(0), np.zeros(1, np.int32)
-            compilation.advance_batch.eval_shape(*fixed, state, *when, serial=False)
+            advance_batch.eval_shape(batch, state, segment, serial=False)
     except Exception:  # if the fault is not `vmap`'s, the run itself will show it
         return False
     return True

@@ -106,7 +106,7 @@ def check_sample(
         workers.play(_asking_for(experiment, wanted), wanted, played.add)
         return curves(played)
 
-    saved, played, times = curves(ledger), play(experiment), checkpoints(horizon)[1]
+    saved, played, times = curves(ledger), play(experiment), checkpoints(horizon).steps
     drift = _drift(saved, played, times)
     # A few runs may part by a chance that no nudge repeats, but not all those of one cell.
     spared = min(len(which) // 16, runs // len(places) // 2)

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 from jax import Array
 
+from jaxrot.backend import settings
 from jaxrot.env import Env, describe_parts
 from jaxrot.inputs import checks
 from jaxrot.results import baselines, grid
@@ -70,7 +70,7 @@ def sweep(
 
 
 def _warn_of_impurities(experiment: grid.Experiment) -> None:
-    if jax.config.values["jax_disable_jit"]:  # nothing is traced, and NumPy draws at every step
+    if settings.jit_is_disabled():  # nothing is traced, and NumPy draws at every step
         return
     pairs = dict.fromkeys((cell.policy, cell.horizon) for cell in experiment.grid)
     found = [fault for label, horizon in pairs for fault in experiment.impurities(label, horizon)]

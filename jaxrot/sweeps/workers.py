@@ -9,6 +9,7 @@ from typing import Self
 
 import jax
 
+from jaxrot.backend import settings
 from jaxrot.engine.definitions import Definition
 from jaxrot.env import user_parts
 from jaxrot.optimum.gaps import Gaps
@@ -49,7 +50,7 @@ class Workers:
         """Pass these seeds of these cells to `receive`, tile by tile."""
         if not wanted:
             return
-        if jax.config.values["jax_disable_jit"] and not self.purpose:
+        if settings.jit_is_disabled() and not self.purpose:
             return eager.play(experiment, wanted, receive, self.saving)
         faults: set[str] = set()
 
@@ -63,8 +64,14 @@ class Workers:
                 pair: planning.run_size(experiment, *pair, self.hardware, self.tile_size)
                 for pair in dict.fromkeys((cell.policy, cell.horizon) for cell in wanted)
             }
-            how = self.choice, self.hardware, self.tile_size
-            tiles = planning.plan(experiment, sizes, wanted, *how)
+            tiles = planning.plan(
+                experiment,
+                missing=wanted,
+                sizes=sizes,
+                device=self.choice,
+                hardware=self.hardware,
+                tile_size=self.tile_size,
+            )
             if not (self.purpose or is_remote(self.executor)):
                 devices.warn_if_narrow(self.hardware, max(tile.shape.runs for tile in tiles))
             if (executor := self.executor) is None:

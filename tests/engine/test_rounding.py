@@ -16,6 +16,7 @@ import jaxrot
 from jaxrot import Env
 from jaxrot.backend import draws, floats
 from jaxrot.engine import compilation, loops
+from jaxrot.engine.batches import Batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
 
 HORIZON = 4001
@@ -34,15 +35,16 @@ class Checksum(Stay):
 
 def final_state(policy, env, groups, lanes, serial):
     keys = draws.as_key(draws.seed_words(np.zeros(2, "uint32"), np.arange(lanes, dtype="uint32")))
-    fixed = (
-        with_array_leaves(policy),
-        with_array_leaves(env),
-        np.full((groups, lanes), 1e-3, "float32"),
-        keys,
+    batch = Batch(
+        policy=with_array_leaves(policy),
+        env=with_array_leaves(env),
+        rho=np.full((groups, lanes), 1e-3, "float32"),
+        keys=keys,
     )
-    when = np.int32(HORIZON), np.int32(0), loops.checkpoints(HORIZON)[0]
-    args = *fixed, compilation.start_batch(*fixed, HORIZON), *when
-    state, _ = compilation.compiled_advance(args, serial, jax.devices()[0])(*args)
+    stops = loops.checkpoints(HORIZON).chunks
+    segment = loops.Segment(horizon=np.int32(HORIZON), done=np.int32(0), stops=stops)
+    args = batch, start_batch(batch, HORIZON), segment
+    state, _ = compilation.compiled_advance(*args, serial=serial, device=jax.devices()[0])(*args)
     return jax.tree.map(lambda x: np.asarray(x)[0, 0], state)
 
 

@@ -35,9 +35,9 @@ import jax, jaxrot
 from concurrent.futures import ThreadPoolExecutor
 from jaxrot.engine import compilation
 compiled, used = compilation.compiled_advance, set()
-def spy(*signature):
+def spy(*signature, **how):
     def run(*args):
-        state, regrets = compiled(*signature)(*args)
+        state, regrets = compiled(*signature, **how)(*args)
         used.update(str(device.id) for device in regrets.devices())
         return state, regrets
     return run

@@ -18,13 +18,21 @@ from jaxrot.backend import machine
 from jaxrot.results import grid
 from jaxrot.sweeps import families, planning
 from jaxrot.sweeps.devices import Choice, Hardware
+from jaxrot.sweeps.shapes import RunSize
 
 
 def plan(policies, rhos, seeds, hardware, tile_size=None):
     experiment = grid.build(policies, Env(), None, [(10**6, rho) for rho in rhos], seeds)
-    sizes = {(label, 10**6): planning.RunSize(10**6, 1, 50) for label in experiment.policies}
+    sizes = {(label, 10**6): RunSize(10**6, 1, 50) for label in experiment.policies}
     missing = {cell: [range(seeds)] for cell in experiment.grid}
-    return planning.plan(experiment, sizes, missing, Choice(), hardware, tile_size)
+    return planning.plan(
+        experiment,
+        missing=missing,
+        sizes=sizes,
+        device=Choice(),
+        hardware=hardware,
+        tile_size=tile_size,
+    )
 
 
 def settings(count):

@@ -12,10 +12,12 @@ import jaxrot
 from jaxrot import Env
 from jaxrot.backend import forms, machine
 from jaxrot.cli import paper
-from jaxrot.engine import compilation, loops
+from jaxrot.engine import loops
+from jaxrot.engine.batches import Batch, advance_batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
-from jaxrot.sweeps import planning, tiles
+from jaxrot.sweeps import planning, tile_runs, tiles
 from jaxrot.sweeps.devices import Choice, Hardware
+from jaxrot.sweeps.shapes import RunSize, batch_shape
 
 KEY = jax.random.key(11)
 RHO = [0.01, 1e-4, 0.3]
@@ -51,8 +53,8 @@ def test_numbers_do_not_depend_on_the_batching(name, monkeypatch):
 @pytest.mark.parametrize("name", policy_names("ucb_tp", "ssucb.released"))
 def test_numbers_do_not_depend_on_tiles_workers_order_or_segments(name, monkeypatch):
     usual = sweep(POLICIES[name])
-    monkeypatch.setattr(tiles, "_FIRST_SEGMENT_PULLS", 64 * 5)
-    monkeypatch.setattr(tiles, "_SEGMENT_SECONDS", 0)
+    monkeypatch.setattr(tile_runs, "_FIRST_SEGMENT_PULLS", 64 * 5)
+    monkeypatch.setattr(tile_runs, "_SEGMENT_SECONDS", 0)
     with Recording(3) as executor:
         other = sweep(POLICIES[name], rho=[0.5, *RHO[::-1]], tile_size=1, executor=executor)
     assert len(executor.tiles) == 28
@@ -159,9 +161,9 @@ def test_a_sweep_past_a_limit_is_refused_with_its_size(monkeypatch):
 def test_large_states_get_fewer_threads(monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 64)
     monkeypatch.setattr(machine, "memory", lambda: 40e9)
-    tile = SimpleNamespace(cells=[("a", 1, 0.0)], shape=tiles.Shape(1, 1))
+    tile = SimpleNamespace(label="a", horizon=1, shape=tiles.Shape(1, 1))
     for state_bytes, threads in (4e9, 3), (100, 64):
-        sizes = {("a", 1): planning.RunSize(1, 1, state_bytes)}
+        sizes = {("a", 1): RunSize(1, 1, state_bytes)}
         assert planning.threads([tile], sizes, CPU) == threads
 
 
@@ -174,18 +176,18 @@ def test_nan_regret_is_reported_and_not_averaged_away(faulty):
 
 
 def test_tiles_suit_the_back_end_and_the_state():
-    small, large = planning.RunSize(10**5, 1, 50), planning.RunSize(10**7, 1, 2**25)
-    assert planning.batch_shape(CPU, small, 8, 10**5, None).runs <= 1024
-    assert planning.batch_shape(GPU, small, 8, 10**5, None).runs >= 10**5
-    assert planning.batch_shape(GPU, small, 8, 10**5, 5000).runs in range(4000, 5001)
+    small, large = RunSize(10**5, 1, 50), RunSize(10**7, 1, 2**25)
+    assert batch_shape(CPU, small, cells=8, seeds=10**5).runs <= 1024
+    assert batch_shape(GPU, small, cells=8, seeds=10**5).runs >= 10**5
+    assert batch_shape(GPU, small, cells=8, seeds=10**5, tile_size=5000).runs in range(4000, 5001)
     for hardware in CPU, GPU:
-        assert planning.batch_shape(hardware, large, 8, 10**5, None).runs * 2**25 <= 2**30
+        assert batch_shape(hardware, large, cells=8, seeds=10**5).runs * 2**25 <= 2**30
 
 
 def test_few_runs_fill_no_wide_batch(monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 2)
-    run = planning.RunSize(10**7, 1, 50)
-    shapes = [planning.batch_shape(CPU, run, 1, seeds, None) for seeds in (1, 2, 9, 96, 97)]
+    run = RunSize(10**7, 1, 50)
+    shapes = [batch_shape(CPU, run, cells=1, seeds=seeds) for seeds in (1, 2, 9, 96, 97)]
     assert shapes == [(1, 1, True)] * 2 + [(1, 32, False)] * 2 + [(1, 64, False)]
 
 
@@ -194,20 +196,20 @@ def test_the_papers_experiment_has_one_shape_for_each_policy(seeds, monkeypatch)
     monkeypatch.setattr(machine, "cores", lambda: 2)
     experiment = paper.experiment(1e6, seeds, None, released=True)
     sizes = {
-        cell[:2]: planning.RunSize(cell.horizon, 1024 if "ssucb" in cell.policy else 1, 50)
+        cell[:2]: RunSize(cell.horizon, 1024 if "ssucb" in cell.policy else 1, 50)
         for cell in experiment.grid
     }
     missing = {cell: [range(seeds)] for cell in experiment.grid}
-    planned = planning.plan(experiment, sizes, missing, Choice(), CPU, None)
+    planned = planning.plan(experiment, missing=missing, sizes=sizes, device=Choice(), hardware=CPU)
     assert len({(tile.cells[0].policy, tile.shape) for tile in planned}) == 3
 
 
-def test_a_further_horizon_compiles_nothing(compilations):
+def test_a_further_horizon_compiles_only_its_start(compilations):
     policies = [jaxrot.AUCBTASW(), jaxrot.SSUCB()]
     sweep(policies, horizon=1100)
     compilations.clear()
     sweep(policies, horizon=[1200, 1300])
-    assert compilations == []
+    assert compilations == ["jit(start_batch)"] * 4
 
 
 @pytest.mark.parametrize("name", policy_names("ucb_tp", "aucbt_asw", "ssucb", "optimal_stopping"))
@@ -216,18 +218,19 @@ def test_export_for_gpu_and_tpu(name):
         return jax.export.export(function, platforms=["cuda", "tpu"])(*args, **static).mlir_module()
 
     keys = jax.eval_shape(lambda: jax.random.split(KEY, 4096))
-    fixed = (
-        with_array_leaves(POLICIES[name]),
-        with_array_leaves(Env()),
-        np.ones((8, 4096), "float32"),
-        keys,
+    batch = Batch(
+        policy=with_array_leaves(POLICIES[name]),
+        env=with_array_leaves(Env()),
+        rho=np.ones((8, 4096), "float32"),
+        keys=keys,
     )
-    when = np.int32(10**4), np.int32(0), loops.checkpoints(10**4)[0]
+    stops = loops.checkpoints(10**4).chunks
+    segment = loops.Segment(horizon=np.int32(10**4), done=np.int32(0), stops=stops)
     with forms.using(True):
-        state = compilation.start_batch.eval_shape(*fixed, horizon=10**4)
-        module = export(compilation.advance_batch, *fixed, state, *when, serial=False)
+        state = start_batch.eval_shape(batch, horizon=10**4)
+        module = export(advance_batch, batch, state, segment, serial=False)
         if name != "optimal_stopping":  # its boundary is solved on the host, before the first step
-            module += export(compilation.start_batch, *fixed, horizon=10**4)
+            module += export(start_batch, batch, horizon=10**4)
     assert "stablehlo.while" in module
     assert not re.search(r"[x<]f64>|stablehlo\.(custom_call|send|recv|infeed|outfeed)", module)
     assert ("stablehlo.case" in module) == name.startswith("aucb")  # only EXP3 needs a branch
