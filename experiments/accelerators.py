@@ -33,8 +33,8 @@ from jaxrot.engine import compilation, loops
 from jaxrot.engine.batches import Batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.rare_updates import split_update
-from jaxrot.results import grid
 from jaxrot.sweeps import devices, planning
+from jaxrot.sweeps.experiment import build
 from jaxrot.sweeps.shapes import batch_shape
 
 HORIZON, RHOS, SEEDS = 10**6, 8, 1024
@@ -136,7 +136,7 @@ def count(policy, device_name, program):
     def place(tree):
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), tree)
 
-    experiment = grid.build({"it": policy}, jaxrot.Env(), None, [(HORIZON, 1e-3)], SEEDS)
+    experiment = build({"it": policy}, jaxrot.Env(), None, [(HORIZON, 1e-3)], SEEDS)
     hardware = devices.Hardware(device.platform, 1, math.inf)
     size = planning.run_size(experiment, "it", HORIZON, hardware, None)
     batch = batch_shape(hardware, size, cells=RHOS, seeds=SEEDS)

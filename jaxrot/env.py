@@ -1,7 +1,6 @@
 """The environment: its parts, and how a user's own loop plays by the `rules`."""
 
 import warnings
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import chex
@@ -9,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrot import own_parts
 from jaxrot.backend import draws, forms
 from jaxrot.backend.arms import Arms
 from jaxrot.backend.batching import varying_with
-from jaxrot.edits import fingerprints, purity
+from jaxrot.edits import fingerprints
 from jaxrot.inputs import checks
 from jaxrot.noise import Gaussian, Noise
-from jaxrot.parameters import revisions
 from jaxrot.parameters.descriptions import describe
 from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
-from jaxrot.reservoirs import Empirical, Reservoir, Uniform, means_above_best
-from jaxrot.rotting import Constant, Pull, Rotting
+from jaxrot.reservoirs import Empirical, Reservoir, Uniform
+from jaxrot.rotting import Constant, Rotting
 from jaxrot.rules import Action, Outcome, checked_action, pull, reset
 
 PARTS: dict[str, type[PytreeDataclass]] = {
@@ -79,9 +78,7 @@ class Env(PytreeDataclass):
             slots: how many arms can be held at once. All start empty. Static.
         """
         key, slots = checks.single_key(key), checks.whole("slots", slots, high=checks.MAX_SLOTS)
-        revision = revisions.revision(self)
-        faults = means_above_best(self.reservoir, revision), *impurity_of(self, revision)
-        for fault in filter(None, faults):
+        for fault in own_parts.all_warnings(self, own_parts.fingerprints_for_one_call(self)):
             warnings.warn(fault, stacklevel=2)
         # A NaN in the state would trip `jax_debug_nans` in the user's loop.
         arms = reset(self, slots, empty_mean=-jnp.inf)
@@ -115,7 +112,8 @@ class Env(PytreeDataclass):
                 f"state is from an Env with constant rotting, and this one has {self.rotting.name}:"
                 " make it with this one's init"
             )
-        with forms.using(forms.accelerated_on("cpu")), revisions.tagged(revisions.revision(self)):
+        code = own_parts.fingerprints_for_one_call(self)
+        with forms.using(forms.accelerated_on("cpu")), fingerprints.reusing_only(*code):
             return _step(with_array_leaves(self), state, checked_action(action))
 
 
@@ -134,35 +132,6 @@ def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Ou
     # `init` marks an empty slot with an infinite mean, where the engine has NaN.
     outcome = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), jnp.nan, x), outcome)
     return BanditState(key=state.key, steps=t, hidden_arms=arms), outcome
-
-
-def _call_parts(env: Env, t: Array, number: Array) -> Any:
-    return (
-        env.reservoir.quantile(number),
-        env.reservoir.best(),
-        env.noise.reward(number, number, number),
-        env.rotting.share(Pull(t=t, n=t, mean=number, chance=number)),
-    )
-
-
-def _fingerprint_of_parts(env: Env, tag: Hashable) -> fingerprints.Fingerprint:
-    """Of their methods alone, which trace far faster than a whole pull."""
-    t, number = fingerprints.scalar(jnp.int32), fingerprints.scalar(float)
-    return fingerprints.of(tag, _call_parts, env, t, number)
-
-
-def user_parts(env: Env) -> str:
-    """The names of its parts that have the user's code."""
-    parts = [getattr(env, name) for name in PARTS]
-    return ", ".join(part.name for part in parts if revisions.has_user_code(part))
-
-
-def impurity_of(env: Env, revision: Hashable) -> list[str]:
-    """A warning, if its traces keep draws from outside JAX."""
-    if not purity.is_impure(env, revision, _fingerprint_of_parts):
-        return []
-    instead = "use the draws that a part is given: pull.chance, u, or normal and uniform"
-    return [purity.warning(f"The environment ({user_parts(env)})", instead)]
 
 
 def describe_parts(env: Env) -> dict[str, Any]:

@@ -1,11 +1,8 @@
 """Where the initial means of fresh arms come from."""
 
-import functools
 import os
-from collections.abc import Hashable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,18 +11,12 @@ from jax.typing import ArrayLike
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.inputs import checks
 from jaxrot.inputs.spreadsheets import columns
-from jaxrot.parameters import revisions
 from jaxrot.parameters.pytrees import (
     PytreeDataclass,
     set_parameter,
-    user_classes,
-    with_array_leaves,
 )
 
 __all__ = ["BetaRegular", "Empirical", "Reservoir", "Uniform"]
-
-_ROUNDING = 1e-6
-_PROBES = np.linspace(2**-24, 1 - 2**-24, 4097)  # out to the furthest draws
 
 
 class Reservoir(PytreeDataclass):
@@ -97,32 +88,3 @@ class Empirical(Reservoir):
 
     def best(self) -> ArrayLike:
         return self.means[-1]
-
-
-@functools.lru_cache(256)
-def _extremes(key: Hashable) -> list[float]:
-    return []
-
-
-def means_above_best(reservoir: Reservoir, revision: Hashable) -> str:
-    """A warning, or else "". The check is repeated for each `revision` of the user's code."""
-    if not user_classes(reservoir):
-        return ""
-    leaves, structure = jax.tree.flatten(reservoir := with_array_leaves(reservoir))
-    if any(map(is_traced, leaves)):
-        return ""
-    if not (found := _extremes((revision, structure, *(x.tobytes() for x in leaves)))):
-        try:
-            with jax.ensure_compile_time_eval(), revisions.tagged(revision):
-                arrays = jax.tree.map(jnp.asarray, reservoir)
-                means = jax.vmap(arrays.quantile)(jnp.asarray(_PROBES, float))
-                found += float(np.max(np.asarray(means))), float(arrays.best())
-        except Exception:  # it may refuse `vmap`; the run itself will show any other fault
-            return ""
-    highest, best = found[:2]
-    if not highest > best + _ROUNDING * max(1, abs(best)):
-        return ""
-    return (
-        f"{type(reservoir).__name__} has means up to {highest:.6g}, above its best() of "
-        f"{best:.6g}, so regret is too low and can be negative: define best()"
-    )

@@ -1,7 +1,8 @@
 """What depends on JAX's release, or on a part of JAX that may change or go.
 
 jaxrot sets no upper bound on JAX. So the rest of it asks these functions, and where something
-optional has gone, they do without it. Only `jaxprs.py` and `gradients.py` also look inside JAX.
+optional has gone, they do without it. Only two other files look inside JAX:
+`backend/gradients.py` and `edits/jaxprs.py`.
 """
 
 import contextlib

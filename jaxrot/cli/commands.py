@@ -22,10 +22,11 @@ from jaxrot.inputs import checks, notation
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.optimal_stopping import OptimalStopping
-from jaxrot.results import Results, grid, traces
+from jaxrot.results import Results, traces
 from jaxrot.storage.directory import load
 from jaxrot.storage.files import WriteError
 from jaxrot.sweeps import cluster, devices, runner
+from jaxrot.sweeps.experiment import Experiment, build
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -42,12 +43,19 @@ def _key(text: str) -> Any:
     return np.array([0, checks.whole("key", notation.number("key", text), 0, 2**32 - 1)], np.uint32)
 
 
-def _run(experiment: grid.Experiment, options: Namespace, **more: Any) -> Results:
+def _run(experiment: Experiment, options: Namespace, **more: Any) -> Results:
     env, address = experiment.env, options.scheduler
     parts = *experiment.policies.values(), *(getattr(env, name) for name in PARTS)
     with cluster.connect(address, parts) if address else contextlib.nullcontext() as executor:
-        how = executor, not options.quiet, options.tile_size, options.device
-        return runner.run(experiment, options.out, *how, **more)
+        return runner.run(
+            experiment,
+            out=options.out,
+            executor=executor,
+            progress=not options.quiet,
+            tile_size=options.tile_size,
+            device=options.device,
+            **more,
+        )
 
 
 def _paper(options: Namespace) -> _Report:
@@ -69,7 +77,7 @@ def _paper(options: Namespace) -> _Report:
     return _Report(f"{paper.report(results)}\n{wrote}", results.runs["regret"])
 
 
-def _experiment(options: Namespace, points: Any, seeds: Any) -> grid.Experiment:
+def _experiment(options: Namespace, points: Any, seeds: Any) -> Experiment:
     """`optimal_stopping` is told the environment's reservoir and noise, unless it has others."""
     parts: dict[str, Any] = {
         name: specs.parse(text, kind)
@@ -81,7 +89,7 @@ def _experiment(options: Namespace, points: Any, seeds: Any) -> grid.Experiment:
         for name in ("reservoir", "noise") if type(policy) is OptimalStopping else ():
             if getattr(policy, name) is getattr(OptimalStopping, name):
                 policies[i] = dataclasses.replace(policies[i], **{name: getattr(env, name)})
-    return grid.build(policies, env, _key(options.key), points, seeds)
+    return build(policies, env, _key(options.key), points, seeds)
 
 
 def _sweep(options: Namespace) -> _Report:

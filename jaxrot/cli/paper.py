@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxrot.env import Env
+from jaxrot.inputs.values import parse_whole
 from jaxrot.policies.aucb_tp import AUCBTP
 from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP
-from jaxrot.results import grid
 from jaxrot.results.results import Results, series_of
 from jaxrot.results.tables import table
+from jaxrot.sweeps.experiment import Experiment, build
 
 _TITLES = {"UCB-TP": UCBTP, "AUCB-TP": AUCBTP, "SSUCB": SSUCB}
 _AGAINST_RHO = [f"T^-{tenths / 10:g}" for tenths in range(10, 2, -1)]
@@ -27,19 +28,17 @@ _LIBRARIES = (
 )
 
 
-def experiment(horizon: Any, seeds: Any, key: Any, released: bool) -> grid.Experiment:
+def experiment(horizon: Any, seeds: Any, key: Any, released: bool) -> Experiment:
     """Panel (a) at the largest horizon, and panels (b) to (d) at T = 1 and each tenth of it."""
-    largest = grid.parse_whole("horizon", horizon)
+    largest = parse_whole("horizon", horizon)
     horizons = [max(1, largest * tenths // 10) for tenths in range(11)]
     points = [(largest, rule) for rule in _AGAINST_RHO]
     points += [(steps, rule) for steps in horizons for rule in _AGAINST_HORIZON]
     policies: list[Any] = list(_TITLES.values())
-    return grid.build(
-        [p.released() if released else p() for p in policies], Env(), key, points, seeds
-    )
+    return build([p.released() if released else p() for p in policies], Env(), key, points, seeds)
 
 
-def widest_batch(experiment: grid.Experiment) -> int:
+def widest_batch(experiment: Experiment) -> int:
     """The most runs that can share a batch: those of one policy and horizon."""
     runs: collections.Counter[tuple[str, int]] = collections.Counter()
     for cell, entry in experiment.grid.items():

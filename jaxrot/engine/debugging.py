@@ -4,7 +4,6 @@ JAX's own search would stop at the NaN that marks an empty slot, and cannot see 
 """
 
 import functools
-import uuid
 from typing import Any, NoReturn
 
 import jax
@@ -16,9 +15,9 @@ from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.arms import Arms, SpareArm
 from jaxrot.backend.floats import has_nan
 from jaxrot.backend.slot_table import SlotTable
+from jaxrot.edits import fingerprints
 from jaxrot.engine import loops
 from jaxrot.env import Env
-from jaxrot.parameters import revisions
 from jaxrot.parameters.pytrees import is_built_in, with_array_leaves
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.rules import pull
@@ -51,7 +50,7 @@ def raise_at_first_nan(key: Array, policy: Policy, env: Env, horizon: int, where
     """Play a run again, and raise FloatingPointError from the line that makes its first NaN."""
     policy, env = jax.tree.map(jnp.asarray, (with_array_leaves(policy), with_array_leaves(env)))
     try:
-        with settings.nans_marked(), revisions.tagged(uuid.uuid4().hex), jax.disable_jit(False):
+        with settings.nans_marked(), fingerprints.reusing_nothing(), jax.disable_jit(False):
             _search(key, policy, env, horizon)
         raise FloatingPointError("a NaN arose, but not when the run was played again on its own")
     except FloatingPointError as error:

@@ -1,38 +1,38 @@
-"""What a policy and an environment are: the programs that they trace to, with their constants.
+"""What a run is made of: the fingerprints of its policy and environment, and their parameters.
 
-A trace covers helpers, globals and closures, needs no source, and ignores comments and names.
+A `Program` has the fingerprints, and decides what must be compiled again. A `Definition` adds the
+parameters' values, is saved with each tile, and decides whether saved runs are still valid.
 """
 
-import uuid
-from collections.abc import Hashable
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxrot import own_parts
 from jaxrot.backend import draws
-from jaxrot.edits import fingerprints, purity
-from jaxrot.edits.fingerprints import Fingerprint
+from jaxrot.edits import fingerprints
+from jaxrot.edits.fingerprints import Fingerprint, Snapshot
 from jaxrot.engine import loops
-from jaxrot.env import Env, impurity_of
-from jaxrot.parameters import revisions
+from jaxrot.env import Env
+from jaxrot.parameters.authors import is_unedited_built_in
 from jaxrot.parameters.descriptions import array_digest, digest
 from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.policies.contract.base import Policy
-from jaxrot.rules import Action, pull, reset
 
-# Read on import, because files may change under a running process. A checkout has no new number.
+# A hash of jaxrot's source, since an edited copy still has its release's number. It is read on
+# import, because the files may change under a running process.
 _PACKAGE = digest(
     sorted(path.read_text("utf-8") for path in Path(__file__).parents[1].rglob("[!.]*.py"))
 )
 
 
 class Definition(NamedTuple):
-    """Hashes of all the code behind a run. They can be compared only under the same `toolchain`."""
+    """Hashes of all that is behind a run. Under another `toolchain`, equal code may hash apart."""
 
     toolchain: str  # jaxrot and JAX
     environment: str
@@ -42,45 +42,67 @@ class Definition(NamedTuple):
         return "-".join(self)
 
     @classmethod
-    def parse(cls, text: str) -> "Definition":
+    def parse(cls, text: str) -> Self:
         """A run of format 1 has none, which reads as three empty hashes."""
-        return cls(*(text.split("-") if text else ("", "", "")))
+        toolchain, environment, policy = text.split("-") if text else ("", "", "")
+        return cls(toolchain=toolchain, environment=environment, policy=policy)
+
+    def has_same_code(self, other: Self) -> bool:
+        """Whether they differ in nothing but the toolchain."""
+        return self.environment == other.environment and self.policy == other.policy
 
 
 class Program(NamedTuple):
-    """Hashes of the traces of a policy and an environment, with their parameters as arguments."""
+    """The fingerprints of one policy, at one horizon, in one environment."""
 
-    start: str
-    step: str  # the same at horizons whose states have one shape
-    environment: str
-    reads_host: bool  # whether the user's Python gives it values as it runs, which no trace shows
-    occasion: str  # set if it calls that Python at all: a compiled program holds the old function
-    built_in: bool  # whether all of it is jaxrot's, unedited, so that its classes say what it is
+    start: Fingerprint
+    step: Fingerprint  # the same at horizons whose states have one shape
+    environment: Fingerprint
 
-    def _tagged(self, trace: str) -> AbstractContextManager[None]:
-        return revisions.tagged(0 if self.built_in else (trace, self.environment, self.occasion))
+    @classmethod
+    def of(cls, policy: Policy, env: Env, horizon: int, snapshot: Snapshot) -> Self:
+        start, step = start_and_step(policy, horizon, snapshot)
+        return cls(start=start, step=step, environment=own_parts.fingerprint(env, snapshot))
+
+    @property
+    def unreadable(self) -> bool:
+        return any(fingerprint.unreadable for fingerprint in self)
+
+    @property
+    def reads_host(self) -> bool:
+        return any(fingerprint.reads_host for fingerprint in self)
+
+    @property
+    def impure(self) -> bool:
+        return any(fingerprint.impure for fingerprint in self)
 
     def starting(self) -> AbstractContextManager[None]:
-        """Where its start may be traced and compiled."""
-        return self._tagged(self.start)
+        """The context in which to trace and compile the start of a run."""
+        return fingerprints.reusing_only(self.start, self.environment)
 
     def stepping(self) -> AbstractContextManager[None]:
-        """Where its main loop may be."""
-        return self._tagged(self.step)
+        """The same for the main loop. Without the start's fingerprint, horizons can share it."""
+        return fingerprints.reusing_only(self.step, self.environment)
 
     def define(self, policy: Policy, env: Env) -> Definition:
-        """Its definition with the parameters of these, which traced to it."""
+        """With the parameters of this policy and environment, whose program it is."""
+        return Definition(
+            toolchain=digest([_PACKAGE, jax.__version__]),
+            environment=_hash_with_parameters(env, [self.environment]),
+            policy=_hash_with_parameters(policy, [self.start, self.step]),
+        )
 
-        def with_values(part: PytreeDataclass, *traces: str) -> str:
-            return digest([*traces, *map(array_digest, jax.tree.leaves(with_array_leaves(part)))])
 
-        hashes = with_values(env, self.environment), with_values(policy, self.start, self.step)
-        return Definition(digest([_PACKAGE, jax.__version__]), *hashes)
+def _hash_with_parameters(part: PytreeDataclass, code: list[Fingerprint]) -> str:
+    parameters = jax.tree.leaves(with_array_leaves(part))
+    return digest([*(fingerprint.hash for fingerprint in code), *map(array_digest, parameters)])
 
 
-def _start(policy: Policy, word: Array, rho: Array, best: Array, horizon: int) -> Any:
-    key = draws.as_key(jnp.stack([word, word]))
-    return loops.init(policy, key, rho, best, horizon)
+def _start(policy: Policy, key: Array, rho: Array, best: Array, horizon: int) -> Any:
+    # Through `jit`, JAX would give its earlier program of the user's `init`, edited or not.
+    init = loops.init if is_unedited_built_in(policy) else loops.first_state
+    state = init(policy, key, rho, best, horizon)
+    return state, jnp.zeros(policy._padded_slots(horizon))  # so that the number of slots counts
 
 
 def _step(policy: Policy, state: Any, t: Array, reward: Array) -> Any:
@@ -88,45 +110,24 @@ def _step(policy: Policy, state: Any, t: Array, reward: Array) -> Any:
     return action, policy.update(state, t, action, reward)
 
 
-def _start_and_step(policy: Policy, tag: Hashable, horizon: int) -> tuple[Fingerprint, Fingerprint]:
-    number, t, word = map(fingerprints.scalar, (float, np.int32, np.uint32))
-    start = fingerprints.of(tag, _start, policy, word, number, number, horizon=horizon)
-    return start, fingerprints.of(tag, _step, policy, start.shapes, t, number)
-
-
-def _pull(env: Env, word: Array, t: Array, action: Action, random: draws.Draws) -> Any:
-    return pull(env, (word, word), reset(env, 1), t, action, random)
-
-
-def _game(env: Env, tag: Hashable) -> Fingerprint:
-    number, t, flag, word = map(fingerprints.scalar, (float, np.int32, bool, np.uint32))
-    action, random = Action(t, flag), draws.Draws(number, number, number)
-    return fingerprints.of(tag, _pull, env, word, t, action, random)
-
-
-def impurities(policy: Policy, env: Env, horizon: int, revision: Hashable) -> list[str]:
-    """A warning for each of the two whose traces keep draws from outside JAX."""
-    found = impurity_of(env, revision)
-    if purity.is_impure(policy, revision, _start_and_step, horizon):
-        instead = (
-            "keep init's key in the state of a jaxrot.Policy, and draw as in "
-            "jax.random.normal(jax.random.fold_in(key, t))"
-        )
-        found.append(purity.warning(type(policy).__name__, instead))
-    return found
-
-
-def trace(policy: Policy, env: Env, horizon: int, occasion: str | None = None) -> Program:
-    """The program of the present code. The user's is traced anew on each `occasion`."""
-    policy, env = with_array_leaves(policy), with_array_leaves(env)
-    occasion = occasion or uuid.uuid4().hex
-    for_policy, for_env = (
-        occasion if revisions.has_user_code(part) else revisions.revision(part)
-        for part in (policy, env)
+def start_and_step(policy: Policy, horizon: int, snapshot: Snapshot) -> list[Fingerprint]:
+    """A policy's two fingerprints: of `init` and `slots`, and of `select` and `update`."""
+    key, t, number = (
+        draws.abstract_key(),
+        fingerprints.scalar(jnp.int32),
+        fingerprints.scalar(float),
     )
-    start, step = _start_and_step(policy, for_policy, horizon)
-    game = _game(env, for_env)
-    first = digest([start.hash, int(policy._padded_slots(horizon))])
-    callbacks = start.callbacks + step.callbacks + game.callbacks
-    calls = any(callbacks), occasion if callbacks else ""
-    return Program(first, step.hash, game.hash, *calls, built_in=for_policy == for_env == 0)
+    start = snapshot.fingerprint(_start, policy, key, number, number, horizon=horizon)
+    state, _slots = start.results
+    return [start, snapshot.fingerprint(_step, policy, state, t, number)]
+
+
+def impurity_warnings(policy: Policy, code: Sequence[Fingerprint]) -> list[str]:
+    """One, if the policy with these fingerprints takes numbers from outside JAX."""
+    if not any(fingerprint.impure for fingerprint in code):
+        return []
+    instead = (
+        "keep init's key in the state of a jaxrot.Policy, and draw as in "
+        "jax.random.normal(jax.random.fold_in(key, t))"
+    )
+    return [fingerprints.impurity_warning(type(policy).__name__, instead)]

@@ -61,11 +61,13 @@ def checkpoints(horizon: int) -> Checkpoints:
     return Checkpoints(chunks=chunks.astype(np.int32), steps=steps.astype(np.int32))
 
 
-@functools.partial(jax.jit, static_argnames="horizon")
-def init(policy: Policy, key: Array, rho: Array, best: Array, horizon: int) -> Any:
+def first_state(policy: Policy, key: Array, rho: Array, best: Array, horizon: int) -> Any:
     """The policy's first state, in arrays. A Python scalar's dtype could drift."""
     state = policy.init(key, Problem(horizon, rho, best))
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
+
+
+init = jax.jit(first_state, static_argnames="horizon")  # so that its callers share one tracing
 
 
 def select(policy: Policy, state: Any, t: Array) -> Action:

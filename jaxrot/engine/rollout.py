@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrot import own_parts
 from jaxrot.backend import draws, forms, gradients, settings
 from jaxrot.backend.batching import varying_with
 from jaxrot.backend.floats import has_nan
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.backend.slot_table import SlotTable
+from jaxrot.edits import fingerprints
 from jaxrot.engine import debugging, definitions, loops
 from jaxrot.env import Env
 from jaxrot.inputs import checks
-from jaxrot.parameters import revisions
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
-from jaxrot.reservoirs import means_above_best
 from jaxrot.rules import Action
 
 _MAX_TRACE = 10**8
@@ -99,13 +99,17 @@ def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizo
     checks.instance("env", env, Env)
     policy.check(env)
     key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
-    revision = revisions.revision(policy, env)
-    faults = [means_above_best(env.reservoir, revision)]
-    if revision and not settings.jit_is_disabled():  # built-in code has revision 0
-        faults += definitions.impurities(policy, env, horizon, revision)
-    for fault in filter(None, faults):
+    policy_code = fingerprints.for_one_call(
+        policy, lambda snapshot: definitions.start_and_step(policy, horizon, snapshot)
+    )
+    env_code = own_parts.fingerprints_for_one_call(env)
+    faults = own_parts.all_warnings(env, env_code)
+    for fault in faults + definitions.impurity_warnings(policy, policy_code):
         warnings.warn(fault, stacklevel=3)
-    with forms.using(forms.accelerated_on("cpu")), revisions.tagged(revision):
+    with (
+        forms.using(forms.accelerated_on("cpu")),
+        fingerprints.reusing_only(*policy_code, *env_code),
+    ):
         if not settings.debugs_nans():
             return _run(loop, key, policy, env, horizon)
         with settings.nans_marked():

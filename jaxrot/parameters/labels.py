@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxrot.parameters.descriptions import ADDRESS, array_digest, digest, is_default
 from jaxrot.parameters.pytrees import PytreeDataclass, fields
-from jaxrot.parameters.revisions import closure
 
 _LONGEST = 100
 _ARRAYS = np.ndarray | np.generic | jax.Array
@@ -74,6 +73,17 @@ def _public_name(value: Any) -> str | None:
     except (AttributeError, ImportError, ValueError):
         pass
     return None
+
+
+def closure(function: FunctionType) -> list[Any]:
+    """The values that a function has closed over."""
+    values = []
+    for cell in function.__closure__ or ():
+        try:
+            values.append(cell.cell_contents)
+        except ValueError:  # a name that is not bound yet
+            values.append(None)
+    return values
 
 
 def contents(value: Any, around: tuple[int, ...] = ()) -> Any:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxrot.inputs.values import as_list, parse_whole, rho_at
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.results import series, stats
 from jaxrot.results.baselines import Baselines
-from jaxrot.results.grid import Cell, Grid, as_list, parse_whole, rho_at
+from jaxrot.results.grid import Cell, Grid
 from jaxrot.results.ledger import Runs, dtype_of
 from jaxrot.results.tables import Columns, columns, distinct_texts, html_table, printable, table
 
@@ -29,15 +30,15 @@ def _matching(grid: Grid, name: str, wanted: Any, dtype: Any) -> dict[Cell, tupl
     near: dict[Cell, list[Cell]] = {}  # by the cell that is asked for
     at = {horizon: rho_at(wanted, horizon) for horizon in dict.fromkeys(c.horizon for c in grid)}
     for cell in grid:
-        rho, _ = at[cell.horizon]
+        rho = at[cell.horizon].value
         asked = cell._replace(rho=rho)
         if math.isclose(rho, cell.rho, rel_tol=1e-12) or asked.as_run(dtype) == cell.as_run(dtype):
             near.setdefault(asked, []).append(cell)
     # In x64 mode, 0.3 and 0.1 + 0.2 are two cells. Both together would hold each seed twice.
     found: dict[Cell, tuple[str, ...]] = {}
     for asked, cells in near.items():
-        rho, rule = at[asked.horizon]
-        found[min(cells, key=lambda cell: abs(cell.rho - rho))] = (rule,)
+        nearest = min(cells, key=lambda cell: abs(cell.rho - asked.rho))
+        found[nearest] = (at[asked.horizon].rule,)
     return found
 
 

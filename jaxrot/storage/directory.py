@@ -5,13 +5,14 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxrot.engine.definitions import Definition
-from jaxrot.env import PARTS
+from jaxrot.env import PARTS, Env, describe_parts
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.parameters.descriptions import describe, differences
-from jaxrot.results.grid import Cell, Entry, Experiment, Grid, joined
+from jaxrot.policies.contract.base import Policy
+from jaxrot.results.grid import Cell, Entry, Grid, joined, labels_and_horizons
 from jaxrot.results.ledger import Finished, Ledger, Runs, within
 from jaxrot.results.results import Results, warn_of_faults
 from jaxrot.storage import files, locks
@@ -21,8 +22,22 @@ _MANIFEST, _TILES, _GAPS = "manifest.json", "tiles", "gaps.npz"
 _HARMLESS = {locks.NAME, _MANIFEST + files.PARTIAL, ".DS_Store"}
 
 
-def _read(path: Path) -> tuple[Manifest, Ledger, list[Path]]:
-    """The manifest, widened to every finished run, the whole tiles, and the damaged ones' paths."""
+class Subject(NamedTuple):
+    """What a sweep's runs are of. A directory refuses a sweep whose subject is not its own."""
+
+    key: list[int]
+    dtype: str
+    env: Env
+    policies: dict[str, Policy]  # by label
+
+
+class _Saved(NamedTuple):
+    manifest: Manifest  # its grid is widened to every finished run
+    ledger: Ledger
+    damaged: list[Path]
+
+
+def _read(path: Path) -> _Saved:
     manifest = Manifest.read(path / _MANIFEST)
     ledger, damaged, identities = Ledger(manifest.dtype), [], manifest.identities()
     entries = list(manifest.grid.items())
@@ -33,20 +48,20 @@ def _read(path: Path) -> tuple[Manifest, Ledger, list[Path]]:
             continue
         tile, identity = found
         by_horizon = manifest.definitions.setdefault(tile.policy, {})
-        known = by_horizon.setdefault(tile.horizon, [tile.definition])
-        if identity != identities.get(tile.policy) or tile.definition not in known:
+        history = by_horizon.setdefault(tile.horizon, [tile.definition])
+        if identity != identities.get(tile.policy) or tile.definition not in history:
             raise ValueError(f"{file} is from another key, environment or policy: move it away")
         ledger.add(tile)
         for cell, runs in tile.by_cell():
             rules = () if cell in manifest.grid else (repr(cell.rho),)
             entries.append((cell, Entry(seeds=int(runs.seed[-1]) + 1, rules=rules)))
     manifest.grid = joined(entries, manifest.dtype)
-    return manifest, ledger, damaged
+    return _Saved(manifest=manifest, ledger=ledger, damaged=damaged)
 
 
-def _results(manifest: Manifest, cells: dict[Cell, Runs], gaps: Gaps | None = None) -> Results:
-    found = within(manifest.grid, cells, manifest.dtype)
-    return Results(manifest.grid, found, manifest.environment, gaps)
+def _results(manifest: Manifest, gathered: dict[Cell, Runs], gaps: Gaps | None = None) -> Results:
+    cells = within(manifest.grid, gathered, manifest.dtype)
+    return Results(grid=manifest.grid, cells=cells, environment=manifest.environment, gaps=gaps)
 
 
 def holds_results(directory: str | os.PathLike[str]) -> bool:
@@ -67,14 +82,17 @@ def load(directory: str | os.PathLike[str]) -> Results:
     path = Path(directory).expanduser()
     if not holds_results(path):
         raise FileNotFoundError(f"{path} is not a results directory: it has no {_MANIFEST}")
-    manifest, ledger, _ = _read(path)
-    results = _results(manifest, ledger.gather(), files.read_gaps(path / _GAPS))
+    saved = _read(path)
+    results = _results(saved.manifest, saved.ledger.gather(), files.read_gaps(path / _GAPS))
     warn_of_faults(results)
     return results
 
 
 def _merged_grid(kept: Grid, wanted: Grid, dtype: str) -> Grid:
-    """A kept cell keeps its rho. The order is that of `wanted`, if it has them all."""
+    """The cells of both. If two values of rho give the same runs, the saved spelling stays.
+
+    The cells are in the order of `wanted` if it has them all, and else the saved ones come first.
+    """
     merged = joined([*kept.items(), *wanted.items()], dtype)
     if len(merged) > len(wanted):
         return merged
@@ -82,42 +100,52 @@ def _merged_grid(kept: Grid, wanted: Grid, dtype: str) -> Grid:
     return {cell: merged[cell] for cell in sorted(merged, key=lambda c: places[c.as_run(dtype)])}
 
 
+def _drop_what_never_ran(manifest: Manifest, ledger: Ledger) -> None:
+    """An abandoned plan goes. A policy with no finished run may then change, as to fix a bug."""
+    done = ledger.done()
+    manifest.grid = {
+        cell: entry._replace(seeds=spans[-1].stop)
+        for cell, entry in manifest.grid.items()
+        if (spans := done.get(cell.as_run(manifest.dtype)))
+    }
+    kept: dict[str, dict[int, list[str]]] = {}
+    for label, horizon in labels_and_horizons(done):
+        kept.setdefault(label, {})[horizon] = manifest.definitions[label][horizon]
+    manifest.definitions = kept
+    manifest.policies = {label: x for label, x in manifest.policies.items() if label in kept}
+
+
+def _all_differences(manifest: Manifest, subject: Subject) -> list[str]:
+    found = differences("key", manifest.key, subject.key)
+    found += differences("dtype", manifest.dtype, subject.dtype)
+    for name in PARTS:
+        part = getattr(subject.env, name)
+        found += differences(f"environment.{name}", manifest.environment[name], part)
+    for label, policy in subject.policies.items():
+        if label in manifest.policies:
+            found += differences(f"policy {label}", manifest.policies[label], policy)
+    return found
+
+
 class Directory:
     """A directory that this process has locked. Saved files change only once a tile is added."""
 
-    def __init__(self, path: Path, experiment: Experiment) -> None:
+    def __init__(self, path: Path, subject: Subject) -> None:
         self.path, self._is_new = path, not holds_results(path)
-        self.manifest, self.ledger = Manifest.empty(experiment), Ledger(experiment.dtype)
+        self.manifest = Manifest.empty(subject.key, subject.dtype, describe_parts(subject.env))
+        self.ledger = Ledger(subject.dtype)
         self._damaged: list[Path] = []
         self._identities: dict[str, str] = {}  # filled once the manifest is written
         if not self._is_new:
-            self._resume(experiment)
+            self._resume(subject)
 
-    def _resume(self, experiment: Experiment) -> None:
-        """Keep what was finished, as it was described then: its tiles carry a hash of that text."""
-        saved, self.ledger, self._damaged = _read(self.path)
-        # An abandoned plan goes. A policy with no finished run may change, as when a bug is fixed.
-        done = self.ledger.done()
-        saved.grid = {
-            cell: entry._replace(seeds=spans[-1].stop)
-            for cell, entry in saved.grid.items()
-            if (spans := done.get(cell.as_run(saved.dtype)))
-        }
-        history, saved.definitions = saved.definitions, {}
-        for label, horizon, _ in done:
-            saved.definitions.setdefault(label, {})[horizon] = history[label][horizon]
-        saved.policies = {k: v for k, v in saved.policies.items() if k in saved.definitions}
-        saved.versions += [v for v in self.manifest.versions if v not in saved.versions]
-        self.manifest = saved
-
-        pairs = [(x, getattr(saved, x), getattr(experiment, x)) for x in ("key", "dtype")]
-        for name in PARTS:
-            pairs += [
-                (f"environment.{name}", saved.environment[name], getattr(experiment.env, name))
-            ]
-        for label in saved.policies.keys() & experiment.policies.keys():
-            pairs += [(f"policy {label}", saved.policies[label], experiment.policies[label])]
-        if found := [difference for pair in pairs for difference in differences(*pair)]:
+    def _resume(self, subject: Subject) -> None:
+        """The saved descriptions stay word for word, because each tile carries a hash of them."""
+        saved, present_versions = _read(self.path), self.manifest.versions
+        self.manifest, self.ledger, self._damaged = saved.manifest, saved.ledger, saved.damaged
+        _drop_what_never_ran(self.manifest, self.ledger)
+        self.manifest.versions += [x for x in present_versions if x not in self.manifest.versions]
+        if found := _all_differences(self.manifest, subject):
             raise self.refusal(found)
 
     def refusal(self, reasons: list[str]) -> ValueError:
@@ -129,11 +157,11 @@ class Directory:
         )
 
     def descriptions(self) -> dict[str, Any]:
-        """Before `expect`: those of the policies that have a finished run, by label."""
+        """Of the policies, by label. Before `expect`, it has only those with a finished run."""
         return self.manifest.policies
 
     def gaps(self) -> Gaps | None:
-        """Those that an earlier sweep kept."""
+        """The reservoir's gaps, if an earlier sweep kept them."""
         return files.read_gaps(self.path / _GAPS)
 
     def histories(self, label: str) -> dict[int, list[Definition]]:
@@ -143,20 +171,17 @@ class Directory:
             horizon: list(map(Definition.parse, known)) for horizon, known in by_horizon.items()
         }
 
-    def record(self, label: str, definitions: Mapping[int, Definition]) -> None:
-        """Note that these give all of this policy's saved runs at their horizons."""
+    def record(self, label: str, horizon: int, definition: Definition) -> None:
+        """Note that this definition gives all of the policy's saved runs at this horizon."""
         by_horizon = self.manifest.definitions.setdefault(label, {})
-        for horizon, latest in definitions.items():
-            earlier = [known for known in by_horizon.get(horizon, []) if known != str(latest)]
-            by_horizon[horizon] = [*earlier, str(latest)]
+        earlier = [known for known in by_horizon.get(horizon, []) if known != str(definition)]
+        by_horizon[horizon] = [*earlier, str(definition)]
 
-    def expect(self, experiment: Experiment) -> None:
-        """Add what is wanted now to what was finished before."""
-        for label, policy in experiment.policies.items():
+    def expect(self, policies: Mapping[str, Policy], grid: Grid) -> None:
+        """Add what is wanted now to what was finished before. First `record` its definitions."""
+        for label, policy in policies.items():
             self.manifest.policies.setdefault(label, describe(policy))
-        for label, horizon in dict.fromkeys(cell[:2] for cell in experiment.grid):
-            self.record(label, {horizon: experiment.definition(label, horizon)})
-        self.manifest.grid = _merged_grid(self.manifest.grid, experiment.grid, experiment.dtype)
+        self.manifest.grid = _merged_grid(self.manifest.grid, grid, self.manifest.dtype)
         for folder in self.path, self.path / _TILES:
             if folder.exists() and not os.access(folder, os.W_OK):
                 raise PermissionError(f"cannot write to {folder}")
@@ -208,15 +233,15 @@ class Directory:
 
 
 def _remove_unless_used(made: list[Path]) -> None:
-    """Stops at the first folder that holds something, as that of the tiles may."""
+    """Remove these in order, and stop at the first folder that is not empty."""
     with contextlib.suppress(OSError):
         for path in filter(Path.exists, made):
             path.rmdir() if path.is_dir() else path.unlink()
 
 
 @contextlib.contextmanager
-def open_directory(out: str | os.PathLike[str], experiment: Experiment) -> Iterator[Directory]:
-    """Create or resume a directory."""
+def open_directory(out: str | os.PathLike[str], subject: Subject) -> Iterator[Directory]:
+    """Create or resume a directory. If the sweep fails before its first tile, undo the creation."""
     path = Path(out).expanduser()
     if holds_results(path):
         Manifest.read(path / _MANIFEST)  # leave not even a lock among someone else's files
@@ -226,18 +251,21 @@ def open_directory(out: str | os.PathLike[str], experiment: Experiment) -> Itera
         )
     with contextlib.ExitStack() as stack:
         try:
-            made = [x for x in (path / locks.NAME, path, *path.parents) if not x.exists()]
+            new_folders = [folder for folder in (path, *path.parents) if not folder.exists()]
+            new_lock = [] if (path / locks.NAME).exists() else [path / locks.NAME]
             path.mkdir(parents=True, exist_ok=True)
-            for new in made[1:]:
-                files.sync_directory(new.parent)
+            for folder in new_folders:
+                files.sync_directory(folder.parent)
             stack.enter_context(locks.held(path))
         except BlockingIOError:
             raise
         except OSError as error:
             raise type(error)(f"cannot write to the directory {path}: {error.strerror}") from None
-        made[:0] = [x for x in (path / _TILES, path / _MANIFEST) if not x.exists()]
+        # The tiles' folder comes first, so that nothing is removed once a tile has been saved.
+        made = [x for x in (path / _TILES, path / _MANIFEST) if not x.exists()]
+        made += [*new_lock, *new_folders]
         try:
-            yield Directory(path, experiment)
+            yield Directory(path, subject)
         except Exception:
             _remove_unless_used(made)
             raise

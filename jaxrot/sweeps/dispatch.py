@@ -1,8 +1,8 @@
 """Hand tiles to an executor, show progress, and stop promptly when interrupted."""
 
+import collections
 import contextlib
 import dataclasses
-import itertools
 import queue
 import sys
 import threading
@@ -26,7 +26,11 @@ _BAR = "{desc}{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 
 
 def _work(tile: Tile) -> list[Finished]:
-    """What a worker is sent. Its note tells a run's errors from those of sending the tile."""
+    """What a worker is sent.
+
+    A worker that lacks one of the user's classes raises AttributeError as it unpacks the tile. So
+    may a bug in the user's code, as the tile runs. A note on the second tells the two apart.
+    """
     try:
         refuse_if_forked()
         return run_tile(tile)
@@ -42,68 +46,85 @@ def _result(future: Future[list[Finished]], tile: Tile) -> list[Finished]:
         if isinstance(error, AttributeError) and _FROM_A_RUN in getattr(error, "__notes__", ()):
             raise
         raise ValueError(
-            f"a worker cannot load policy {tile.cells[0].policy} ({error}): give it this release "
+            f"a worker cannot load policy {tile.label} ({error}): give it this release "
             "of jaxrot and your modules, with your classes at their top level, and restart it"
         ) from error
+
+
+class _Progress:
+    """A bar over the cost of all tiles. Tiles on local threads also report while they run."""
+
+    def __init__(self, tiles: list[Tile], wanted: bool | None, title: str | None) -> None:
+        is_watched = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+        self._total, self._done = sum(map(cost, tiles)), 0
+        self._partly_done: dict[Tile, float] = {}
+        self._bar = tqdm(
+            desc=title,
+            total=self._total,
+            bar_format=_BAR,
+            smoothing=0,
+            mininterval=_POLL_SECONDS if is_watched else _LOG_SECONDS,
+            miniters=0,
+            disable=not (is_watched if wanted is None else wanted),
+        )
+
+    def add_share(self, tile: Tile, share: float) -> None:
+        """Called from the thread that runs the tile."""
+        self._partly_done[tile] = self._partly_done.get(tile, 0) + share * cost(tile)
+
+    def finish(self, tile: Tile) -> None:
+        self._partly_done.pop(tile, None)
+        self._done += cost(tile)
+
+    def show(self) -> None:
+        under_way = int(sum(self._partly_done.copy().values()))
+        self._bar.update(min(self._total, self._done + under_way) - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()
 
 
 def run_tiles(
     tiles: list[Tile],
     receive: Callable[[Finished], None],
     executor: Executor,
-    progress: bool | None,
-    purpose: str | None,
+    show_progress: bool | None,
+    title: str | None,
 ) -> None:
     """Run every tile, and pass each result to `receive` in this thread as it comes."""
-    name, stop = uuid.uuid4().hex, threading.Event()
-    tiles = [dataclasses.replace(tile, sweep_id=name) for tile in tiles]
+    sweep_id, stop = uuid.uuid4().hex, threading.Event()
+    waiting = collections.deque(dataclasses.replace(tile, sweep_id=sweep_id) for tile in tiles)
     running: dict[Future[list[Finished]], Tile] = {}
     ended: queue.SimpleQueue[Future[list[Finished]]] = queue.SimpleQueue()
-    partly_done: dict[Tile, float] = {}
+    progress = _Progress(tiles, show_progress, title)
 
     def watch(tile: Tile, share: float) -> None:
         if stop.is_set():
             raise CancelledError
-        partly_done[tile] = partly_done.get(tile, 0) + share * cost(tile)
+        progress.add_share(tile, share)
 
-    with contextlib.ExitStack() as stack:
-        watchers[name] = watch
-        stack.callback(watchers.pop, name)
-        watched = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
-        hidden = not (watched if progress is None else progress)
-        total, done = sum(map(cost, tiles)), 0
-        pause = _POLL_SECONDS if watched else _LOG_SECONDS
-        bar = stack.enter_context(
-            tqdm(
-                desc=purpose and f"{purpose} ",
-                total=total,
-                bar_format=_BAR,
-                smoothing=0,
-                mininterval=pause,
-                miniters=0,
-                disable=hidden,
-            )
-        )
-        waiting = iter(tiles)
-        try:
-            while done < total:
-                for tile in itertools.islice(waiting, _IN_FLIGHT - len(running)):
-                    future = executor.submit(_work, tile)
-                    running[future] = tile
-                    future.add_done_callback(ended.put)
-                if isinstance(executor, DaskExecutor) and ended.empty():
-                    executor.check(lambda line: tqdm.write(line, sys.stderr))
-                with contextlib.suppress(queue.Empty):
-                    future = ended.get(timeout=_POLL_SECONDS)
-                    tile = running.pop(future)
-                    if isinstance(executor, DaskExecutor) and future.cancelled():
-                        raise executor.lost()
-                    for finished in _result(future, tile):
-                        receive(finished)
-                    partly_done.pop(tile, None)
-                    done += cost(tile)
-                bar.update(min(total, done + int(sum(partly_done.copy().values()))) - bar.n)
-        finally:
-            stop.set()
-            for future in running:
-                future.cancel()
+    watchers[sweep_id] = watch
+    try:
+        while waiting or running:
+            while waiting and len(running) < _IN_FLIGHT:
+                tile = waiting.popleft()
+                future = executor.submit(_work, tile)
+                running[future] = tile
+                future.add_done_callback(ended.put)
+            if isinstance(executor, DaskExecutor) and ended.empty():
+                executor.check(lambda line: tqdm.write(line, sys.stderr))
+            with contextlib.suppress(queue.Empty):  # waking often lets Ctrl-C and the bar work
+                future = ended.get(timeout=_POLL_SECONDS)
+                tile = running.pop(future)
+                if isinstance(executor, DaskExecutor) and future.cancelled():
+                    raise executor.lost()
+                for finished in _result(future, tile):
+                    receive(finished)
+                progress.finish(tile)
+            progress.show()
+    finally:
+        stop.set()
+        for future in running:
+            future.cancel()
+        progress.close()
+        del watchers[sweep_id]

@@ -1,15 +1,17 @@
 """With jit disabled, runs are played one by one in the caller's thread, for `print` and `pdb`."""
 
+import itertools
 from collections.abc import Callable, Mapping
 
 import jax
 import numpy as np
 
+from jaxrot.backend import draws
 from jaxrot.engine.rollout import simulate
-from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import replace_unchecked
-from jaxrot.results.grid import Cell, Experiment
+from jaxrot.results.grid import Cell
 from jaxrot.results.ledger import Finished
+from jaxrot.sweeps.experiment import Experiment
 
 
 def play(
@@ -19,11 +21,22 @@ def play(
     saving: bool,
 ) -> None:
     """Each run is a tile. Unless it is saved, the policy is never traced."""
-    key = checks.single_key(np.array(experiment.key, np.uint32))
-    for (label, horizon, rho), spans in wanted.items():
-        policy, env = experiment.policies[label], replace_unchecked(experiment.env, rho=rho)
-        ran = jax.default_backend(), str(experiment.definition(label, horizon)) if saving else ""
-        for seed in (seed for span in spans for seed in span):
-            run = jax.device_get(simulate(jax.random.fold_in(key, seed), policy, env, horizon))
-            results = run.times, run.curve[None, None], run.arms_drawn[None, None]
-            receive(Finished(label, horizon, np.array([rho]), np.array([seed]), *results, *ran))
+    key = draws.as_key(np.array(experiment.key, np.uint32))
+    for cell, spans in wanted.items():
+        policy = experiment.policies[cell.policy]
+        env = replace_unchecked(experiment.env, rho=cell.rho)
+        definition = str(experiment.definition(cell.policy, cell.horizon)) if saving else ""
+        for seed in itertools.chain(*spans):
+            run = jax.device_get(simulate(jax.random.fold_in(key, seed), policy, env, cell.horizon))
+            tile = Finished(
+                policy=cell.policy,
+                horizon=cell.horizon,
+                rho=np.array([cell.rho]),
+                seed=np.array([seed]),
+                times=run.times,
+                curve=run.curve[None, None],
+                arms_drawn=run.arms_drawn[None, None],
+                backend=jax.default_backend(),
+                definition=definition,
+            )
+            receive(tile)

@@ -12,7 +12,7 @@ from jaxrot.engine.batches import Batch, PerRun, advance_batch, start_batch
 from jaxrot.engine.loops import Segment
 from jaxrot.parameters.pytrees import user_classes, with_array_leaves
 from jaxrot.policies.contract.base import Policy
-from jaxrot.results.grid import Experiment
+from jaxrot.sweeps.experiment import Experiment
 
 _LARGEST = 256  # elements of a parameter that may vary: every run gets a copy
 

@@ -10,9 +10,10 @@ import numpy as np
 from jaxrot.backend import draws, forms, machine
 from jaxrot.engine import loops
 from jaxrot.parameters.pytrees import with_array_leaves
-from jaxrot.results.grid import Cell, Experiment
+from jaxrot.results.grid import Cell
 from jaxrot.sweeps import families, shapes
 from jaxrot.sweeps.devices import Choice, Hardware
+from jaxrot.sweeps.experiment import Experiment
 from jaxrot.sweeps.families import Family
 from jaxrot.sweeps.shapes import RunSize
 from jaxrot.sweeps.tiles import Shape, Tile

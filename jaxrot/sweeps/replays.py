@@ -10,8 +10,9 @@ from jaxrot.engine.loops import checkpoints
 from jaxrot.noise import Noise
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.results import stats
-from jaxrot.results.grid import Cell, Entry, Experiment
+from jaxrot.results.grid import Cell, Entry
 from jaxrot.results.ledger import Finished, Ledger, Runs
+from jaxrot.sweeps.experiment import Experiment
 from jaxrot.sweeps.workers import Workers
 
 _SAMPLE_CELLS = 16

@@ -10,20 +10,26 @@ from typing import Any
 
 from jax import Array
 
+from jaxrot import own_parts
 from jaxrot.backend import settings
+from jaxrot.engine import definitions
 from jaxrot.env import Env, describe_parts
 from jaxrot.inputs import checks
-from jaxrot.results import baselines, grid
+from jaxrot.inputs.values import as_list, parse_whole
+from jaxrot.optimum.gaps import Gaps
+from jaxrot.results import baselines
+from jaxrot.results.grid import labels_and_horizons
 from jaxrot.results.ledger import Finished, Ledger, within
 from jaxrot.results.results import Results, warn_of_faults
-from jaxrot.storage.directory import open_directory
+from jaxrot.storage.directory import Directory, Subject, open_directory
 from jaxrot.sweeps import cluster, devices
+from jaxrot.sweeps.experiment import MAX_RUNS, Experiment, Policies, build
 from jaxrot.sweeps.resuming import resume
 from jaxrot.sweeps.workers import Workers, is_remote
 
 
 def sweep(
-    policies: grid.Policies,
+    policies: Policies,
     *,
     rho: Any = None,
     horizon: Any,
@@ -64,22 +70,33 @@ def sweep(
             raise ValueError("give rho, or an env that has one")
         checks.instance("env", env, Env)
         rho = env.rho
-    points = itertools.product(grid.as_list("horizon", horizon), grid.as_list("rho", rho))
-    experiment = grid.build(policies, Env() if env is None else env, key, points, seeds)
-    return run(experiment, out, executor, progress, tile_size, device)
+    points = itertools.product(as_list("horizon", horizon), as_list("rho", rho))
+    experiment = build(policies, Env() if env is None else env, key, points, seeds)
+    return run(
+        experiment,
+        out=out,
+        executor=executor,
+        progress=progress,
+        tile_size=tile_size,
+        device=device,
+    )
 
 
-def _warn_of_impurities(experiment: grid.Experiment) -> None:
+def _warn_of_impurities(experiment: Experiment) -> None:
     if settings.jit_is_disabled():  # nothing is traced, and NumPy draws at every step
         return
-    pairs = dict.fromkeys((cell.policy, cell.horizon) for cell in experiment.grid)
-    found = [fault for label, horizon in pairs for fault in experiment.impurities(label, horizon)]
+    found = []
+    for label, horizon in labels_and_horizons(experiment.grid):
+        program, policy = experiment.program(label, horizon), experiment.policies[label]
+        found += own_parts.impurity_warnings(experiment.env, [program.environment])
+        found += definitions.impurity_warnings(policy, [program.start, program.step])
     for fault in dict.fromkeys(found):
         warnings.warn(fault, stacklevel=4)
 
 
 def run(
-    experiment: grid.Experiment,
+    experiment: Experiment,
+    *,
     out: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -92,33 +109,55 @@ def run(
         checks.instance("executor", executor, Executor)
         cluster.refuse_if_forking(executor)
     if tile_size is not None:
-        tile_size = grid.parse_whole("tile_size", tile_size, high=grid.MAX_RUNS)
+        tile_size = parse_whole("tile_size", tile_size, high=MAX_RUNS)
     choice = devices.choose(device)
     hardware = devices.describe(choice, is_remote(executor))
     workers = Workers(
-        cluster.adapted(executor), choice, hardware, tile_size, progress, saving=out is not None
+        executor=cluster.adapted(executor),
+        choice=choice,
+        hardware=hardware,
+        tile_size=tile_size,
+        progress=progress,
+        saving=out is not None,
     )
     _warn_of_impurities(experiment)
 
-    with contextlib.nullcontext() if out is None else open_directory(out, experiment) as directory:
+    subject = Subject(
+        key=experiment.key, dtype=experiment.dtype, env=experiment.env, policies=experiment.policies
+    )
+    with contextlib.nullcontext() if out is None else open_directory(out, subject) as directory:
         ledger = directory.ledger if directory else Ledger(experiment.dtype)
         if directory:
             experiment = resume(experiment, directory, workers)
-            directory.expect(experiment)
+            for label, horizon in labels_and_horizons(experiment.grid):
+                directory.record(label, horizon, experiment.definition(label, horizon))
+            directory.expect(experiment.policies, experiment.grid)
 
         def receive(tile: Finished) -> None:
             (directory or ledger).add(tile)
             meanwhile()
 
         workers.play(experiment, ledger.missing(experiment.grid), receive)
-        cells, gaps = ledger.gather(), directory.gaps() if directory else None
-        if gaps is None and baselines.needs_gaps(experiment.env):
-            gaps = workers.gaps(experiment.env.reservoir)
-            if gaps and directory:
-                directory.keep_gaps(gaps)
+        gathered = ledger.gather()
+        gaps = _gaps_for_baselines(experiment.env, directory, workers)
         if directory:
-            directory.write_tables(cells)
-    wanted = within(experiment.grid, cells, experiment.dtype)
-    results = Results(experiment.grid, wanted, describe_parts(experiment.env), gaps)
+            directory.write_tables(gathered)
+
+    results = Results(
+        grid=experiment.grid,
+        cells=within(experiment.grid, gathered, experiment.dtype),
+        environment=describe_parts(experiment.env),
+        gaps=gaps,
+    )
     warn_of_faults(results)
     return results
+
+
+def _gaps_for_baselines(env: Env, directory: Directory | None, workers: Workers) -> Gaps | None:
+    """A plot's baselines need the reservoir. Where its description will not do, these are kept."""
+    gaps = directory.gaps() if directory else None
+    if gaps is None and baselines.needs_gaps(env):
+        gaps = workers.gaps(env.reservoir)
+        if gaps and directory:
+            directory.keep_gaps(gaps)
+    return gaps

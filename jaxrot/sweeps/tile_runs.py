@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrot import own_parts
 from jaxrot.backend import draws, forms, settings
-from jaxrot.engine import compilation, debugging, definitions, loops
+from jaxrot.backend.memo import Memo
+from jaxrot.edits.fingerprints import Snapshot
+from jaxrot.engine import compilation, debugging, loops
 from jaxrot.engine.batches import Batch, start_batch
 from jaxrot.engine.definitions import Program
 from jaxrot.parameters.pytrees import replace_unchecked, with_array_leaves
-from jaxrot.reservoirs import means_above_best
 from jaxrot.results.grid import Cell
 from jaxrot.results.ledger import Finished
 from jaxrot.sweeps import devices, families
@@ -24,6 +26,8 @@ from jaxrot.sweeps.tiles import Tile
 _SEGMENT_SECONDS = 0.1  # a long run returns to Python about this often, to report and to be stopped
 _FIRST_SEGMENT_PULLS = 2**21
 _SLOTS_IN_A_PULL = 2048  # a step that scans this many slots takes about as long as one more pull
+
+_snapshots = Memo(size=64)
 
 watchers: dict[str, Callable[[Tile, float], None]] = {}
 """By sweep: who is told the share of a tile just done, and may raise to stop it. A worker in
@@ -56,13 +60,16 @@ def run_tile(tile: Tile) -> list[Finished]:
 
 
 def _present_program(tile: Tile, device: Any) -> Program:
-    # A worker traces its own copy of the code, before it compiles anything new for a sweep.
-    occasion = repr((tile.sweep_id, tile.shape, tile.varied, device))
-    return definitions.trace(tile.policy, tile.env, tile.horizon, occasion)
+    """That of this worker's own copy of the code, which may not be the client's.
+
+    It is traced again for each kind of batch, as that will be compiled from the code as it is then.
+    """
+    snapshot = _snapshots.get((tile.sweep_id, tile.shape, tile.varied, device), Snapshot)
+    return Program.of(tile.policy, tile.env, tile.horizon, snapshot)
 
 
 def _by_policy(tile: Tile, program: Program, played: _Played, backend: str) -> list[Finished]:
-    warning = means_above_best(tile.env.reservoir, program.environment)
+    warning = "".join(own_parts.best_mean_warnings(tile.env.reservoir, [program.environment]))
     finished = []
     for label, places in itertools.groupby(range(len(tile.cells)), lambda i: tile.cells[i].policy):
         rows = list(places)

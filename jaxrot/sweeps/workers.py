@@ -9,20 +9,21 @@ from typing import Self
 
 import jax
 
+from jaxrot import own_parts
 from jaxrot.backend import settings
 from jaxrot.engine.definitions import Definition
-from jaxrot.env import user_parts
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.parameters.pytrees import user_classes
 from jaxrot.reservoirs import Reservoir
-from jaxrot.results.grid import Cell, Experiment
+from jaxrot.results.grid import Cell, labels_and_horizons
 from jaxrot.results.ledger import Finished
 from jaxrot.sweeps import devices, dispatch, eager, planning
+from jaxrot.sweeps.experiment import Experiment
 
 _GAPS_SECONDS = 120  # a lost cluster's futures may never end
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Workers:
     """Where and how a sweep's tiles run."""
 
@@ -32,14 +33,12 @@ class Workers:
     tile_size: int | None
     progress: bool | None
     saving: bool
-    purpose: str | None = None  # if they do not run the sweep itself
+    checking: bool = False  # whether they play saved runs again, and not the sweep itself
 
     def for_checking(self) -> Self:
-        """Those that play saved runs again: its own threads, unless it only sends tiles."""
+        """For playing saved runs again. That is done here, unless this process is only a client."""
         executor = self.executor if is_remote(self.executor) else None
-        return dataclasses.replace(
-            self, executor=executor, tile_size=None, purpose="checking saved runs"
-        )
+        return dataclasses.replace(self, executor=executor, tile_size=None, checking=True)
 
     def play(
         self,
@@ -50,7 +49,7 @@ class Workers:
         """Pass these seeds of these cells to `receive`, tile by tile."""
         if not wanted:
             return
-        if settings.jit_is_disabled() and not self.purpose:
+        if settings.jit_is_disabled() and not self.checking:
             return eager.play(experiment, wanted, receive, self.saving)
         faults: set[str] = set()
 
@@ -61,8 +60,10 @@ class Workers:
         with contextlib.ExitStack() as stack:
             stack.enter_context(jax.disable_jit(False))
             sizes = {
-                pair: planning.run_size(experiment, *pair, self.hardware, self.tile_size)
-                for pair in dict.fromkeys((cell.policy, cell.horizon) for cell in wanted)
+                (label, horizon): planning.run_size(
+                    experiment, label, horizon, self.hardware, self.tile_size
+                )
+                for label, horizon in labels_and_horizons(wanted)
             }
             tiles = planning.plan(
                 experiment,
@@ -72,14 +73,16 @@ class Workers:
                 hardware=self.hardware,
                 tile_size=self.tile_size,
             )
-            if not (self.purpose or is_remote(self.executor)):
+            if not (self.checking or is_remote(self.executor)):
                 devices.warn_if_narrow(self.hardware, max(tile.shape.runs for tile in tiles))
             if (executor := self.executor) is None:
                 threads = planning.threads(tiles, sizes, self.hardware)
                 executor = stack.enter_context(ThreadPoolExecutor(threads, "jaxrot"))
-            dispatch.run_tiles(tiles, accept, executor, self.progress, self.purpose)
-        for fault in () if self.purpose else faults - {""}:
-            warnings.warn(fault, stacklevel=4)
+            title = "checking saved runs " if self.checking else None
+            dispatch.run_tiles(tiles, accept, executor, self.progress, title)
+        if not self.checking:
+            for fault in faults - {""}:
+                warnings.warn(fault, stacklevel=4)
 
     def gaps(self, reservoir: Reservoir) -> Gaps | None:
         """None on any fault: a finished sweep must not fail for want of baselines."""
@@ -97,6 +100,7 @@ def is_remote(executor: Executor | None) -> bool:
 
 
 def _accepted(experiment: Experiment, tile: Finished) -> Finished:
+    """The tile, if its worker ran the code that this process has. ValueError if not."""
     ran, asked = Definition.parse(tile.definition), experiment.definition(tile.policy, tile.horizon)
     if ran == asked:
         return tile
@@ -105,10 +109,11 @@ def _accepted(experiment: Experiment, tile: Finished) -> Finished:
             f"a worker ran policy {tile.policy} with another jaxrot or JAX than this process has: "
             "install the same releases on both sides, and restart the workers"
         )
-    if experiment.impurities(tile.policy, tile.horizon):
-        # The user has been warned. Traces of such code may differ, so the worker's says nothing.
+    if experiment.program(tile.policy, tile.horizon).impure:
+        # The user has been warned. Such code has another fingerprint each time, so the worker's
+        # says nothing about whether its copy is stale.
         return tile._replace(definition=str(asked))
-    own = user_parts(experiment.env)
+    own = own_parts.names(experiment.env)
     what = "" if ran.policy != asked.policy else f"the environment ({own}) of "
     raise ValueError(
         f"a worker has other code, globals or JAX settings for {what}policy {tile.policy} than "

@@ -8,7 +8,7 @@ import pytest
 from helpers import Stay
 
 import jaxrot
-from jaxrot.parameters import revisions
+from jaxrot.parameters.authors import is_unedited_built_in
 
 KEY, ENV = jax.random.key(0), jaxrot.Env(0.01)
 
@@ -131,10 +131,9 @@ def test_autoreload_in_a_real_kernel(tmp_path, notebook):
         assert notebook(CELL)["stdout"].split() == expected.split(), edit
 
 
-def test_built_in_code_shares_one_tag_until_it_is_edited(monkeypatch):
-    parts = jaxrot.MarginalValue(), jaxrot.Env()
-    assert revisions.revision(*parts) == revisions.revision(jaxrot.SSUCB()) == 0
-    assert revisions.revision(Stay()) != 0
+def test_built_in_code_is_trusted_until_it_is_edited(monkeypatch):
+    assert all(map(is_unedited_built_in, [jaxrot.MarginalValue(), jaxrot.SSUCB(), jaxrot.Env()]))
+    assert not is_unedited_built_in(Stay())
     other = jaxrot.AlwaysFresh.select.__code__  # as a reload of an edited jaxrot would put there
     monkeypatch.setattr(jaxrot.MarginalValue.select, "__code__", other)
-    assert revisions.revision(*parts) != 0
+    assert not is_unedited_built_in(jaxrot.MarginalValue())

@@ -54,19 +54,13 @@ def test_marginal_value_ignores_the_horizon():
     assert jax.tree.all(jax.tree.map(np.array_equal, *states))
 
 
-def test_new_values_cause_no_new_trace():
-    traces = []
-
-    class Counted(Stay):
-        def update(self, *args):
-            traces.append(1)
-            return super().update(*args)
-
-    simulate(KEY, Counted(), Env(0.1), 10)
-    traces.clear()
-    for seed, rho in enumerate([0, np.float64(0.2), jnp.float32(0.3), 1]):
-        simulate(jax.random.PRNGKey(seed), Counted(fill=seed + 1), Env(rho), 10.0)
-    assert not traces
+def test_new_values_cause_no_new_compilation(compilations):
+    values = [0, np.float64(0.2), jnp.float32(0.3), 1]
+    simulate(jax.random.PRNGKey(0), Stay(), Env(0.1), 10)
+    compilations.clear()
+    for seed, rho in enumerate(values):
+        simulate(jax.random.PRNGKey(seed), Stay(fill=seed + 1), Env(rho), 10.0)
+    assert not compilations
 
 
 def test_vmap_over_a_policys_parameter():

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 import jaxrot
+from jaxrot.edits.fingerprints import Snapshot
 from jaxrot.engine import definitions
 
 SEEDS = 6
@@ -54,6 +55,11 @@ def fresh(period, top, horizon, rho, seed):
     """The run by other means: `simulate`, with parameters in place of edits."""
     key, env = jax.random.fold_in(jax.random.key(0), seed), jaxrot.Env(rho, reservoir=Arms(top))
     return float(jaxrot.simulate(key, Restless(period=period), env, horizon).regret)
+
+
+@functools.cache
+def snapshot_of(code):
+    return Snapshot()
 
 
 def by_run(results):
@@ -116,7 +122,7 @@ class OneDirectory(RuleBasedStateMachine):
         policies = {label: POLICIES[label] for label in options.pop("labels")}
         for label, policy in POLICIES.items():
             for horizon in 70, 130:
-                program = definitions.trace(policy, ENV, horizon, occasion=str(CODE))
+                program = definitions.Program.of(policy, ENV, horizon, snapshot_of(str(CODE)))
                 definition = program.define(policy, ENV)
                 assert self.meaning.setdefault(str(definition), behaviour(label)) == behaviour(
                     label

@@ -15,14 +15,14 @@ from hypothesis import strategies as st
 import jaxrot
 from jaxrot import Env
 from jaxrot.backend import machine
-from jaxrot.results import grid
 from jaxrot.sweeps import families, planning
 from jaxrot.sweeps.devices import Choice, Hardware
+from jaxrot.sweeps.experiment import build
 from jaxrot.sweeps.shapes import RunSize
 
 
 def plan(policies, rhos, seeds, hardware, tile_size=None):
-    experiment = grid.build(policies, Env(), None, [(10**6, rho) for rho in rhos], seeds)
+    experiment = build(policies, Env(), None, [(10**6, rho) for rho in rhos], seeds)
     sizes = {(label, 10**6): RunSize(10**6, 1, 50) for label in experiment.policies}
     missing = {cell: [range(seeds)] for cell in experiment.grid}
     return planning.plan(
@@ -107,7 +107,7 @@ def test_who_is_in_a_family():
         "large": Weighted(weights=np.zeros(1000)),
         "other large": Weighted(weights=np.ones(1000)),
     }
-    found = families.by_label(grid.build(policies, Env(), None, [(10, 0)], 1))
+    found = families.by_label(build(policies, Env(), None, [(10, 0)], 1))
     assert [label for label, family in found.items() if family.first != label] == ["other rates"]
     assert len(found["first"].varied) == 1
 
