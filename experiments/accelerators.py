@@ -90,7 +90,7 @@ def totals(policy):
     """How often a run enters each of the engine's named scopes."""
     state = policy.init(jax.random.key(0), jaxrot.Problem(HORIZON, 1e-3))
     chunks = math.ceil(HORIZON / loops.CHUNK)
-    periods = [int(c.period) for c in split_update(policy, state)[0] if c.period is not None]
+    periods = [int(rare.period) for rare in split_update(policy, state).periodic]
     if not periods:
         return {"chunks": chunks}
     due = {step for period in periods for step in range(0, chunks * loops.CHUNK, period)}

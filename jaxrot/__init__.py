@@ -4,6 +4,7 @@ from jaxrot import _former_paths, noise, reservoirs, rotting, testing, theory
 from jaxrot.engine.rollout import Run, Steps, simulate, trace
 from jaxrot.env import BanditState, Env
 from jaxrot.parameters.pytrees import static
+from jaxrot.plots.one_run import plot_trace
 from jaxrot.policies.always_fresh import AlwaysFresh
 from jaxrot.policies.aucb_tp import AUCBTP, AUCBTPView
 from jaxrot.policies.aucbt_asw import AUCBTASW
@@ -20,7 +21,6 @@ from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP, UCBTPView
 from jaxrot.policies.ucbt_asw import UCBTASW
 from jaxrot.results.results import Results
-from jaxrot.results.traces import plot_trace
 from jaxrot.rules import Action, Outcome
 from jaxrot.storage.directory import load
 from jaxrot.sweeps.runner import sweep

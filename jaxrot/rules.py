@@ -63,7 +63,7 @@ def checked_action(action: Action) -> Action:
     chex.assert_type(fresh, bool, custom_message="Action.fresh must be a bool.")
     if not jnp.issubdtype(slot.dtype, jnp.integer):
         raise TypeError(f"Action.slot must be an integer, got {slot.dtype}")
-    return Action(slot, fresh)
+    return Action(slot=slot, fresh=fresh)
 
 
 def reset(env: Parts, slots: int, empty_mean: float = jnp.nan) -> Arms:
@@ -81,7 +81,7 @@ def pull(
 
     legal = (action.slot >= 0) & (action.slot < arms.slots)
     mean, regret = (jnp.where(legal, x, jnp.nan) for x in (outcome.mean, outcome.regret))
-    return arms, Outcome(mean, outcome.reward, regret)
+    return arms, Outcome(mean=mean, reward=outcome.reward, regret=regret)
 
 
 def _draw(env: Parts, key: draws.Words, number: Array) -> Array:
@@ -96,7 +96,7 @@ def _pay(env: Parts, arm: Arm, random: draws.Draws) -> Outcome:
         wear = jnp.minimum(wear, arm.initial_mean - env.noise.mean_range[0])
     mean = arm.initial_mean - wear
     reward = env.noise.reward(mean, random.normal, random.uniform)
-    return Outcome(mean, reward, regret=env.reservoir.best() - arm.initial_mean + wear)
+    return Outcome(mean=mean, reward=reward, regret=env.reservoir.best() - arm.initial_mean + wear)
 
 
 def _rot(env: Parts, arm: Arm, t: Array, mean: Array, random: draws.Draws) -> Arm:
@@ -104,5 +104,6 @@ def _rot(env: Parts, arm: Arm, t: Array, mean: Array, random: draws.Draws) -> Ar
     arm = arm._replace(pulls=arm.pulls + 1)
     if arm.shares is None:
         return arm
-    share = jnp.asarray(env.rotting.share(Pull(t, arm.pulls, mean, random.chance)), float)
+    this_pull = Pull(t=t, n=arm.pulls, mean=mean, chance=random.chance)
+    share = jnp.asarray(env.rotting.share(this_pull), float)
     return arm._replace(shares=arm.shares.add(jnp.clip(share, 0, 1)))

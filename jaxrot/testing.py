@@ -1,6 +1,7 @@
 """Find the usual mistakes in a policy, and explain them."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,33 +36,36 @@ def _kinds(state: Any) -> dict[str, str]:
     return {f"state{jax.tree_util.keystr(path)}": f"{x.dtype}{list(x.shape)}" for path, x in leaves}
 
 
-def _traced(method: str, policy: Policy, *args: Any, **fixed: Any) -> Any:
-    """The shapes that a method returns when, as in a sweep, no value is known."""
+def _shapes(method: Callable[..., Any], *args: Any) -> Any:
+    """Of what a method returns when, as in a sweep, no value is known."""
     try:
-        return jax.eval_shape(functools.partial(_METHODS[method], **fixed), policy, *args)
+        return jax.eval_shape(method, *args)
     except _TRACING_ERRORS as error:
         raise PolicyError(
-            f"{method} uses a traced value in Python, as in `if`, `and`, `int()` or `math.log()`. "
-            "Use jnp.where, &, | and jax.numpy, or declare a parameter with jaxrot.static"
+            f"{method.__name__} uses a traced value in Python, as in `if`, `and`, `int()` or "
+            "`math.log()`. Use jnp.where, &, | and jax.numpy, or declare a parameter with "
+            "jaxrot.static"
         ) from error
 
 
-_METHODS: dict[str, Any] = {
-    "init": lambda policy, key, rho, best, horizon: policy.init(key, Problem(horizon, rho, best)),
-    "select": lambda policy, *args: policy.select(*args),
-    "update": lambda policy, *args: policy.update(*args),
-}
-
-
 def _check_shapes(policy: Policy, key: Array, problem: Problem) -> None:
-    state = _traced("init", policy, key, *problem[1:], horizon=problem.horizon)
-    action = _traced("select", policy, state, jnp.int32(1))
+    def init(policy: Policy, key: Array, rho: Array, best: Array) -> Any:
+        return policy.init(key, problem._replace(rho=rho, best=best))
+
+    def select(policy: Policy, state: Any, t: Array) -> Action:
+        return policy.select(state, t)
+
+    def update(policy: Policy, state: Any, t: Array, action: Action, reward: Array) -> Any:
+        return policy.update(state, t, action, reward)
+
+    state = _shapes(init, policy, key, problem.rho, problem.best)
+    action = _shapes(select, policy, state, jnp.int32(1))
     if not isinstance(action, Action):
         raise PolicyError(f"select must return a jaxrot.Action, got {action}")
     slot, fresh = map(_kinds, action)
     if not str(slot.get("state")).endswith(("int32[]", "int64[]")) or fresh != {"state": "bool[]"}:
         raise PolicyError(f"an Action has one integer slot and one bool for fresh, got {action}")
-    after = _traced("update", policy, state, jnp.int32(1), action, jnp.zeros(()))
+    after = _shapes(update, policy, state, jnp.int32(1), action, jnp.zeros(()))
     if not same_structure(state, after):
         old, new = jax.tree.structure(state), jax.tree.structure(after)
         raise PolicyError(f"update must return a state like init's, {old}, got {new}")
@@ -90,11 +94,14 @@ def _play(policy: Policy, key: Array, rewards: Array, problem: Problem) -> Array
     """The [step, (slot, fresh)] actions on these rewards."""
 
     def step(state: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
-        action = Action(*map(jnp.asarray, policy.select(state, now[0])))
-        return policy.update(state, now[0], action, now[1]), jnp.array(action, jnp.int32)
+        t, reward = now
+        action = Action._make(map(jnp.asarray, policy.select(state, t)))
+        return policy.update(state, t, action, reward), jnp.array(action, jnp.int32)
 
     state = jax.tree.map(jnp.asarray, policy.init(key, problem))
-    return jax.lax.scan(step, state, (jnp.arange(1, len(rewards) + 1, dtype=jnp.int32), rewards))[1]
+    steps = jnp.arange(1, len(rewards) + 1, dtype=jnp.int32)
+    _, actions = jax.lax.scan(step, state, (steps, rewards))
+    return actions
 
 
 def _check_same(expected: Array, found: Array, when: str, cause: str) -> None:
@@ -130,7 +137,9 @@ def check_policy(policy: Policy, env: Env | None = None, horizon: int = 1000) ->
 
     policy = jax.tree.map(jnp.asarray, with_array_leaves(policy))
     problem = Problem(
-        horizon, jnp.asarray(env.rho, float), jnp.asarray(env.reservoir.best(), float)
+        horizon=horizon,
+        rho=jnp.asarray(env.rho, float),
+        best=jnp.asarray(env.reservoir.best(), float),
     )
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _RUNS)
     _check_shapes(policy, keys[0], problem)

@@ -1,7 +1,8 @@
 """The arms that a policy holds. The rules of the game see one at a time: `select`, then `update`.
 
-Behind that are two speed tricks. The selected arm is held apart from the arrays of all slots, and
-the next fresh arm is drawn ahead of need.
+Done plainly, every step would index the arrays of all slots, and would draw a fresh arm in case it
+is wanted. Both are slow. So the selected arm is held apart from those arrays, and each run keeps a
+spare arm, drawn ahead of need.
 """
 
 from collections.abc import Callable
@@ -43,8 +44,14 @@ class Arms(NamedTuple):
     def empty(cls, slots: int, mean: float, sum_shares: bool) -> Self:
         """No arm has been drawn, and every slot has this `mean`."""
         mark = jnp.full((), mean, float)
-        arm = Arm(mark, jnp.int32(0), KahanSum.zero() if sum_shares else None)
-        return cls(SlotTable.full(slots, arm), jnp.int32(0), SpareArm(jnp.int32(-1), mark))
+        arm = Arm(
+            initial_mean=mark, pulls=jnp.int32(0), shares=KahanSum.zero() if sum_shares else None
+        )
+        return cls(
+            table=SlotTable.full(slots, arm),
+            drawn=jnp.int32(0),
+            spare=SpareArm(number=jnp.int32(-1), initial_mean=mark),
+        )
 
     @property
     def slots(self) -> int:
@@ -57,10 +64,14 @@ class Arms(NamedTuple):
     def select(self, slot: ArrayLike, fresh: ArrayLike, draw: Callable[[Array], Array]) -> Self:
         """Select the arm in `slot`, or a `fresh` one in its place. Arm k has the mean `draw(k)`."""
         needed = (self.spare.number != self.drawn) & fresh
-        spare = refresh(needed, lambda _: SpareArm(self.drawn, draw(self.drawn)), self.spare)
+
+        def draw_spare(used: SpareArm) -> SpareArm:
+            return SpareArm(number=self.drawn, initial_mean=draw(self.drawn))
+
+        spare = refresh(needed, draw_spare, self.spare)
         table = self.table.hold(slot)
         new = jax.tree.map(jnp.zeros_like, table.held)._replace(initial_mean=spare.initial_mean)
-        arms = type(self)(table, self.drawn + jnp.int32(fresh), spare)
+        arms = type(self)(table=table, drawn=self.drawn + jnp.int32(fresh), spare=spare)
         return arms.update(tree_where(fresh, new, table.held))
 
     def update(self, arm: Arm) -> Self:

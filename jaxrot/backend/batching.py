@@ -1,6 +1,7 @@
 """Branches that stay cheap under `vmap`, where each run is one lane of a batch.
 
-A `lax.cond` whose predicate is batched runs both sides at every step.
+If the runs of a batch may disagree on a `lax.cond`, JAX runs both of its sides at every step. So
+these ask whether *any* run needs the work, which is one question for the whole batch.
 """
 
 from collections.abc import Callable

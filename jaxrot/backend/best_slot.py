@@ -1,9 +1,14 @@
 """Keep a score for each slot, and know the best.
 
-A table has a `winner`: the slot with the highest score, and the lowest such slot on a tie.
-`replace(slot, score)` gives one slot a new score. Where scores rise, each is a `Line`, and
-`replace(slot, line, clock)` also moves the clock forward. Slots not yet scored win first.
-Where all scores change at every step, a table is no help, and `first_largest` scans them.
+To compare all scores at every step is slow on a CPU, and is what an accelerator does best. `start`
+gives the table that suits the form being traced, and all tables are used alike:
+
+- `winner` is the slot with the highest score, and the lowest such slot on a tie. Slots that have no
+  score yet win first.
+- `replace(slot, score)` gives one slot a new score.
+- If scores rise with a shared clock, each is a `Line`, and that is `replace(slot, line, clock)`.
+
+Where all scores change at every step, a table is no help, and `first_largest` compares them.
 """
 
 from collections.abc import Callable
@@ -36,12 +41,15 @@ class FullScan(NamedTuple):
     def start(cls, entrants: int, rising: bool) -> Self:
         scores = jnp.where(jnp.arange(capacity(entrants)) < entrants, jnp.inf, -jnp.inf)
         scores = scores.astype(float)
-        return cls(Line(scores, jnp.zeros_like(scores)) if rising else scores, jnp.uint32(0))
+        return cls(
+            scores=Line(base=scores, slope=jnp.zeros_like(scores)) if rising else scores,
+            winner=jnp.uint32(0),
+        )
 
     def replace(self, slot: Array, score: Array | Line, clock: Array | None = None) -> Self:
         scores = write_slot(self.scores, slot, score)
         now = scores if clock is None else scores.at(clock)
-        return type(self)(scores, lax.argmax(now, 0, jnp.uint32))
+        return type(self)(scores=scores, winner=lax.argmax(now, 0, jnp.uint32))
 
 
 def start(entrants: int, rising: bool) -> FullScan | Tournament | KineticTournament:
@@ -66,12 +74,12 @@ def first_largest(scores: Callable[[], Array], ready: Array, like: Array) -> Arr
     # As a branch's result, the ranks take one loop, and are not worked out again for each scan.
     ranks = refresh(ready, ranked, unused)
     if forms.for_accelerator():
-        nobody = Contestant(jnp.array(limits.min, ranks.dtype), jnp.uint32(0))
+        nobody = Contestant(rank=jnp.array(limits.min, ranks.dtype), slot=jnp.uint32(0))
         best = lax.reduce(
-            Contestant(ranks, lax.iota(jnp.uint32, count)), nobody, Contestant.versus, [0]
+            Contestant(rank=ranks, slot=lax.iota(jnp.uint32, count)), nobody, Contestant.versus, [0]
         )
     else:
         half = -(-count // 2)  # the two overlap if the count is odd
         low, high = first_maxima(ranks[:half], ranks[-half:])
-        best = low.versus(Contestant(high.rank, high.slot + (count - half)))
+        best = low.versus(Contestant(rank=high.rank, slot=high.slot + (count - half)))
     return jnp.where(best.rank == limits.max, -1, best.slot.astype(jnp.int32))

@@ -1,7 +1,8 @@
 """Every random number of a run, as a pure function of its key, a stream and a counter.
 
-JAX lowers its Threefry to a rolled loop on CPUs. Written out, the same hash fuses with what
-follows it and vectorises. Draws are made in float32, so x64 mode sees the very same numbers.
+On a CPU, `jax.random` compiles its Threefry hash to a loop that is several times slower than it
+need be. Written out here, the same hash is vectorised, and fused with what follows it. Draws are
+made in float32, so x64 mode sees the very same numbers.
 """
 
 import functools
@@ -138,10 +139,11 @@ def scan_steps(
     """
     steps = done + jnp.arange(count, dtype=jnp.int32)
     pair_numbers = done // 2 + jnp.arange(count // 2, dtype=jnp.int32)
-    normals, uniforms = _normal_pairs(key, pair_numbers), _uniforms(key, steps)
+    normals, (for_noise, for_rotting) = _normal_pairs(key, pair_numbers), _uniforms(key, steps)
 
     if forms.for_accelerator():
-        drawn = Draws(jnp.stack(normals, axis=1).ravel().astype(float), *uniforms)
+        normal = jnp.stack(normals, axis=1).ravel().astype(float)
+        drawn = Draws(normal=normal, uniform=for_noise, chance=for_rotting)
         # Barriers keep the hashing out of the steps' kernels. Each array has its own, so that XLA
         # can still drop the draws that no step reads.
         return lax.scan(step, carry, jax.tree.map(lax.optimization_barrier, drawn), unroll=unroll)
@@ -151,10 +153,12 @@ def scan_steps(
 
     def step_and_read_ahead(carry: Any, uniforms: tuple[Array, Array]) -> tuple[Any, Y]:
         carry, i, normal = carry
-        carry, output = step(carry, Draws(normal.astype(float), *uniforms))
+        uniform, chance = uniforms
+        drawn = Draws(normal=normal.astype(float), uniform=uniform, chance=chance)
+        carry, output = step(carry, drawn)
         pair = read_row(pairs, (i + 1) >> 1)
         return (carry, i + 1, jnp.where(i & 1, pair.real, pair.imag)), output
 
     first = carry, jnp.uint32(0), pairs[0].real
-    (carry, _, _), outputs = lax.scan(step_and_read_ahead, first, uniforms)
+    (carry, _, _), outputs = lax.scan(step_and_read_ahead, first, (for_noise, for_rotting))
     return carry, outputs

@@ -1,4 +1,9 @@
-"""Float arithmetic that stays right in float32, and the same however runs are batched."""
+"""Float arithmetic that stays right in float32, and the same however runs are batched.
+
+One last bit can change a policy's decision, and from there the whole run. Left alone, XLA rounds
+some things differently from one shape of batch, or one release, to the next. And in float32, a long
+sum stops counting its small terms.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -59,10 +64,10 @@ class KahanSum(NamedTuple):
     @classmethod
     def zero(cls) -> "KahanSum":
         """An empty sum."""
-        return cls(jnp.zeros(()), jnp.zeros(()))
+        return cls(value=jnp.zeros(()), lost=jnp.zeros(()))
 
     def add(self, term: ArrayLike) -> "KahanSum":
         """The sum with one more term."""
         corrected = term + self.lost
         value = self.value + corrected
-        return KahanSum(value, corrected - (value - self.value))
+        return KahanSum(value=value, lost=corrected - (value - self.value))

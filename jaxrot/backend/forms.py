@@ -1,7 +1,8 @@
 """The two forms of a run: the same decisions, in programs of different shapes.
 
-A CPU is fastest when it branches around work. An accelerator is fastest when it never branches,
-and does the work for every slot and run. The form is a setting of the trace, like x64 mode.
+No one program is fast everywhere. A CPU is fastest when it branches around work. An accelerator is
+fastest when it never branches, and does the work for every slot and run. So the helpers in this
+folder ask which form is being traced. That is a setting of the thread, like x64 mode.
 """
 
 import os
@@ -16,7 +17,7 @@ T = TypeVar("T")
 
 VARIABLE = "JAXROT_FORM"
 
-_accelerator = jax.make_user_context(False)  # `jit` keeps a trace for each value
+_accelerator = jax.make_user_context(False)  # `jit` keeps a program for each value
 
 
 def for_accelerator() -> bool:

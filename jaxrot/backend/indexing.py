@@ -1,4 +1,8 @@
-"""Reading and writing one row of large arrays inside a loop, without copying them."""
+"""Read and write one row of large arrays inside a loop.
+
+`x[i]` and `x.at[i].set(...)` also handle negative and out-of-range indices, and that work would be
+much of a step. These do only what is needed, in the way that suits the form being traced.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -1,4 +1,8 @@
-"""What this process may use: cores, memory and back ends."""
+"""What this process may use: cores, memory and back ends.
+
+In a container or a Slurm job, Python reports the whole machine's cores and memory. A sweep that
+believed it would start too many threads, or be killed for its memory.
+"""
 
 import math
 import os

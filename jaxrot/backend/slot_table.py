@@ -1,4 +1,8 @@
-"""A record for each slot, laid out so that a loop can change one without copying the rest."""
+"""A record for each slot, laid out so that a loop can change one without copying the rest.
+
+If a step reads an array and then writes to it, XLA may copy the whole array, at every step, to keep
+its old values. Here a step writes before it reads.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -16,8 +20,7 @@ from jaxrot.backend.jax_releases import cpu_branch_is_cheap
 class SlotTable(NamedTuple):
     """The record of one `slot` is `held` apart from the arrays, to be read and changed.
 
-    It is written back only when another is held, so a step writes the arrays before it reads them.
-    In the other order, XLA may copy them at every step to keep their old values.
+    It is written back only when another is held.
     """
 
     held: Any
@@ -28,8 +31,12 @@ class SlotTable(NamedTuple):
     def full(cls, slots: int, record: Any) -> Self:
         """The same record in every slot."""
         if slots == 1:
-            return cls(record, None, None)
-        return cls(record, jnp.uint32(0), jax.tree.map(lambda x: jnp.full(slots, x), record))
+            return cls(held=record, slot=None, records=None)
+        return cls(
+            held=record,
+            slot=jnp.uint32(0),
+            records=jax.tree.map(lambda x: jnp.full(slots, x), record),
+        )
 
     @property
     def slots(self) -> int:
@@ -49,7 +56,7 @@ class SlotTable(NamedTuple):
 
         def swap(table: Any) -> Any:
             records = table.whole()
-            return SlotTable(read_slot(records, wanted), wanted, records)
+            return SlotTable(held=read_slot(records, wanted), slot=wanted, records=records)
 
         if not cpu_branch_is_cheap():
             return swap(self)

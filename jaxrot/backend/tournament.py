@@ -46,7 +46,7 @@ class Contestant(NamedTuple):
         """The winner of the two."""
         loses = (other.rank > self.rank) | ((other.rank == self.rank) & (other.slot < self.slot))
         return Contestant(
-            jnp.maximum(self.rank, other.rank), jnp.where(loses, other.slot, self.slot)
+            rank=jnp.maximum(self.rank, other.rank), slot=jnp.where(loses, other.slot, self.slot)
         )
 
 
@@ -73,7 +73,7 @@ def first_maxima(a: Array, b: Array) -> tuple[Contestant, Contestant]:
     from_end = jnp.arange(len(a), 0, -1, dtype=jnp.int32)
     ends = _paired_maxima(jnp.where(a == best_a, from_end, 0), jnp.where(b == best_b, from_end, 0))
     first_a, first_b = (len(a) - unsigned(end) for end in ends)
-    return Contestant(best_a, first_a), Contestant(best_b, first_b)
+    return Contestant(rank=best_a, slot=first_a), Contestant(rank=best_b, slot=first_b)
 
 
 def _best_inside_and_outside(
@@ -116,9 +116,14 @@ class Tournament(NamedTuple):
     @classmethod
     def start(cls, entrants: int) -> "Tournament":
         scores, leading, firsts = _initial_scores(entrants)
-        first, second = (Contestant(rank(scores[i]), jnp.uint32(i)) for i in (0, 1))
+        first, second = (Contestant(rank=rank(scores[i]), slot=jnp.uint32(i)) for i in (0, 1))
         return cls(
-            rank(scores), Contestant(rank(leading), firsts), first, second, second, first.slot
+            ranks=rank(scores),
+            leaders=Contestant(rank=rank(leading), slot=firsts),
+            held=first,
+            row_rival=second,
+            rival=second,
+            winner=first.slot,
         )
 
     def _hold(self, slot: Array) -> "Tournament":
@@ -136,7 +141,7 @@ class Tournament(NamedTuple):
         """Give one slot a new score."""
         slot = cpu_barrier(slot)
         holding = refresh(slot != self.held.slot, lambda old: old._hold(slot), self)
-        held = Contestant(rank(score), slot)
+        held = Contestant(rank=rank(score), slot=slot)
         return holding._replace(held=held, winner=held.versus(holding.rival).slot)
 
 
@@ -159,19 +164,29 @@ class Standings(NamedTuple):
     winner: Array
 
 
-def _decide_row(lines: Line, old: Standings, row: Array, clock: Array) -> tuple[Standings, Array]:
-    """Decide one row anew. Also return the greatest urgency of all."""
+class _Decided(NamedTuple):
+    standings: Standings
+    greatest_urgency: Array
+
+
+def _decide_row(lines: Line, old: Standings, row: Array, clock: Array) -> _Decided:
+    """Find one row's leader anew, and when it will be overtaken."""
     width = len(old.slots)
-    members = Line(*(_row(x, row, width) for x in lines))
-    leaders = Contestant(rank(old.lines.at(clock)), old.slots)
+    members = Line(base=_row(lines.base, row, width), slope=_row(lines.slope, row, width))
+    leaders = Contestant(rank=rank(old.lines.at(clock)), slot=old.slots)
     inside, outside = _best_inside_and_outside(row, rank(members.at(clock)), leaders)
     leader = read_row(lines, inside.slot)
     gaining = members.slope - leader.slope
     crossing = jnp.where(gaining > 0, (leader.base - members.base) / gaining, jnp.inf)
     urgency, others = _paired_maxima(rank(-crossing), _set_to_minimum(old.urgency, row))
     urgency = jnp.minimum(urgency, rank(-clock))  # rounding must not put a crossing in the past
-    rows = write_row((old.lines, old.slots, old.urgency), row, (leader, inside.slot, urgency))
-    return Standings(*rows, inside.versus(outside).slot), jnp.maximum(urgency, others)
+    standings = Standings(
+        lines=write_row(old.lines, row, leader),
+        slots=write_row(old.slots, row, inside.slot),
+        urgency=write_row(old.urgency, row, urgency),
+        winner=inside.versus(outside).slot,
+    )
+    return _Decided(standings=standings, greatest_urgency=jnp.maximum(urgency, others))
 
 
 class KineticTournament(NamedTuple):
@@ -183,10 +198,11 @@ class KineticTournament(NamedTuple):
     @classmethod
     def start(cls, entrants: int) -> Self:
         scores, leading, firsts = _initial_scores(entrants)
-        leaders = Line(leading, jnp.zeros_like(leading))
+        leaders = Line(base=leading, slope=jnp.zeros_like(leading))
         never = rank(jnp.full_like(leading, -jnp.inf))
         return cls(
-            Line(scores, jnp.zeros_like(scores)), Standings(leaders, firsts, never, jnp.uint32(0))
+            lines=Line(base=scores, slope=jnp.zeros_like(scores)),
+            standings=Standings(lines=leaders, slots=firsts, urgency=never, winner=jnp.uint32(0)),
         )
 
     @property
@@ -198,12 +214,13 @@ class KineticTournament(NamedTuple):
         slot, line, clock = cpu_barrier((slot, line, clock))
         lines = write_row(self.lines, slot, line)
 
-        def overtaken(last: tuple[Standings, Array]) -> Array:
-            return last[1] > rank(-clock)
+        def is_overtaken(last: _Decided) -> Array:
+            return last.greatest_urgency > rank(-clock)
 
-        def catch_up(last: tuple[Standings, Array]) -> tuple[Standings, Array]:
-            row = jnp.argmax(last[0].urgency).astype(jnp.uint32)
-            return _decide_row(lines, last[0], row, clock)
+        def catch_up(last: _Decided) -> _Decided:
+            row = jnp.argmax(last.standings.urgency).astype(jnp.uint32)
+            return _decide_row(lines, last.standings, row, clock)
 
         first = _decide_row(lines, self.standings, slot // len(self.standings.slots), clock)
-        return type(self)(lines, lax.while_loop(overtaken, catch_up, first)[0])
+        last = lax.while_loop(is_overtaken, catch_up, first)
+        return type(self)(lines=lines, standings=last.standings)

@@ -20,9 +20,10 @@ from jaxrot.engine.rollout import trace
 from jaxrot.env import PARTS, Env
 from jaxrot.inputs import checks, notation
 from jaxrot.parameters.pytrees import replace_unchecked
+from jaxrot.plots import one_run
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.optimal_stopping import OptimalStopping
-from jaxrot.results import Results, traces
+from jaxrot.results import Results
 from jaxrot.storage.directory import load
 from jaxrot.storage.files import WriteError
 from jaxrot.sweeps import cluster, devices, runner
@@ -74,7 +75,7 @@ def _paper(options: Namespace) -> _Report:
     results = _run(experiment, options, meanwhile=paper.load_libraries)
     paper.save_figure(results, options.out, options.released)
     wrote = f"Wrote figure.png, figure.pdf, runs.csv and summary.csv to {options.out}"
-    return _Report(f"{paper.report(results)}\n{wrote}", results.runs["regret"])
+    return _Report(text=f"{paper.report(results)}\n{wrote}", figures=results.runs["regret"])
 
 
 def _experiment(options: Namespace, points: Any, seeds: Any) -> Experiment:
@@ -96,7 +97,7 @@ def _sweep(options: Namespace) -> _Report:
     points = itertools.product(options.horizon, options.rho)
     results = _run(_experiment(options, points, options.seeds), options)
     saved = f"\nSaved in {options.out}" if options.out else ""
-    return _Report(f"{results}{saved}", results.runs["regret"])
+    return _Report(text=f"{results}{saved}", figures=results.runs["regret"])
 
 
 def _selected(options: Namespace) -> Results:
@@ -105,7 +106,7 @@ def _selected(options: Namespace) -> Results:
 
 def _summary(options: Namespace) -> _Report:
     results = _selected(options)
-    return _Report(str(results), results.runs["regret"])
+    return _Report(text=str(results), figures=results.runs["regret"])
 
 
 def _figure() -> Any:
@@ -121,13 +122,13 @@ def _save(figure: Any, path: Path) -> str:
 
 
 def _plot(options: Namespace) -> _Report:
-    from jaxrot.results import legends
+    from jaxrot.plots import legends
 
     results, figure = _selected(options), _figure()
     style = {name: getattr(options, name) for name in ("kind", "log", "per_pull", "baselines")}
     results.plot(legends.own_axes(figure), **style)
     wrote = _save(figure, options.out or options.directory / "plot.png")
-    return _Report(wrote, results.runs["regret"])
+    return _Report(text=wrote, figures=results.runs["regret"])
 
 
 def _trace(options: Namespace) -> _Report:
@@ -140,8 +141,10 @@ def _trace(options: Namespace) -> _Report:
                 f"policy {label!r} met a NaN mean: see testing.check_policy", stacklevel=1
             )
     figure = _figure()
-    traces.plot_trace(runs, traces.panels(figure, len(runs)))
-    return _Report(_save(figure, options.out), [np.max(run.mean) for run in runs.values()])
+    one_run.plot_trace(runs, one_run.panels(figure, len(runs)))
+    return _Report(
+        text=_save(figure, options.out), figures=[np.max(run.mean) for run in runs.values()]
+    )
 
 
 def _tell(message: object) -> None:

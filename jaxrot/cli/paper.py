@@ -80,7 +80,9 @@ def save_figure(results: Results, out: Path, released: bool) -> None:
     from matplotlib.figure import Figure
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    from jaxrot.results import lettering, plots, styles
+    from jaxrot.plots import lettering, styles
+    from jaxrot.plots.lines import draw_lines
+    from jaxrot.results.drawing import curves
 
     largest = int(results.runs["horizon"].max())
     figure = Figure(figsize=(8, 6), dpi=200, layout=(layout := ConstrainedLayoutEngine()))
@@ -88,16 +90,17 @@ def save_figure(results: Results, out: Path, released: bool) -> None:
     lines = series_of(results.select(horizon=largest, rho=_AGAINST_RHO), "rho")
     lines = [line._replace(x=np.cbrt(line.x)) for line in lines]
     by_label = styles.assign(line.policy for line in lines)
-    entries = plots.draw_lines(first, lines, by_label, "rho")
+    rows = draw_lines(first, curves(lines), by_label, "rho")
     first.set(title=f"(a) $T$ = {largest:,}", xlabel=r"$\varrho^{1/3}$")
     for letter, ax, (rule, power) in zip("bcd", others, _AGAINST_HORIZON.items(), strict=True):
-        plots.draw_lines(ax, series_of(results.select(rho=rule), "horizon"), by_label, "horizon")
+        against_horizon = series_of(results.select(rho=rule), "horizon")
+        draw_lines(ax, curves(against_horizon), by_label, "horizon")
         ax.set_title(rf"({letter}) $\varrho = T^{{{power}}}$")
     for ax in figure.axes:
         ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=_if_large(ax.get_xlim()))
         ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=_if_large(ax.get_ylim()))
     names = [f"{title} (released)" if released else title for title in _TITLES]
-    handles = [entry.handle for entry in entries]
+    handles = [row.handle for row in rows]
     figure.legend(handles, names, loc="outside upper center", ncols=3, frameon=False)
     seeds = len(lines[0].seeds[0])
     caption = f"Means and 95% intervals; seeds: {seeds:,}"

@@ -1,6 +1,8 @@
 """Under `jax_debug_nans`, find the operation that made a run's first NaN.
 
-JAX's own search would stop at the NaN that marks an empty slot, and cannot see into a loop.
+JAX's own search would stop at the NaN that marks an empty slot, and cannot see into a loop. So a
+run first goes with that search off, and with any NaN passed on to its regret. If it has one, it is
+played again: chunk by chunk, then step by step, and then one operation at a time.
 """
 
 import functools
@@ -61,8 +63,9 @@ def raise_at_first_nan(key: Array, policy: Policy, env: Env, horizon: int, where
 def _search(key: Array, policy: Policy, env: Env, horizon: int) -> None:
     state, words = loops.start(policy, env, key, horizon), draws.key_words(key)
     if has_nan(state.policy):
+        best = jnp.asarray(env.reservoir.best(), float)
         with jax.debug_nans(True):
-            policy.init(key, Problem(horizon, env.rho, jnp.asarray(env.reservoir.best(), float)))
+            policy.init(key, Problem(horizon=horizon, rho=env.rho, best=best))
         raise FloatingPointError("init returns a state that holds a NaN")
 
     play = jax.jit(functools.partial(loops.play_chunk, policy, env, words, horizon))
@@ -103,7 +106,8 @@ def _checked_step(
                 "so regret is NaN"
             )
         only_it = SlotTable.full(1, jax.tree.map(jnp.nan_to_num, arm))
-        arms = Arms(only_it, state.arms.drawn, SpareArm(jnp.int32(-1), jnp.zeros(())))
+        no_spare = SpareArm(number=jnp.int32(-1), initial_mean=jnp.zeros(()))
+        arms = Arms(table=only_it, drawn=state.arms.drawn, spare=no_spare)
         with jax.debug_nans(True):
             with forms.using(True):  # which has no branch to hide an operation in
                 pull(env, key, arms, t, action._replace(slot=0), random)

@@ -63,7 +63,7 @@ def checkpoints(horizon: int) -> Checkpoints:
 
 def first_state(policy: Policy, key: Array, rho: Array, best: Array, horizon: int) -> Any:
     """The policy's first state, in arrays. A Python scalar's dtype could drift."""
-    state = policy.init(key, Problem(horizon, rho, best))
+    state = policy.init(key, Problem(horizon=horizon, rho=rho, best=best))
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
 
 
@@ -79,7 +79,8 @@ def select(policy: Policy, state: Any, t: Array) -> Action:
 def start(policy: Policy, env: Env, key: Array, horizon: int) -> State:
     """The state before the first step."""
     learner = init(policy, key, env.rho, jnp.asarray(env.reservoir.best(), float), horizon)
-    return State(learner, reset(env, policy._padded_slots(horizon)), KahanSum.zero())
+    arms = reset(env, policy._padded_slots(horizon))
+    return State(policy=learner, arms=arms, regret=KahanSum.zero())
 
 
 @functools.partial(jax.jit, static_argnames="routine")
@@ -95,25 +96,22 @@ def step(
 ) -> tuple[State, Action, Outcome]:
     """Select, pull and update.
 
-    A step that is not `live` only fills a chunk, and is not counted. In a `routine` one, no
-    rare update is due.
+    A step past the horizon only fills its chunk. It is not `live`, and is not counted. In a
+    `routine` step, the caller knows that no periodic update is due.
     """
-    slot, fresh = select(policy, state.policy, t)
-    action = Action(slot, fresh & live)
+    action = select(policy, state.policy, t)
+    action = action._replace(fresh=action.fresh & live)
     arms, outcome = pull(env, key, state.arms, t, action, random)
     chex.assert_shape(list(outcome), ())
     chex.assert_type(list(outcome), state.regret.value.dtype)
-    learner = do_if_due([] if routine else _periodic_updates(policy, state), state.policy, t)
-    learner = split_update(policy, learner)[1](learner, t, action, outcome.reward)
+    update = split_update(policy, state.policy)
+    learner = do_if_due([] if routine else update.periodic, state.policy, t)
+    learner = update.routine(learner, t, action, outcome.reward)
     if settings.marks_nans():
         faulty = has_nan((state.policy, learner, arms.selected, outcome))
         outcome = jax.tree.map(lambda x: jnp.where(faulty, jnp.nan, x), outcome)
     outcome = outcome._replace(regret=jnp.where(live, outcome.regret, 0))
-    return State(varying_with(learner, state.regret), arms, state.regret), action, outcome
-
-
-def _periodic_updates(policy: Policy, state: State) -> list[RareUpdate]:
-    return [rare for rare in split_update(policy, state.policy)[0] if rare.period is not None]
+    return state._replace(policy=varying_with(learner, state.regret), arms=arms), action, outcome
 
 
 def play_chunk(
@@ -127,21 +125,25 @@ def play_chunk(
     count: int = CHUNK,
 ) -> tuple[State, tuple[Action, Outcome]]:
     """Play the chunk with this index, from 0. Also return what happened at each of its steps."""
-    first, routine = index * CHUNK + 1, routine or not _periodic_updates(policy, state)
-    for rare in split_update(policy, state.policy)[0]:
-        if rare.period is None:
-            state = state._replace(policy=rare.done(state.policy, first))
+    first, update = index * CHUNK + 1, split_update(policy, state.policy)
+    routine = routine or not update.periodic
+    for rare in update.each_chunk:
+        state = state._replace(policy=rare.done(state.policy, first))
 
     def play_step(carry: tuple[State, Array, Array], random: draws.Draws) -> tuple[Any, Any]:
         state, t, regret = carry
-        state, action, outcome = step(policy, env, key, state, t, random, t <= horizon, routine)
+        state, action, outcome = step(
+            policy, env, key, state, t, random, live=t <= horizon, routine=routine
+        )
         return (state, t + 1, regret + outcome.regret), (action, outcome)
 
     unroll = 1  # steps with a branch do not fuse
     if routine:
         unroll = _UNROLL if state.arms.slots == 1 else _UNROLL_WITH_SLOTS
     carry = state, first, jnp.zeros_like(state.regret.value)
-    (state, _, regret), steps = draws.scan_steps(play_step, carry, key, first - 1, count, unroll)
+    (state, _, regret), steps = draws.scan_steps(
+        play_step, carry, key, done=first - 1, count=count, unroll=unroll
+    )
     return state._replace(regret=state.regret.add(regret)), steps
 
 
@@ -152,56 +154,74 @@ def advance(
 
     The entries of stops that repeat, or are done, mean nothing.
     """
-    horizon, done, stops = segment.horizon, segment.done, segment.stops
+    horizon = segment.horizon
 
     def play(words: draws.Words, index: Array, state: State, routine: bool) -> State:
-        # With jit disabled every step is slow, so the last chunk stops at the horizon.
-        count = (
-            CHUNK if is_traced(index) else min(CHUNK, int(horizon + horizon % 2 - index * CHUNK))
-        )
-        return play_chunk(policy, env, words, horizon, state, index, routine, count)[0]
+        count = CHUNK
+        if not is_traced(index):  # with jit disabled every step is slow, so stop at the horizon
+            even_horizon = horizon + horizon % 2  # normals are drawn in pairs
+            count = min(CHUNK, int(even_horizon - index * CHUNK))
+        state, _ = play_chunk(policy, env, words, horizon, state, index, routine, count)
+        return state
 
     if forms.for_accelerator():
-        keyed = functools.partial(play, draws.key_words(key))
-        return _advance_by_stops(keyed, _periodic_updates(policy, state), state, done, stops)
-
-    # Each level of loops adds to a CPU's compilation, so one loop passes all the stops.
-    def play_and_record(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        # XLA would move work on the key out of the loop, into a dozen kernels of its own.
-        words = draws.key_words(lax.optimization_barrier((key, index))[0])
-        state = play(words, index, carry[0], routine=False)
-        return state, write_row(carry[1], jnp.sum(stops <= index), state.regret.value)
-
-    curve = varying_with(jnp.zeros(len(stops)), state.regret)
-    return lax.fori_loop(done, stops[-1], play_and_record, (state, curve))
+        periodic = split_update(policy, state.policy).periodic
+        return _advance_on_accelerator(
+            functools.partial(play, draws.key_words(key)), periodic, state, segment
+        )
+    return _advance_on_cpu(play, key, state, segment)
 
 
-def _advance_by_stops(
-    play: Callable[..., State], periodic: list[RareUpdate], state: State, done: Array, stops: Array
+def _advance_on_cpu(
+    play: Callable[..., State], key: Array, state: State, segment: Segment
 ) -> tuple[State, Array]:
-    """A branch stalls an accelerator, so only the chunks with a rare update have any."""
+    """Each level of loops adds to a CPU's time to compile, so one loop passes all the stops."""
+
+    def play_and_record(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, curve = carry
+        # XLA would move the work on the key out of the loop, into a dozen kernels of its own. Tied
+        # to the index, the key seems to change at every turn.
+        tied_key, _ = lax.optimization_barrier((key, index))
+        state = play(draws.key_words(tied_key), index, state, routine=False)
+        next_stop = jnp.sum(segment.stops <= index)
+        return state, write_row(curve, next_stop, state.regret.value)
+
+    curve = varying_with(jnp.zeros(len(segment.stops)), state.regret)
+    return lax.fori_loop(segment.done, segment.stops[-1], play_and_record, (state, curve))
+
+
+class _Position(NamedTuple):
+    state: State
+    done: Array  # in chunks
+
+
+def _advance_on_accelerator(
+    play: Callable[..., State], periodic: list[RareUpdate], state: State, segment: Segment
+) -> tuple[State, Array]:
+    """A branch stalls an accelerator, so only the chunks with a periodic update have any.
+
+    `experiments/accelerators.py` knows these loops by the names of their scopes.
+    """
 
     def play_chunks(state: State, begin: Array, end: Array, routine: bool) -> State:
         with jax.named_scope("routine_chunks" if routine else "chunks"):
             return lax.fori_loop(begin, end, functools.partial(play, routine=routine), state)
 
-    def play_past_update(stop: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, begin = carry
-        waits = [rare.steps_until(begin * CHUNK + 1) for rare in periodic]
-        due = jnp.minimum(begin + jnp.array(waits).min() // CHUNK, stop)
+    def play_past_next_update(stop: Array, at: _Position) -> _Position:
+        waits = [rare.steps_until(at.done * CHUNK + 1) for rare in periodic]
+        due = jnp.minimum(at.done + jnp.array(waits).min() // CHUNK, stop)
         end = jnp.minimum(due + 1, stop)
-        state = play_chunks(state, begin, due, routine=True)
-        return play_chunks(state, due, end, routine=False), end
+        state = play_chunks(at.state, at.done, due, routine=True)
+        return _Position(state=play_chunks(state, due, end, routine=False), done=end)
 
-    def play_to(carry: tuple[State, Array], stop: Array) -> tuple[Any, Array]:
+    def play_to_stop(at: _Position, stop: Array) -> tuple[_Position, Array]:
         if periodic:
             with jax.named_scope("periods"):
-                state, _ = lax.while_loop(
-                    lambda carry: carry[1] < stop, functools.partial(play_past_update, stop), carry
-                )
+                turn = functools.partial(play_past_next_update, stop)
+                state = lax.while_loop(lambda at: at.done < stop, turn, at).state
         else:
-            state = play_chunks(*carry, stop, routine=False)
-        return (state, varying_with(stop, done)), state.regret.value
+            state = play_chunks(at.state, at.done, stop, routine=False)
+        return _Position(state=state, done=varying_with(stop, segment.done)), state.regret.value
 
-    (state, _), curve = lax.scan(play_to, (state, done), stops)
-    return state, curve
+    end, curve = lax.scan(play_to_stop, _Position(state=state, done=segment.done), segment.stops)
+    return end.state, curve

@@ -23,7 +23,7 @@ from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.rules import Action
 
-_MAX_TRACE = 10**8
+_MAX_KEPT_STEPS = 10**8
 
 
 class Run(NamedTuple):
@@ -79,7 +79,7 @@ def simulate(key: Array, policy: Policy, env: Env, horizon: float) -> Run:
         >>> [round(x, 2) for x in found.tolist()]
         [0.27, 0.53, 0.87]
     """
-    return _play(_simulate, key, policy, env, checks.whole("horizon", horizon))
+    return _play(_add_up_regret, key, policy, env, checks.whole("horizon", horizon))
 
 
 def trace(key: Array, policy: Policy, env: Env, horizon: float) -> Steps:
@@ -91,10 +91,13 @@ def trace(key: Array, policy: Policy, env: Env, horizon: float) -> Steps:
         >>> steps.arm.tolist(), [round(mean, 1) for mean in steps.mean.tolist()]
         ([0, 0, 0, 0], [0.6, 0.5, 0.4, 0.3])
     """
-    return _play(_trace, key, policy, env, checks.whole("horizon", horizon, high=_MAX_TRACE))
+    return _play(
+        _keep_every_step, key, policy, env, checks.whole("horizon", horizon, high=_MAX_KEPT_STEPS)
+    )
 
 
 def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon: int) -> Any:
+    """Check the arguments, and run `loop` with the user's code as it now stands."""
     checks.instance("policy", policy, Policy)
     checks.instance("env", env, Env)
     policy.check(env)
@@ -123,7 +126,8 @@ def _play(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizo
 
 @functools.partial(jax.jit, static_argnames=("loop", "horizon"))
 def _run(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon: int) -> Any:
-    # A sweep's numbers are never constants to the compiler, which would round them differently.
+    # Inside the user's `jit`, the parameters may be constants. XLA would then work with them as it
+    # compiles, and round otherwise than in a sweep, where they never are. A barrier hides them.
     policy, env = lax.optimization_barrier((policy, env))
 
     def run() -> Any:
@@ -134,7 +138,7 @@ def _run(loop: Callable[..., Any], key: Array, policy: Policy, env: Env, horizon
     return forms.by_platform(run)
 
 
-def _simulate(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Run:
+def _add_up_regret(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Run:
     checkpoints = loops.checkpoints(horizon)
     whole_run = loops.Segment(
         horizon=jnp.int32(horizon),
@@ -143,22 +147,40 @@ def _simulate(key: Array, policy: Policy, env: Env, state: loops.State, horizon:
     )
     state, curve = loops.advance(policy, env, key, state, whole_run)
     curve = gradients.forward_only(curve)
-    return Run(curve[-1], state.arms.drawn, jnp.asarray(checkpoints.steps), curve)
+    return Run(
+        regret=curve[-1],
+        arms_drawn=state.arms.drawn,
+        times=jnp.asarray(checkpoints.steps),
+        curve=curve,
+    )
 
 
-def _trace(key: Array, policy: Policy, env: Env, state: loops.State, horizon: int) -> Steps:
-    def number_arm(carry: tuple[SlotTable, Array], action: Action) -> tuple[Any, Array]:
-        numbers, drawn = carry[0].hold(action.slot), carry[1]
-        arm = jnp.where(action.fresh, drawn, numbers.held)
-        return (numbers._replace(held=arm), drawn + jnp.int32(action.fresh)), arm
+class _Numbering(NamedTuple):
+    """Which arm is in each slot, by the order in which they were drawn."""
 
-    def record(carry: tuple[loops.State, Any], index: Array) -> tuple[Any, Steps]:
+    arms: SlotTable
+    drawn: Array
+
+
+def _number_arm(numbering: _Numbering, action: Action) -> tuple[_Numbering, Array]:
+    table = numbering.arms.hold(action.slot)
+    arm = jnp.where(action.fresh, numbering.drawn, table.held)
+    drawn = numbering.drawn + jnp.int32(action.fresh)
+    return _Numbering(arms=table._replace(held=arm), drawn=drawn), arm
+
+
+def _keep_every_step(
+    key: Array, policy: Policy, env: Env, state: loops.State, horizon: int
+) -> Steps:
+    def record(carry: tuple[loops.State, _Numbering], index: Array) -> tuple[Any, Steps]:
+        state, numbering = carry
         words = draws.key_words(key)
-        state, (actions, outcomes) = loops.play_chunk(policy, env, words, horizon, carry[0], index)
-        numbering, arms = lax.scan(number_arm, carry[1], actions)
-        return (state, numbering), Steps(arms, outcomes.mean, outcomes.reward)
+        state, (actions, outcomes) = loops.play_chunk(policy, env, words, horizon, state, index)
+        numbering, arms = lax.scan(_number_arm, numbering, actions)
+        return (state, numbering), Steps(arm=arms, mean=outcomes.mean, reward=outcomes.reward)
 
-    numbering = SlotTable.full(policy._padded_slots(horizon), jnp.int32(-1)), jnp.int32(0)
+    no_arms = SlotTable.full(policy._padded_slots(horizon), jnp.int32(-1))
+    numbering = varying_with(_Numbering(arms=no_arms, drawn=jnp.int32(0)), state)
     chunks = jnp.arange(-(-horizon // draws.CHUNK), dtype=jnp.int32)
-    _, steps = lax.scan(record, (state, varying_with(numbering, state)), chunks)
+    _, steps = lax.scan(record, (state, numbering), chunks)
     return jax.tree.map(lambda x: x.ravel()[:horizon], steps)

@@ -70,7 +70,7 @@ class Gaps:
         starts = np.flatnonzero(np.diff(groups, prepend=-1))
         shares = np.add.reduceat(weights, starts)
         values = gaps[0] + np.add.reduceat(weights * excess, starts) / shares
-        return cls(tuple(values.tolist()), tuple(shares.tolist()))
+        return cls(values=tuple(values.tolist()), shares=tuple(shares.tolist()))
 
     @property
     def excess(self) -> np.ndarray:
@@ -98,7 +98,12 @@ class Prior(NamedTuple):
         """An arm past `hopeless` is left after one pull, so how far past counts only in `mean`."""
         values = gaps.excess / scale
         near = np.minimum(values, hopeless)
-        return cls(float(values @ gaps.shares), near.max(), near, np.log(gaps.shares))
+        return cls(
+            mean=float(values @ gaps.shares),
+            top=near.max(),
+            values=near,
+            log_shares=np.log(gaps.shares),
+        )
 
     def posterior(self, n: int, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """E[g | n, d], and the logarithm of E exp(gd - ng²/2), up to a constant."""

@@ -26,7 +26,9 @@ from jaxrot.rotting import Constant
 
 MIN_RHO = 1e-6
 _GRID_SIGMAS = 5.5  # standard deviations that a grid covers
-_SHARP = 100  # a gap counts as known once its standard error is λ over this
+# The induction ends once an arm's mean is known to within λ over this. From there on, the solver
+# treats the mean as known exactly.
+_SHARP = 100
 # -ζ(½)/√(2π): a boundary that is checked every m steps lies this many √m inside a continuous one
 # (Chernoff's correction for discrete time).
 _OVERSHOOT = 0.5826
@@ -86,9 +88,9 @@ def _lattice(rho: float, prior: Prior, unit: float, ceiling: float, resolution: 
         chances /= chances.sum(axis=1, keepdims=True)
 
         cost = stride * (gap + rho * (n + (stride - 1) / 2))
-        stages.append(_Stage(n, stride, d, cost, targets, chances))
+        stages.append(_Stage(n=n, stride=stride, d=d, cost=cost, targets=targets, chances=chances))
         d, gap = grid, prior.posterior(after, grid)[0]
-    return _Lattice(unit, rho, stages, gap + rho * counts[-1])
+    return _Lattice(unit=unit, rho=rho, stages=stages, last_gap=gap + rho * counts[-1])
 
 
 def _known(margin: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +159,7 @@ def _solve(rho: float, gaps: Gaps, scale: float, resolution: float) -> Solution:
             np.append(counts, later),
             np.append(boundary, later * (rate - rho * later)),
         )
-    return Solution(rate + least, counts, boundary + least * counts)
+    return Solution(rate=rate + least, pulls=counts, boundary=boundary + least * counts)
 
 
 _lock = threading.Lock()

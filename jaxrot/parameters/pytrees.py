@@ -55,9 +55,9 @@ class PytreeDataclass:
         if not has_own_init:
             cls.__init__ = _with_present_defaults(cls.__init__)  # type: ignore[method-assign]
         cls._jaxrot_layout = _Layout(
-            tuple(f.name for f in fields(cls) if "static" not in f.metadata),
-            tuple(f.name for f in fields(cls) if "static" in f.metadata),
-            tuple(f.name for f in fields(cls) if _is_float(cls, f)),
+            traced=tuple(f.name for f in fields(cls) if "static" not in f.metadata),
+            fixed=tuple(f.name for f in fields(cls) if "static" in f.metadata),
+            floats=tuple(f.name for f in fields(cls) if _is_float(cls, f)),
         )
         if "name" not in vars(cls):
             cls.name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
@@ -74,6 +74,12 @@ class PytreeDataclass:
 def unlabelled(default: Any) -> Any:
     """Declare a parameter that must match the environment, and so tells no policies apart."""
     return dataclasses.field(default=default, metadata={"unlabelled": True})
+
+
+def by_name_only(base: type, name: str) -> Any:
+    """Inherit a parameter of `base`, but leave it out of the positional arguments."""
+    (inherited,) = (field for field in fields(base) if field.name == name)
+    return dataclasses.field(default=inherited.default, metadata=inherited.metadata, kw_only=True)
 
 
 def same_structure(first: Any, second: Any) -> bool:

@@ -38,7 +38,8 @@ class AUCBTP(Exp3Policy):
 
         exp(α/(Bp) · (½ + R / (2CH log T + 4 sqrt(H log T)))).
 
-    The last block may be short. The lower limit of R's sum in the paper is off by one.
+    The last block may be short. R is the sum over the block's own steps, (i - 1)H + 1 to iH. The
+    paper's formula starts it at step (i - 1)H, which belongs to the block before.
 
     Args:
         confidence: the bound's radius is sqrt(confidence · log H / n).

@@ -60,8 +60,15 @@ class CBT(Policy):
     def init(self, key: Array, problem: Problem) -> CBTState:
         target = jnp.power((self.beta + 1) / problem.horizon, 1 / (self.beta + 1))
         width = math.log(math.log(max(problem.horizon, 3)))
-        constants = jnp.asarray(problem.best, float), target, jnp.asarray(width, float)
-        return CBTState(*constants, jnp.int32(0), KahanSum.zero(), KahanSum.zero(), jnp.bool_(True))
+        return CBTState(
+            best=jnp.asarray(problem.best, float),
+            target=target,
+            width=jnp.asarray(width, float),
+            n=jnp.int32(0),
+            losses=KahanSum.zero(),
+            squares=KahanSum.zero(),
+            leave=jnp.bool_(True),
+        )
 
     def select(self, state: CBTState, t: Array) -> Action:
         return Action(fresh=state.leave)

@@ -1,6 +1,5 @@
 """The base of policies that pull the arm with the largest index."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,10 +9,10 @@ from jax.typing import ArrayLike
 from jaxrot.backend import best_slot
 from jaxrot.backend.floats import KahanSum
 from jaxrot.backend.indexing import change_slot
-from jaxrot.parameters.pytrees import static
-from jaxrot.policies.contract.base import Policy, Problem
+from jaxrot.parameters.pytrees import by_name_only
+from jaxrot.policies.contract.base import Problem
 from jaxrot.policies.contract.own_loops import as_in_the_engine
-from jaxrot.policies.shared import subsample
+from jaxrot.policies.shared.subsample import DrawsArms
 from jaxrot.rules import Action
 
 
@@ -22,7 +21,7 @@ class Tallies(NamedTuple):
     total: KahanSum
 
 
-class IndexPolicy(Policy):
+class IndexPolicy(DrawsArms):
     """Subclass this and write `index`.
 
     It draws a fixed sample of arms and pulls each once. From then on it pulls the arm with the
@@ -44,11 +43,8 @@ class IndexPolicy(Policy):
         0.38 per pull, 100 arms
     """
 
-    _: dataclasses.KW_ONLY  # so that a subclass's own parameters come first
-    arms: int | None = static(default=None)
-
-    def __post_init__(self) -> None:
-        subsample.check_arms(self)
+    # By name only, so that a subclass's own parameters come first.
+    arms: int | None = by_name_only(DrawsArms, "arms")
 
     def index(self, n: Array, total: Array, t: Array) -> ArrayLike:
         """Each arm's index for step `t`, from its number of pulls and the sum of its rewards.
@@ -57,13 +53,10 @@ class IndexPolicy(Policy):
         """
         raise NotImplementedError(f"{type(self).__name__} must define index(n, total, t)")
 
-    def slots(self, horizon: int) -> int:
-        return subsample.size(self.arms, horizon)
-
     @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> Tallies:
         zeros = jnp.zeros(self.slots(problem.horizon))
-        return Tallies(zeros.astype(jnp.int32), KahanSum(zeros, zeros))
+        return Tallies(n=zeros.astype(jnp.int32), total=KahanSum(value=zeros, lost=zeros))
 
     def select(self, state: Tallies, t: Array) -> Action:
         def indices() -> Array:
@@ -78,7 +71,10 @@ class IndexPolicy(Policy):
 
         fresh = jnp.asarray(t <= len(state.n))
         best = best_slot.first_largest(indices, ready=~fresh, like=state.total.value)
-        return Action(jnp.where(fresh, t - 1, best), fresh)
+        return Action(slot=jnp.where(fresh, t - 1, best), fresh=fresh)
 
     def update(self, state: Tallies, t: Array, action: Action, reward: Array) -> Tallies:
-        return change_slot(state, action.slot, lambda x: Tallies(x.n + 1, x.total.add(reward)))
+        def count(old: Tallies) -> Tallies:
+            return Tallies(n=old.n + 1, total=old.total.add(reward))
+
+        return change_slot(state, action.slot, count)

@@ -59,7 +59,13 @@ class MarginalValue(Policy):
     @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> MarginalState:
         best = jnp.asarray(problem.best, float)
-        return MarginalState(best, KahanSum.zero(), jnp.int32(0), jnp.zeros(()), jnp.bool_(True))
+        return MarginalState(
+            best=best,
+            lost=KahanSum.zero(),
+            n=jnp.int32(0),
+            credit=jnp.zeros(()),
+            leave=jnp.bool_(True),
+        )
 
     def select(self, state: MarginalState, t: Array) -> Action:
         return Action(fresh=state.leave)
@@ -76,4 +82,4 @@ class MarginalValue(Policy):
         credit = jnp.minimum(
             jnp.where(action.fresh, 0, state.credit) + earned, self.memory / average**2
         )
-        return MarginalState(state.best, lost, n, credit, credit < 0)
+        return MarginalState(best=state.best, lost=lost, n=n, credit=credit, leave=credit < 0)

@@ -107,7 +107,15 @@ class OptimalStopping(PolicyWithRareUpdates):
         rho, best = jnp.asarray(problem.rho, float), jnp.asarray(problem.best, float)
         table, n = boundary.solve(rho, self.noise.scale, gaps.sample(self.reservoir)), jnp.int32(0)
         upcoming = boundary.look_ahead(table, n)
-        return StoppingState(table, rho, n, jnp.zeros(()), jnp.bool_(True), upcoming, best)
+        return StoppingState(
+            boundary=table,
+            rho=rho,
+            n=n,
+            shortfall=jnp.zeros(()),
+            leave=jnp.bool_(True),
+            upcoming=upcoming,
+            best=best,
+        )
 
     def rare_updates(self, state: StoppingState) -> list[RareUpdate]:
         return [RareUpdate(_look_ahead)]

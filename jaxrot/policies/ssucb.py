@@ -77,7 +77,8 @@ class SSUCB(Subsampled):
     ) -> SubsampleState:
         slot = unsigned(action.slot)
         state, mean, n = count_reward(state, slot, reward)
-        # The index is mean + radius/√n: a straight line, as a function of the radius.
+        # The index is mean + radius/√n, where the radius is the same for all arms and grows with t.
+        # Until an arm is pulled again, its index is thus a straight line in the radius.
         index = best_slot.Line(base=mean, slope=jnp.sqrt(1 / n.astype(float)))
         radius = read_row(state.radii, (t - 1) & (CHUNK - 1))
         if self.stale_index:

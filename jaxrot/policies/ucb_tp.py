@@ -28,7 +28,7 @@ class RottingTest(NamedTuple):
     @classmethod
     def start(cls) -> Self:
         """A test that holds no arm yet, and so asks for one."""
-        return cls(jnp.int32(0), jnp.zeros(()), jnp.bool_(True))
+        return cls(n=jnp.int32(0), deficit=jnp.zeros(()), failed=jnp.bool_(True))
 
     def observe(self, rule: Rule, t: Array, reward: Array, restart: Array | bool) -> Self:
         n = jnp.where(restart, 0, self.n) + 1
@@ -36,7 +36,7 @@ class RottingTest(NamedTuple):
         deficit = jnp.where(restart, 0, self.deficit) + shortfall
         # Both sides are squared, to avoid a square root.
         failed = deficit * jnp.abs(deficit) > rule.width * n.astype(float)
-        return type(self)(n, deficit, failed)
+        return type(self)(n=n, deficit=deficit, failed=failed)
 
     def upper_bound(self, rule: Rule) -> Array:
         """The left side of the test, which is the paper's index."""
@@ -111,7 +111,8 @@ class UCBTP(ThresholdPolicy):
         floor = problem.horizon**-0.5 if self.floor_delta else 0.0
         delta = jnp.maximum(jnp.cbrt(rho), floor) if self.delta is None else self.delta
         width = self.confidence * math.log(problem.horizon)
-        return ThresholdState(Rule.of(problem.best - delta, width, rho), RottingTest.start())
+        rule = Rule.of(threshold=problem.best - delta, width=width, rho=rho)
+        return ThresholdState(rule=rule, test=RottingTest.start())
 
     def view(self, state: ThresholdState, problem: Problem) -> UCBTPView:
         """A state in the paper's terms. `problem` is the one that `init` was given."""

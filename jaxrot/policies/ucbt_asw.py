@@ -63,7 +63,7 @@ class UCBTASW(ThresholdPolicy):
         search = jnp.maximum(jnp.power(float(horizon), -1 / (self.beta + 1)), horizon**-0.5)
         delta = jnp.maximum(rotting, search) if self.delta is None else self.delta
         rule = Rule.of(problem.best - delta, self.confidence * math.log(horizon))
-        return ThresholdState(rule, WindowTest.start(horizon))
+        return ThresholdState(rule=rule, test=WindowTest.start(horizon))
 
     def rare_updates(self, state: ThresholdState) -> list[RareUpdate]:
         return [RareUpdate(prepare_windows)]

@@ -1,4 +1,4 @@
-"""What a sweep is asked for and what it has finished, with statistics and plots."""
+"""The runs that a sweep has finished, with their statistics and tables."""
 
 from jaxrot.results.results import Results
 

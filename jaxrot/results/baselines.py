@@ -39,8 +39,10 @@ class Baselines(NamedTuple):
                 f"baselines need the gaps of the reservoir {described['reservoir']['name']}, which "
                 "a sweep records as it ends if they are finite: run the same sweep again"
             )
-        return cls(kept, noise.scale)
+        return cls(gaps=kept, scale=noise.scale)
 
     def lowest(self, rho: float) -> float:
         """λ*, or NaN below the solver's range."""
-        return stopping.solve(rho, *self).rate if rho >= stopping.MIN_RHO else np.nan
+        return (
+            stopping.solve(rho, self.gaps, self.scale).rate if rho >= stopping.MIN_RHO else np.nan
+        )

@@ -26,7 +26,8 @@ class Finished(NamedTuple):
 
     def by_cell(self) -> Iterator[tuple[Cell, "Runs"]]:
         for rho, curve, arms in zip(self.rho.tolist(), self.curve, self.arms_drawn, strict=True):
-            yield Cell(self.policy, self.horizon, rho), Runs(self.times, self.seed, curve, arms)
+            runs = Runs(times=self.times, seed=self.seed, curve=curve, arms_drawn=arms)
+            yield Cell(policy=self.policy, horizon=self.horizon, rho=rho), runs
 
 
 class Runs(NamedTuple):
@@ -44,7 +45,12 @@ class Runs(NamedTuple):
     def below(self, seeds: int) -> "Runs":
         """Those among the first `seeds` seeds."""
         end = np.searchsorted(self.seed, seeds)
-        return Runs(self.times, self.seed[:end], self.curve[:end], self.arms_drawn[:end])
+        return Runs(
+            times=self.times,
+            seed=self.seed[:end],
+            curve=self.curve[:end],
+            arms_drawn=self.arms_drawn[:end],
+        )
 
 
 def dtype_of(cells: dict[Cell, Runs]) -> np.dtype:
@@ -87,15 +93,18 @@ class Ledger:
         """The cells that have a finished run, with their seeds."""
         return {cell: self._spans(cell) for cell in self._pieces}
 
-    def gaps(self, cell: Cell, seeds: int) -> list[range]:
+    def _undone(self, cell: Cell, seeds: int) -> list[range]:
         """Which of the cell's first `seeds` seeds are not done."""
-        pairs = itertools.pairwise([range(0), *self._spans(cell), range(seeds, seeds)])
-        return [gap for a, b in pairs if (gap := range(a.stop, min(b.start, seeds)))]
+        neighbours = itertools.pairwise([range(0), *self._spans(cell), range(seeds, seeds)])
+        between = [range(left.stop, min(right.start, seeds)) for left, right in neighbours]
+        return [span for span in between if span]
 
     def missing(self, grid: Grid) -> dict[Cell, list[range]]:
-        """The cells of `grid` that are not done, with their gaps."""
+        """The cells of `grid` that are not done, with the seeds that they lack."""
         return {
-            cell: gaps for cell, entry in grid.items() if (gaps := self.gaps(cell, entry.seeds))
+            cell: spans
+            for cell, entry in grid.items()
+            if (spans := self._undone(cell, entry.seeds))
         }
 
     def gather(self, cells: Iterable[Cell] | None = None) -> dict[Cell, Runs]:
@@ -103,7 +112,11 @@ class Ledger:
         gathered = {}
         for cell in self._pieces if cells is None else cells:
             pieces = self._pieces[cell.as_run(self._dtype)]
-            seed, curve, arms = map(np.concatenate, zip(*(p[1:] for p in pieces), strict=True))
-            seed, order = np.unique(seed, return_index=True)
-            gathered[cell] = Runs(pieces[0].times, seed, curve[order], arms[order])
+            seeds, order = np.unique(np.concatenate([x.seed for x in pieces]), return_index=True)
+            gathered[cell] = Runs(
+                times=pieces[0].times,
+                seed=seeds,
+                curve=np.concatenate([piece.curve for piece in pieces])[order],
+                arms_drawn=np.concatenate([piece.arms_drawn for piece in pieces])[order],
+            )
         return gathered

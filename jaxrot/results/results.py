@@ -103,7 +103,7 @@ class Results:
                     kept.setdefault(cell, []).extend(rules)
             grid = {c: e._replace(rules=tuple(kept[c])) for c, e in grid.items() if c in kept}
         cells = {cell: runs for cell, runs in self._cells.items() if cell in grid}
-        return Results(grid, cells, self._environment, self._gaps)
+        return Results(grid=grid, cells=cells, environment=self._environment, gaps=self._gaps)
 
     def curves(self) -> tuple[np.ndarray, np.ndarray]:
         """The checkpoints, and each row of `runs`' regret so far at them. It needs one horizon."""
@@ -135,7 +135,8 @@ class Results:
                 both, mine, theirs = np.intersect1d(runs.seed, other.seed, return_indices=True)
                 if len(both):
                     difference = runs.regret[mine] - other.regret[theirs]
-                    rows.append((*cell[1:], len(both), *stats.estimate(difference, level)))
+                    estimate = stats.estimate(difference, level)
+                    rows.append((cell.horizon, cell.rho, len(both), *estimate))
         if not rows:
             raise ValueError(f"{a!r} and {b!r} have no horizon, rho and seed in common")
         return columns(["horizon", "rho", "runs", *stats.Estimate._fields], rows)
@@ -161,20 +162,23 @@ class Results:
             baselines: whether to add the lowest long-run regret λ*·T, and that of `AlwaysFresh`.
                 They need constant rotting and Gaussian noise.
         """
-        from jaxrot.results import plots  # Matplotlib loads only when it is needed
+        # Matplotlib loads only when it is needed.
+        from jaxrot.plots.lines import KINDS, draw
+        from jaxrot.results import drawing
 
         if not self._cells:
             raise ValueError("there is no finished run to plot")
         kind = _default_kind(self) if kind is None else kind
-        if kind not in plots.KINDS:
-            raise ValueError(f"kind must be one of {', '.join(plots.KINDS)}, got {kind!r}")
+        if kind not in KINDS:
+            raise ValueError(f"kind must be one of {', '.join(KINDS)}, got {kind!r}")
         if baselines and kind == "spread":
             raise ValueError("baselines need a line plot, and not the spread")
-        beside = Baselines.of(self._environment, self._gaps) if baselines else None
-        lines, labels = series_of(self, kind), [cell.policy for cell in self._grid]
-        return plots.draw(
-            ax, lines, labels, kind=kind, log=log, per_pull=per_pull, baselines=beside
-        )
+        lines, beside = series_of(self, kind), None
+        if baselines:
+            known = Baselines.of(self._environment, self._gaps)
+            beside = drawing.baseline_curves(lines, known, per_pull)
+        curves, labels = drawing.curves(lines, per_pull), [cell.policy for cell in self._grid]
+        return draw(ax, curves, labels, kind=kind, log=log, per_pull=per_pull, baselines=beside)
 
     def _rows(self) -> list[tuple[str, ...]]:
         rows: list[tuple[str, ...]] = []

@@ -32,4 +32,4 @@ def estimate(samples: np.ndarray, level: float = 0.95) -> Estimate:
         deviation = samples.std(axis=0, dtype=float, ddof=1) if count > 1 else mean * np.nan
         stderr = deviation / np.sqrt(count)
         margin = stdtrit(max(count - 1, 1), (1 + level) / 2) * stderr
-        return Estimate(mean, stderr, mean - margin, mean + margin)
+        return Estimate(mean=mean, stderr=stderr, low=mean - margin, high=mean + margin)

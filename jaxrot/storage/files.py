@@ -1,4 +1,8 @@
-"""Files that are either whole or absent: tiles, gaps and tables."""
+"""Write and read tiles, gaps and tables.
+
+A sweep may be killed, or its disk may fill, in the middle of a file. So each is written under
+another name, and renamed once it is whole.
+"""
 
 import contextlib
 import csv
@@ -78,7 +82,7 @@ def read_tile(path: Path) -> tuple[Finished, str] | None:
 
 
 def save_gaps(path: Path, gaps: Gaps) -> None:
-    """For the baselines."""
+    """Keep a reservoir's gaps, for the baselines of later plots."""
     with atomically(path) as file:
         np.savez(file, values=gaps.values, shares=gaps.shares)
 
@@ -87,7 +91,9 @@ def read_gaps(path: Path) -> Gaps | None:
     """None if the file is absent or damaged: the next sweep writes it again."""
     try:
         with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as arrays:
-            return Gaps(tuple(arrays["values"].tolist()), tuple(arrays["shares"].tolist()))
+            return Gaps(
+                values=tuple(arrays["values"].tolist()), shares=tuple(arrays["shares"].tolist())
+            )
     except Exception:
         return None
 

@@ -1,4 +1,8 @@
-"""One writer for each directory, also where the file system has no `flock`."""
+"""One writer for each directory.
+
+The system's lock is best, since it goes when its process does. But some cluster file systems have
+no `flock`. There, a process signs the lock file with its number and host.
+"""
 
 import contextlib
 import os

@@ -1,4 +1,8 @@
-"""Tiles in other processes: a Dask cluster, or a pool."""
+"""Send tiles to other processes: a Dask cluster, or a pool.
+
+Both can fail by hanging. A forked copy of JAX never finishes, a Dask worker dies over a tile that
+it cannot unpack, and Dask's futures may outlive their scheduler. Each becomes an error here.
+"""
 
 import contextlib
 import logging

@@ -16,7 +16,7 @@ import jax
 from jaxrot.backend import machine, settings
 from jaxrot.backend.jax_releases import setting
 
-# UCB-TP's figures. docs/accelerators.md explains why they serve for every policy.
+# UCB-TP's figures, which docs/accelerators.md explains. They are used for every policy.
 _LAUNCHES_PER_STEP, _LAUNCH_SECONDS, _PULLS_PER_CORE_SECOND = 0.5, 4e-6, 1.25e8
 
 _INSTALL = (
@@ -82,7 +82,9 @@ def choose(wanted: DeviceArgument) -> Choice:
         raise TypeError(f"device must be a name such as 'gpu', or JAX devices, got {wanted!r}")
     if len({device.platform for device in given}) > 1:
         raise ValueError(f"device must list devices of one kind, got {wanted!r}")
-    return Choice(given[0].platform, tuple(dict.fromkeys(device.id for device in given)))
+    return Choice(
+        backend=given[0].platform, ids=tuple(dict.fromkeys(device.id for device in given))
+    )
 
 
 _tiles_running: collections.Counter[Any] = collections.Counter()  # by device
@@ -127,12 +129,16 @@ def _likely_backend() -> str:
 def describe(choice: Choice, remote: bool) -> Hardware:
     """The chosen hardware. For `remote` workers it is a guess, which starts no back end here."""
     if remote:
-        return Hardware(choice.backend or _likely_backend(), len(choice.ids or [0]), math.inf)
+        return Hardware(
+            platform=choice.backend or _likely_backend(),
+            devices=len(choice.ids or [0]),
+            memory=math.inf,
+        )
     found = choice.find()
     if choice.backend is None and _has_unusable_gpu():
         warnings.warn(f"This sweep runs on the CPU. {_INSTALL}", stacklevel=4)
     memory = (found[0].memory_stats() or {}).get("bytes_limit") or machine.memory()
-    return Hardware(found[0].platform, len(found), memory)
+    return Hardware(platform=found[0].platform, devices=len(found), memory=memory)
 
 
 def break_even() -> int:

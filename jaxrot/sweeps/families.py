@@ -1,4 +1,7 @@
-"""Policies that differ only in traced parameters are a family, and share batches as rho does."""
+"""Policies that differ only in traced parameters are a family, and share batches as rho does.
+
+Sixteen settings of one policy, with few seeds each, would otherwise leave most lanes empty.
+"""
 
 import collections
 from collections.abc import Callable
@@ -34,7 +37,7 @@ def by_label(experiment: Experiment) -> dict[str, Family]:
     for members in alike.values():
         first, by_leaf = next(iter(members)), zip(*members.values(), strict=True)
         varied = tuple(i for i, xs in enumerate(by_leaf) if len({x.tobytes() for x in xs}) > 1)
-        family = Family(first, varied)
+        family = Family(first=first, varied=varied)
         together = not varied or _can_vary(experiment, family)
         family_of |= {label: family if together else Family(label) for label in members}
     return family_of

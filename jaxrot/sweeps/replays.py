@@ -1,7 +1,13 @@
-"""Play saved runs again, and compare."""
+"""Play saved runs again, and compare them with what was saved.
+
+After an edit, every run must come out the same to the last bit. After an upgrade that is too much
+to ask: a last bit may have moved, which can change a decision, and from there the run. How often it
+does depends on the policy. So that is measured, by playing a sample once more with its rewards
+nudged, and the saved runs may be only a few times further off than the nudged ones.
+"""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable
 
 import numpy as np
 from jax import Array
@@ -20,7 +26,9 @@ _SAMPLE_RUNS, _SAMPLE_RUNS_WITH_SLOTS = 64, 16  # one batch on a CPU
 _ROUNDING = 1e-6  # of the regret, for each pull
 _NUDGE = 2.0**-18  # 64 last bits of a mean near 1, in float32
 _MARGIN = 4  # how much further than the nudge a last bit may move the runs, by chance
-_CERTAINTY = 1 - 1e-5  # that runs which have parted are shifted, which last bits do not do
+_CERTAINTY = 1 - 1e-5  # that the mean regret has shifted, which last bits do not do
+
+Seeds = dict[Cell, list[range]]
 
 
 class Mismatch(Exception):
@@ -46,36 +54,50 @@ class _Nudged(Noise):
         return self.noise.reward(mean + _NUDGE * (2 * uniform - 1), normal, uniform)
 
 
-def _asking_for(experiment: Experiment, wanted: Mapping[Cell, list[range]]) -> Experiment:
-    grid = {cell: Entry(sum(map(len, spans)), ()) for cell, spans in wanted.items()}
-    label = next(iter(grid)).policy
-    return dataclasses.replace(experiment, policies={label: experiment.policies[label]}, grid=grid)
+def _saved_seeds(ledger: Ledger, label: str, horizon: int) -> Seeds:
+    done = ledger.done().items()
+    return {cell: spans for cell, spans in done if cell.policy == label and cell.horizon == horizon}
 
 
-def _at(runs: Runs, seeds: np.ndarray) -> Runs:
+def _play(
+    experiment: Experiment, wanted: Seeds, workers: Workers, receive: Callable[[Finished], None]
+) -> None:
+    """Tiles are planned for an experiment's whole grid, so it is cut down to these runs first."""
+    grid = {cell: Entry(seeds=sum(map(len, spans)), rules=()) for cell, spans in wanted.items()}
+    policies = {cell.policy: experiment.policies[cell.policy] for cell in wanted}
+    workers.play(dataclasses.replace(experiment, policies=policies, grid=grid), wanted, receive)
+
+
+def _only(runs: Runs, seeds: np.ndarray) -> Runs:
     rows = np.searchsorted(runs.seed, seeds)
-    return Runs(runs.times, seeds, runs.curve[rows], runs.arms_drawn[rows])
+    return runs._replace(seed=seeds, curve=runs.curve[rows], arms_drawn=runs.arms_drawn[rows])
 
 
 def check_all(
     experiment: Experiment, label: str, horizon: int, ledger: Ledger, workers: Workers
 ) -> None:
     """Raise `Mismatch` at the first saved run that does not come out the same, to the last bit."""
-    wanted = {cell: spans for cell, spans in ledger.done().items() if cell[:2] == (label, horizon)}
+    wanted = _saved_seeds(ledger, label, horizon)
     saved = ledger.gather(wanted)
 
     def compare(tile: Finished) -> None:
         for cell, played in tile.by_cell():
-            old = _at(saved[cell], played.seed)
-            same = np.isclose(old.curve, played.curve, 0, 0, equal_nan=True).all(axis=1)
-            for i in np.flatnonzero(~same | (old.arms_drawn != played.arms_drawn)):
-                raise Mismatch(cell, old.seed[i], old.curve[i], played.curve[i])
+            old = _only(saved[cell], played.seed)
+            same = np.isclose(old.curve, played.curve, rtol=0, atol=0, equal_nan=True).all(axis=1)
+            for row in np.flatnonzero(~same | (old.arms_drawn != played.arms_drawn)):
+                raise Mismatch(cell, old.seed[row], saved=old.curve[row], played=played.curve[row])
 
-    workers.play(_asking_for(experiment, wanted), wanted, compare)
+    _play(experiment, wanted, workers, compare)
+
+
+def _spread_over(cells: list[Cell]) -> list[Cell]:
+    """Up to `_SAMPLE_CELLS` of them, at even distances."""
+    places = np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE_CELLS))
+    return [cells[round(place)] for place in places]
 
 
 def _drift(first: np.ndarray, second: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """[run, time]: the furthest that two curves have been apart, beyond rounding."""
+    """[run, time]: the furthest that two curves have been apart so far, beyond rounding."""
     rounding = _ROUNDING * (times + 10 * abs(first))
     apart = np.nan_to_num((abs(first - second) - rounding).clip(0), posinf=0)
     apart = np.where(np.isfinite(first) == np.isfinite(second), apart, np.inf)
@@ -85,38 +107,41 @@ def _drift(first: np.ndarray, second: np.ndarray, times: np.ndarray) -> np.ndarr
 def check_sample(
     experiment: Experiment, label: str, horizon: int, ledger: Ledger, workers: Workers
 ) -> None:
-    """Raise `Mismatch` if a sample of the saved runs differs by more than last bits explain.
+    """Raise `Mismatch` if a sample of the saved runs differs by more than last bits explain."""
+    done = _saved_seeds(ledger, label, horizon)
+    cells = _spread_over(sorted(done))
+    has_slots = experiment.policies[label]._padded_slots(horizon) > 1
+    runs_per_cell = (_SAMPLE_RUNS_WITH_SLOTS if has_slots else _SAMPLE_RUNS) // len(cells)
+    sample = {}
+    for cell in cells:
+        first_span, *_ = done[cell]
+        sample[cell] = first_span[:runs_per_cell]
+    runs = [(cell, seed) for cell, seeds in sample.items() for seed in seeds]
 
-    A last bit can change a decision, and from there the run. How often it does depends on the
-    policy, so that is measured: the runs are played once more, with their rewards nudged.
-    """
-    done = {cell: spans for cell, spans in ledger.done().items() if cell[:2] == (label, horizon)}
-    cells = sorted(done)
-    places = np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE_CELLS)).round().astype(int)
-    slots = experiment.policies[label]._padded_slots(horizon)
-    runs = _SAMPLE_RUNS if slots == 1 else _SAMPLE_RUNS_WITH_SLOTS
-    wanted = {cells[i]: [done[cells[i]][0][: runs // len(places)]] for i in places}
-    which = [(cell, seed) for cell, (seeds,) in wanted.items() for seed in seeds]
+    def curves_in(source: Ledger) -> np.ndarray:
+        """[run, time], in the order of `runs`."""
+        found = source.gather(sample)
+        return np.concatenate([_only(found[cell], np.array(sample[cell])).curve for cell in sample])
 
-    def curves(source: Ledger) -> np.ndarray:
-        found = source.gather(wanted)
-        return np.concatenate([_at(found[c], np.array(s)).curve for c, (s,) in wanted.items()])
-
-    def play(experiment: Experiment) -> np.ndarray:
+    def curves_from(experiment: Experiment) -> np.ndarray:
         played = Ledger(experiment.dtype)
-        workers.play(_asking_for(experiment, wanted), wanted, played.add)
-        return curves(played)
+        _play(experiment, {cell: [seeds] for cell, seeds in sample.items()}, workers, played.add)
+        return curves_in(played)
 
-    saved, played, times = curves(ledger), play(experiment), checkpoints(horizon).steps
+    saved, played, times = curves_in(ledger), curves_from(experiment), checkpoints(horizon).steps
     drift = _drift(saved, played, times)
-    # A few runs may part by a chance that no nudge repeats, but not all those of one cell.
-    spared = min(len(which) // 16, runs // len(places) // 2)
-    unexplained = np.sort(drift, axis=0)[: len(which) - spared].sum(axis=0)
+    # A few runs may part by a chance that no nudge repeats. So the worst few are excused, but never
+    # as many as one cell has.
+    excused = min(len(runs) // 16, runs_per_cell // 2)
+    unexplained = np.sort(drift, axis=0)[: len(runs) - excused].sum(axis=0)
     if not unexplained.any():
         return
-    env = replace_unchecked(experiment.env, noise=_Nudged(experiment.env.noise))
-    by_nudge = _drift(played, play(dataclasses.replace(experiment, env=env)), times).sum(axis=0)
+
+    nudged_env = replace_unchecked(experiment.env, noise=_Nudged(experiment.env.noise))
+    nudged = curves_from(dataclasses.replace(experiment, env=nudged_env))
+    drifts_too_far = (unexplained > _MARGIN * _drift(played, nudged, times).sum(axis=0)).any()
     shift = stats.estimate(played[:, -1].astype(float) - saved[:, -1], _CERTAINTY)
-    if (unexplained > _MARGIN * by_nudge).any() or shift.low > 0 or shift.high < 0:
+    if drifts_too_far or shift.low > 0 or shift.high < 0:
         worst = drift[:, -1].argmax()
-        raise Mismatch(*which[worst], saved[worst], played[worst])
+        cell, seed = runs[worst]
+        raise Mismatch(cell, seed, saved=saved[worst], played=played[worst])

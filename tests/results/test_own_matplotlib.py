@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 
 import jaxrot
 from jaxrot.cli import main
-from jaxrot.results import lettering
+from jaxrot.plots import lettering
 
 KINDS = "rho", "horizon", "time", "spread"
 AWKWARD = r"my_50% $a$ & {b} #1 ^~\<|>"

@@ -43,4 +43,6 @@ def parse(cell: str) -> Number | None:
     mark = "," if "," in text else "." if "." in text else ""
     if not _PLAIN.fullmatch(text := text.replace(",", ".")):
         return None
-    return Number(float(Decimal(text).scaleb(-2) if percent else text), mark, ambiguous)
+    return Number(
+        value=float(Decimal(text).scaleb(-2) if percent else text), mark=mark, ambiguous=ambiguous
+    )

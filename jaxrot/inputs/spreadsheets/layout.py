@@ -118,7 +118,14 @@ def _split(text: str, delimiter: str, name: str | None) -> Layout:
     at = _header(rows, name)
     header, above, lines = ([], 0, 0) if at is None else (rows[at], at + 1, ends[at])
     body = {i: row for i, row in enumerate(rows, 1) if i > above and _filled(row)}
-    return Layout(delimiter, spaced, header, above, lines, body)
+    return Layout(
+        delimiter=delimiter,
+        spaced=spaced,
+        header=header,
+        header_row=above,
+        header_line=lines,
+        body=body,
+    )
 
 
 def _fits(layout: Layout) -> bool:

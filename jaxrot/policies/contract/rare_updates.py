@@ -1,4 +1,8 @@
-"""Rare work, declared apart from a policy's step so that the engine can keep it out of the loop."""
+"""Work that a policy needs at only a few of its steps, such as drawing for a new block.
+
+To test for it at every step would slow the loop, above all on an accelerator. So a policy declares
+such work apart from its routine update, and the engine does it between chunks where it can.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -58,11 +62,24 @@ class PolicyWithRareUpdates(Policy):
         return self.routine_update(do_if_due(self.rare_updates(state), state, t), t, action, reward)
 
 
-def split_update(policy: Policy, state: Any) -> tuple[list[RareUpdate], Callable[..., Any]]:
-    """Any policy's rare updates, and its routine one. An overridden `update` is kept whole."""
+class SplitUpdate(NamedTuple):
+    """A policy's `update`, in the parts that the engine calls apart."""
+
+    each_chunk: list[RareUpdate]
+    periodic: list[RareUpdate]
+    routine: Callable[..., Any]
+
+
+def split_update(policy: Policy, state: Any) -> SplitUpdate:
+    """For any policy. An `update` that a subclass has overridden is kept whole."""
     if (
-        isinstance(policy, PolicyWithRareUpdates)
-        and type(policy).update is PolicyWithRareUpdates.update
+        not isinstance(policy, PolicyWithRareUpdates)
+        or type(policy).update is not PolicyWithRareUpdates.update
     ):
-        return policy.rare_updates(state), policy.routine_update
-    return [], policy.update
+        return SplitUpdate(each_chunk=[], periodic=[], routine=policy.update)
+    rare = policy.rare_updates(state)
+    return SplitUpdate(
+        each_chunk=[update for update in rare if update.period is None],
+        periodic=[update for update in rare if update.period is not None],
+        routine=policy.routine_update,
+    )

@@ -1,16 +1,15 @@
 """The EXP3 master of the adaptive policies: it picks a test's rule anew for each block of steps."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxrot.backend import draws, forms
-from jaxrot.backend.batching import varying_with
+from jaxrot.backend import draws
 from jaxrot.backend.floats import unfused
+from jaxrot.backend.folds import fold_in_order
 from jaxrot.backend.indexing import read_row
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import set_parameter, static
@@ -58,13 +57,6 @@ class MasterState(NamedTuple):
         return self.block.rule
 
 
-def _fold(combine: Callable[[Any, Array], Any], start: Any, values: Array) -> Any:
-    # In a fixed order: that of `sum` or `cumsum` may change with the shape of the batch.
-    unroll = _PADDING if forms.for_accelerator() else 1
-    start = varying_with(start, values)
-    return lax.scan(lambda *pair: (combine(*pair), None), start, values, unroll=unroll)[0]
-
-
 def sample(setup: Setup, probabilities: Array, t: Array) -> Array:
     """The candidate for the block that starts at step `t`."""
 
@@ -73,32 +65,40 @@ def sample(setup: Setup, probabilities: Array, t: Array) -> Array:
         return passed + jnp.int32(left > probability), left - probability
 
     start = jnp.int32(0), draws.uniform(setup.key, draws.MASTER, t)
-    return jnp.minimum(_fold(walk, start, probabilities)[0], setup.size - 1)
+    passed, _ = fold_in_order(walk, start, probabilities)
+    return jnp.minimum(passed, setup.size - 1)
 
 
 def probabilities_of(setup: Setup, log_weights: Array) -> Array:
     """Each candidate's chance of being drawn. The entries past B mean nothing."""
     weights = jnp.exp(log_weights)
-    total = _fold(jnp.add, jnp.zeros(()), weights)
+    total = fold_in_order(jnp.add, jnp.zeros(()), weights)
     return (1 - setup.exploration) * weights / total + setup.least_probability
 
 
 def _start_block(state: MasterState, t: Array) -> MasterState:
     """Credit the last block's rule with its reward, and draw the next."""
-    setup, last, _ = state
+    setup, last = state.setup, state.block
     gain = setup.least_probability / last.probability * (0.5 + last.reward / setup.reward_range)
     played = jnp.arange(len(last.log_weights), dtype=jnp.int32) == last.choice
     log_weights = last.log_weights + jnp.where(played, gain, 0)
-    log_weights -= _fold(jnp.maximum, log_weights[0], log_weights)
+    log_weights -= fold_in_order(jnp.maximum, log_weights[0], log_weights)
 
     probabilities = probabilities_of(setup, log_weights)
     choice = sample(setup, probabilities, t)
     probability, rule = read_row((probabilities, setup.rules), choice)
-    return state._replace(block=Block(log_weights, choice, probability, rule, jnp.zeros(())))
+    block = Block(
+        log_weights=log_weights,
+        choice=choice,
+        probability=probability,
+        rule=rule,
+        reward=jnp.zeros(()),
+    )
+    return state._replace(block=block)
 
 
 def _new_block(state: MasterState) -> RareUpdate:
-    return RareUpdate(_start_block, period=state.setup.length)
+    return RareUpdate(work=_start_block, period=state.setup.length)
 
 
 class Exp3Policy(PolicyWithRareUpdates):
@@ -156,7 +156,7 @@ class Exp3Policy(PolicyWithRareUpdates):
             rule=Rule.of(0.0, 0.0),
             reward=jnp.zeros(()),
         )
-        return MasterState(setup, before_the_first, test)
+        return MasterState(setup=setup, block=before_the_first, test=test)
 
     def rare_updates(self, state: MasterState) -> list[RareUpdate]:
         return [_new_block(state)]
@@ -167,7 +167,7 @@ class Exp3Policy(PolicyWithRareUpdates):
     def routine_update(
         self, state: MasterState, t: Array, action: Action, reward: Array
     ) -> MasterState:
-        setup, block, test = state
         restart = action.fresh | _new_block(state).is_due(t)
-        test = test.observe(block.rule, t, reward, restart)
-        return MasterState(setup, block._replace(reward=block.reward + reward), test)
+        test = state.test.observe(state.rule, t, reward, restart)
+        block = state.block._replace(reward=state.block.reward + reward)
+        return state._replace(block=block, test=test)

@@ -11,21 +11,24 @@ from jaxrot.backend.floats import KahanSum
 from jaxrot.backend.slot_table import SlotTable
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import set_parameter, static
-from jaxrot.policies.contract.base import Problem, ceil_sqrt, whole_horizon
+from jaxrot.policies.contract.base import Policy, Problem, ceil_sqrt, whole_horizon
 from jaxrot.policies.contract.rare_updates import PolicyWithRareUpdates
 from jaxrot.rules import Action
 
 
-def check_arms(policy: Any) -> None:
-    """From `__post_init__`."""
-    if policy.arms is not None:
-        set_parameter(policy, "arms", checks.whole("arms", policy.arms, high=checks.MAX_SLOTS))
+class DrawsArms(Policy):
+    """A policy that draws a fixed number of `arms`: by default ⌈√T⌉, and never more than T."""
 
+    arms: int | None = static(default=None)
 
-def size(arms: int | None, horizon: int) -> int:
-    """How many arms are drawn."""
-    horizon = whole_horizon(horizon)
-    return min(horizon, arms or ceil_sqrt(horizon))
+    def __post_init__(self) -> None:
+        if self.arms is not None:
+            set_parameter(self, "arms", checks.whole("arms", self.arms, high=checks.MAX_SLOTS))
+
+    def slots(self, horizon: int) -> int:
+        """How many arms are drawn. A subclass may override this, in place of `arms`."""
+        horizon = whole_horizon(horizon)
+        return min(horizon, self.arms or ceil_sqrt(horizon))
 
 
 class SubsampleState(NamedTuple):
@@ -47,17 +50,8 @@ class SubsampleView(NamedTuple):
     means: Array
 
 
-class Subsampled(PolicyWithRareUpdates):
-    """Draw a fixed number of `arms`, pull each once, and from then on the best index."""
-
-    arms: int | None = static(default=None)
-
-    def __post_init__(self) -> None:
-        check_arms(self)
-
-    def slots(self, horizon: int) -> int:
-        """How many arms are drawn. A subclass may override this, in place of `arms`."""
-        return size(self.arms, horizon)
+class Subsampled(DrawsArms, PolicyWithRareUpdates):
+    """Pull each of the arms once, and from then on the best index."""
 
     def _sample_size(self, horizon: int) -> int:
         name = f"{type(self).__name__}.slots(), its number of arms,"
@@ -69,7 +63,9 @@ class Subsampled(PolicyWithRareUpdates):
     def _start(self, horizon: int, rising: bool = False) -> SubsampleState:
         arms = self._sample_size(horizon)
         tallies = SlotTable.full(self._padded_slots(horizon), (jnp.int32(0), KahanSum.zero()))
-        return SubsampleState(jnp.int32(arms), tallies, best_slot.start(arms, rising))
+        return SubsampleState(
+            arms=jnp.int32(arms), tallies=tallies, indices=best_slot.start(arms, rising)
+        )
 
     def select(self, state: SubsampleState, t: Array) -> Action:
         return Action(slot=state.indices.winner, fresh=t <= state.arms)

@@ -21,7 +21,8 @@ class Rule(NamedTuple):
     def of(cls, threshold: ArrayLike, width: ArrayLike, rho: ArrayLike = 0.0) -> Self:
         """One rule, or one for each of several thresholds."""
         settings = (jnp.asarray(x, float) for x in (threshold, width, rho))
-        return cls(*jnp.broadcast_arrays(*settings))
+        threshold, width, rho = jnp.broadcast_arrays(*settings)
+        return cls(threshold=threshold, width=width, rho=rho)
 
 
 class ArmTest(Protocol):

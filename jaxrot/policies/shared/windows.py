@@ -5,10 +5,9 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot.backend import forms
-from jaxrot.backend.batching import any_in_batch, varying_with
 from jaxrot.backend.draws import CHUNK
 from jaxrot.backend.floats import unfused
+from jaxrot.backend.folds import fold_over_doublings
 from jaxrot.backend.indexing import read_row, write_row
 from jaxrot.policies.shared.threshold import Rule
 
@@ -42,7 +41,13 @@ class WindowTest(NamedTuple):
     def start(cls, most_pulls: int) -> Self:
         """A test that holds no arm yet, with room for every window up to `most_pulls`."""
         history = jnp.zeros(max(CHUNK, *_windows(1, most_pulls)) + _CACHE_PADDING)
-        return cls(jnp.int32(0), jnp.zeros(()), history, jnp.zeros(CHUNK), jnp.bool_(True))
+        return cls(
+            n=jnp.int32(0),
+            deficit=jnp.zeros(()),
+            history=history,
+            long_limits=jnp.zeros(CHUNK),
+            failed=jnp.bool_(True),
+        )
 
     @property
     def longest(self) -> int:
@@ -64,7 +69,9 @@ class WindowTest(NamedTuple):
         # An arm newer than `long_limits` has at most one long window: all of its pulls.
         prepared = read_row(self.long_limits, (t - 1) & (CHUNK - 1))
         failed |= deficit > jnp.where(n > CHUNK, prepared, _limit(rule, CHUNK, jnp.zeros(()), n))
-        return type(self)(n, deficit, history, self.long_limits, failed)
+        return type(self)(
+            n=n, deficit=deficit, history=history, long_limits=self.long_limits, failed=failed
+        )
 
     def look_ahead(self, rule: Rule, t: Array) -> Self:
         """Prepare the chunk that starts at step `t`. Its long windows have all begun by then."""
@@ -75,16 +82,10 @@ class WindowTest(NamedTuple):
             starts = lax.dynamic_slice_in_dim(history, self._place(w, t), CHUNK)
             return jnp.minimum(limits, _limit(rule, w, starts, pulls))
 
-        limits = jnp.full_like(self.long_limits, jnp.inf)
-        if forms.for_accelerator():
-            for w in _windows(CHUNK, self.longest):
-                limits = lower(w, limits)
-        else:  # stop once no arm of the batch has w pulls, or w overflows int32
-            _, limits = lax.while_loop(
-                lambda last: any_in_batch(last[0] <= pulls[-1]) & (last[0] > 0),
-                lambda last: (2 * last[0], lower(*last)),
-                varying_with((jnp.int32(CHUNK), limits), history),
-            )
+        no_limits = jnp.full_like(self.long_limits, jnp.inf)
+        limits = fold_over_doublings(
+            lower, no_limits, first=CHUNK, last=self.longest, needed=pulls[-1], reads=history
+        )
         return self._replace(history=history, long_limits=limits)
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import FixedLocator
 
-from jaxrot.results import lettering
+from jaxrot.plots import lettering
 
 _SHARE = 0.4  # of the axes' area: a larger legend hides too much
 _MARGIN_INCHES = 0.3

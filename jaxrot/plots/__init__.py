@@ -1,0 +1,1 @@
+"""Drawing with Matplotlib, from plain arrays. It knows nothing of sweeps or their results."""
