@@ -24,7 +24,8 @@ class Memo:
     Threads that ask the same question at once work it out only once.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int | None = None) -> None:
+        """It keeps the last `size` answers, and by default all."""
         self._answer_to = functools.lru_cache(size)(lambda key: _Answer())
         self._lock = threading.Lock()
 

@@ -94,10 +94,12 @@ def _row(values: Array, row: Array, width: int) -> Array:
 def _initial_scores(entrants: int) -> tuple[Array, Array, Array]:
     """Scores of +∞ for entrants and -∞ for padding, and each row's leading score and slot."""
     slots = capacity(entrants)
-    firsts = jnp.arange(_width(slots), dtype=jnp.uint32) * _width(slots)
     infinity = jnp.full((), jnp.inf, float)
     scores = jnp.where(jnp.arange(slots) < entrants, infinity, -infinity)
-    return scores, jnp.where(firsts < entrants, infinity, -infinity), firsts
+    # Each horizon compiles this anew. Made by NumPy, the short arrays are constants, with no code.
+    firsts = np.arange(_width(slots), dtype=np.uint32) * _width(slots)
+    leading = np.where(firsts < entrants, np.inf, -np.inf)
+    return scores, jnp.asarray(leading, float), jnp.asarray(firsts)
 
 
 class Tournament(NamedTuple):

@@ -57,7 +57,7 @@ class Snapshot:
 
     def __init__(self, quick: bool = False) -> None:
         """A `quick` one may reuse what JAX has kept of its own functions: see `_take_users`."""
-        self._users, self._quick = Memo(size=1024), quick
+        self._users, self._quick = Memo(), quick
 
     def fingerprint(
         self, function: Callable[..., Any], part: PytreeDataclass, *args: Any, **static: Any

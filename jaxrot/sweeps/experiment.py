@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxrot.backend import machine, settings
+from jaxrot.backend.memo import Memo
 from jaxrot.edits.fingerprints import Snapshot
 from jaxrot.engine.definitions import Definition, Program
 from jaxrot.engine.loops import CHECKPOINTS
@@ -37,20 +38,21 @@ class Experiment:
     grid: Grid
     settings: dict[str, Any] = dataclasses.field(default_factory=settings.current)
     snapshot: Snapshot = dataclasses.field(default_factory=Snapshot)
-    _definitions: dict[tuple[str, int], Definition] = dataclasses.field(
-        default_factory=dict, init=False
-    )
+    _known: Memo = dataclasses.field(default_factory=Memo, init=False)
 
     def program(self, label: str, horizon: int) -> Program:
         """This policy's fingerprints, as its code stood when the sweep began."""
-        return Program.of(self.policies[label], self.env, horizon, self.snapshot)
+        policy = self.policies[label]
+        return self._known.get(
+            (Program, label, horizon), lambda: Program.of(policy, self.env, horizon, self.snapshot)
+        )
 
     def definition(self, label: str, horizon: int) -> Definition:
-        """That program, with its parameters. Every tile is checked against it, so it is kept."""
-        if (label, horizon) not in self._definitions:
-            program = self.program(label, horizon)
-            self._definitions[label, horizon] = program.define(self.policies[label], self.env)
-        return self._definitions[label, horizon]
+        """That program, with its parameters."""
+        policy, program = self.policies[label], self.program(label, horizon)
+        return self._known.get(
+            (Definition, label, horizon), lambda: program.define(policy, self.env)
+        )
 
     def relabelled(self, old: str, new: str) -> Self:
         """The same, with one label changed."""
