@@ -72,12 +72,15 @@ def test_results_and_their_arguments(pickled):
     chex.assert_trees_all_equal(pickled["steps"], jaxrot.trace(key, policy, env, 100))
 
 
+select = jax.jit(lambda policy, *args: policy.select(*args))
+update = jax.jit(lambda policy, *args: policy.update(*args))
+
+
 def test_a_policy_driven_by_hand_goes_on_from_its_state_at_step_100(pickled):
     assert len(pickled["states"]) == STATES[pickled["format"]]
     for policy, state, actions in pickled["states"]:
-        select, update = jax.jit(policy.select), jax.jit(policy.update)
         for t, expected in enumerate(actions, start=101):
-            action = select(state, t)
+            action = select(policy, state, t)
             assert action == expected, (policy, t)
             reward = np.float32(np.random.default_rng(t).normal(1 - t / 150))
-            state = update(state, t, action, reward)
+            state = update(policy, state, t, action, reward)

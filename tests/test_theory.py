@@ -74,7 +74,7 @@ def rate_and_regret(rho, reservoir, scale):
 @pytest.mark.parametrize(
     ("scale", "reservoir", "expected"),
     [
-        (0.1, Uniform(), 0.1358),
+        pytest.param(0.1, Uniform(), 0.1358, marks=pytest.mark.slow),
         pytest.param(0.3, Uniform(), 0.1635, marks=pytest.mark.slow),
         pytest.param(3, Uniform(), 0.3683, marks=pytest.mark.slow),
         (1, BetaRegular(2), 0.4102),

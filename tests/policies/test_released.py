@@ -88,10 +88,15 @@ def test_mean_regret_2024(row):
     assert_agree(jaxrot.sweep(policy, env=env, horizon=int(row["horizon"]), seeds=192), [row])
 
 
+def is_quick(row):
+    """β is static, so each value compiles anew."""
+    return int(row["horizon"]) <= 10**4 and float(row["beta"]) == 1
+
+
 @pytest.mark.parametrize(
     "row",
     [
-        pytest.param(row, marks=[pytest.mark.slow] if int(row["horizon"]) > 10**4 else [])
+        pytest.param(row, marks=[] if is_quick(row) else pytest.mark.slow)
         for row in rows(DATA / "released-regret-2025.csv")
     ],
     ids=lambda row: "-".join(list(row.values())[:4]),
