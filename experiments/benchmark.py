@@ -210,6 +210,21 @@ def one_seed(rounds):
             time_ratio(name, sweep, functools.partial(simulate, name), rounds)
 
 
+def one_call(rounds):
+    """So short a run takes no time itself. What is left is the checks and the fingerprint."""
+    key, env, calls = jax.random.key(0), jaxrot.Env(RHO[0]), 100
+
+    def repeated(name):
+        for _ in range(calls):
+            jaxrot.simulate(key, POLICIES[name], env, 100).regret.block_until_ready()
+
+    print("\nOne plain call of simulate, T = 100")
+    for name in "ucb_tp", "cusum", "index":
+        repeated(name)
+        seconds = [timed(functools.partial(repeated, name))[1] for _ in range(rounds)]
+        print(f"  {name:28}{np.median(seconds) / calls * 1e3:6.1f} ms", flush=True)
+
+
 def own_loop(rounds):
     """The manual's first loop, against `simulate` under the same `jit` and `vmap`."""
     env, keys = jaxrot.Env(RHO[0]), jax.random.split(jax.random.key(0), 256)
@@ -332,7 +347,9 @@ def loop_flag(rounds):
 # The peak memory of a child starts from its parent's, so those sections come first.
 PROCESSES = memory, cold, loop_flag
 RACES = threshold, ssucb, index, later, relatives, tuning, cores
-SECTIONS = {f.__name__: f for f in (*PROCESSES, *RACES, one_seed, own_loop, growth, saving)}
+SECTIONS = {
+    f.__name__: f for f in (*PROCESSES, *RACES, one_seed, one_call, own_loop, growth, saving)
+}
 
 
 def main():
