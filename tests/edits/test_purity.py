@@ -78,4 +78,5 @@ def test_seeded_constants_and_runs_without_jit_get_none():
     assert jaxrot.simulate(KEY, seeded, jaxrot.Env(), 1).arms_drawn == 1
     with jax.disable_jit():
         results = jaxrot.sweep(policy_that_calls(DRAWS["global"]), rho=0, horizon=1, seeds=1)
+        assert jaxrot.Env(rotting=Rot()).init(KEY).steps == 0
     assert results.missing == 0
