@@ -76,6 +76,8 @@ def _read_value(value: Any, words: list[str], reading: Reading) -> None:
             words.append(f"{len(value)} items")
             for item in value:
                 _read_value(item, words, reading)
+        elif isinstance(value, set | frozenset):
+            _read_value(sorted(value), words, reading)
         elif isinstance(value, dict):
             _read_value(sorted(value.items()), words, reading)
         elif isinstance(value, jax.stages.Traced):
