@@ -1,4 +1,4 @@
-"""What commits f9838ac (format 1) and 6a69649 (format 2) pickled still loads, and still works.
+"""What commits f9838ac, 6a69649 and 6bd5771 (formats 1 to 3) pickled still loads and works.
 
 Each pickle holds the arguments and results of the calls below. It also holds, by its path, every
 public class and function, and every class that such a result or a policy's state can contain.
@@ -16,17 +16,22 @@ import jax
 import numpy as np
 import pytest
 from helpers import DATA, ROOT, assert_same_runs, python
+from matplotlib.figure import Figure
 
 import jaxrot
 from jaxrot.backend import floats
 
-STATES = {"format-1": 10, "format-2": 13}
+STATES = {"format-1": 10, "format-2": 13, "format-3": 15}
+
+
+def unpickled(name):
+    packed = (DATA / f"{name}.pickle.gz").read_bytes()
+    return pickle.loads(gzip.decompress(packed)) | {"format": name}
 
 
 @pytest.fixture(scope="module", params=STATES)
 def pickled(request):
-    packed = (DATA / f"{request.param}.pickle.gz").read_bytes()
-    return pickle.loads(gzip.decompress(packed)) | {"format": request.param}
+    return unpickled(request.param)
 
 
 def test_no_two_classes_share_a_name():
@@ -51,8 +56,8 @@ def test_a_misspelt_path_is_still_an_error():
 
 def test_every_path_leads_to_its_object(pickled):
     assert len(pickled["names"]) > 70
-    for path, unpickled in pickled["names"].items():
-        assert pkgutil.resolve_name(path) is unpickled
+    for path, value in pickled["names"].items():
+        assert pkgutil.resolve_name(path) is value
 
 
 @pytest.mark.end_to_end
@@ -69,10 +74,39 @@ def test_results_and_their_arguments(pickled):
     assert_same_runs(pickled["results"].select(horizon=100), again)
     assert str(pickled["results"]) == str(again)
     assert str(pickle.loads(pickle.dumps(pickled["results"]))) == str(again)
-    with pytest.raises(ValueError, match=r"results pickled by jaxrot 0\.1 do not record"):
-        jaxrot.join([pickled["results"], again])
+    if pickled["format"] == "format-3":
+        assert_same_runs(jaxrot.join([pickled["results"], again]), again)
+    else:
+        with pytest.raises(ValueError, match=r"results pickled by jaxrot 0\.1 do not record"):
+            jaxrot.join([pickled["results"], again])
     chex.assert_trees_all_equal(pickled["run"], jaxrot.simulate(key, policy, env, 100))
     chex.assert_trees_all_equal(pickled["steps"], jaxrot.trace(key, policy, env, 100))
+
+
+def test_results_of_several_environments_keep_their_parameters_baselines_and_key():
+    pickled = unpickled("format-3")
+    whole, saved = pickled["whole"], jaxrot.load(DATA / "format-3")
+    assert str(whole) == pickled["whole_text"]
+    assert whole.select("tuned").summary(parameters=True)["periods"].tolist() == [100, 300] * 2
+    ours, theirs = (
+        x.select(env="louder").plot(Figure().subplots(), baselines=True) for x in (whole, saved)
+    )
+    np.testing.assert_allclose(ours.lines[-2].get_ydata(), theirs.lines[-2].get_ydata(), rtol=1e-6)
+    other = jaxrot.sweep(jaxrot.UCBTP(), rho=0, horizon=100, seeds=3, key=jax.random.key(1))
+    with pytest.raises(ValueError, match=r"key is \[0, 0\] in results\[0\]"):
+        jaxrot.join([whole, other])
+
+
+def test_a_bandit_goes_on_from_its_state_at_step_3():
+    env = jaxrot.Env(0.01, jaxrot.rotting.Random())
+    state = env.init(jax.random.key(0), slots=2)
+    for action in (0, True), (1, True), (0, False):
+        state, _ = env.step(state, jaxrot.Action(*action))
+    saved = unpickled("format-3")["bandit"]
+    for action in (1, False), (0, False), (1, True):
+        state, expected = env.step(state, jaxrot.Action(*action))
+        saved, outcome = env.step(saved, jaxrot.Action(*action))
+        assert outcome == expected
 
 
 select = jax.jit(lambda policy, *args: policy.select(*args))

@@ -66,8 +66,8 @@ def test_numbers_do_not_depend_on_tiles_workers_order_or_segments(name, monkeypa
         )
 
 
-@pytest.mark.parametrize("name", dict.fromkeys(row["policy"] for row in PINNED))
-def test_the_numbers_are_those_of_format_1(name):
+@pytest.mark.parametrize("name", POLICIES)
+def test_the_numbers_are_the_released_ones(name):
     """Saved directories get extended, so a policy's numbers must never move."""
     pinned = [row for row in PINNED if row["policy"] == name]
     runs = sweep(POLICIES[name], seeds=2).runs
