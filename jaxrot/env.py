@@ -1,6 +1,5 @@
 """The environment: its parts, and how a user's own loop plays by the `rules`."""
 
-import warnings
 from typing import NamedTuple
 
 import chex
@@ -14,6 +13,7 @@ from jaxrot.backend.arms import Arms
 from jaxrot.backend.batching import varying_with
 from jaxrot.edits import fingerprints
 from jaxrot.inputs import checks
+from jaxrot.messages import warn
 from jaxrot.noise import Gaussian, Noise
 from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform
@@ -78,7 +78,7 @@ class Env(PytreeDataclass):
         """
         key, slots = checks.single_key(key), checks.whole("slots", slots, high=checks.MAX_SLOTS)
         for fault in own_parts.all_warnings(self, own_parts.fingerprints_for_one_call(self)):
-            warnings.warn(fault, stacklevel=2)
+            warn(fault)
         # A NaN in the state would trip `jax_debug_nans` in the user's loop.
         arms = reset(self, slots, empty_mean=-jnp.inf)
         return BanditState(key=key, steps=jnp.int32(0), hidden_arms=varying_with(arms, key, self))

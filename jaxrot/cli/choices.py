@@ -2,13 +2,13 @@
 
 import dataclasses
 import itertools
-import warnings
 from argparse import Namespace
 from typing import Any, NamedTuple
 
 from jaxrot.cli.specs import Spec, imported_function
 from jaxrot.env import PARTS, Env
 from jaxrot.inputs import notation
+from jaxrot.messages import warn
 from jaxrot.parameters.descriptions import flattened
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.optimal_stopping import OptimalStopping
@@ -25,9 +25,7 @@ class _Part(NamedTuple):
 def _parts(options: Namespace, name: str) -> list[_Part]:
     uses = getattr(options, name)  # the values after each use of the option
     if len(uses) > 1:
-        warnings.warn(
-            f"only the last --{name} counts: a sweep takes several values after one", stacklevel=1
-        )
+        warn(f"only the last --{name} counts: a sweep takes several values after one")
     specs = [Spec.read(text, PARTS[name]) for text in uses[-1]]
     return [_Part(spec=spec, value=spec.make()) for spec in specs]
 

@@ -18,6 +18,7 @@ from jaxrot.cli import arguments, choices
 from jaxrot.engine.rollout import trace
 from jaxrot.env import PARTS
 from jaxrot.inputs import checks, notation
+from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.plots import one_run
 from jaxrot.results.results import Results, has_env_labels
@@ -134,9 +135,7 @@ def _trace(options: Namespace) -> _Report:
         env = replace_unchecked(setup.env, rho=cell.rho)
         runs[label] = trace(_key(options.key), setup.policy, env, cell.horizon)
         if np.isnan(runs[label].mean).any():
-            warnings.warn(
-                f"policy {label!r} met a NaN mean: see testing.check_policy", stacklevel=1
-            )
+            warn(f"policy {label!r} met a NaN mean: see testing.check_policy")
     figure = _figure()
     one_run.plot_trace(runs, one_run.panels(figure, len(runs)))
     return _Report(

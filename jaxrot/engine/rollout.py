@@ -1,7 +1,6 @@
 """One run, as a pure function of its key."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +19,7 @@ from jaxrot.edits import fingerprints
 from jaxrot.engine import compilation, debugging, definitions, loops
 from jaxrot.env import Env
 from jaxrot.inputs import checks
+from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.rules import Action
@@ -122,7 +122,7 @@ def _play(loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int) -> An
     env_code = own_parts.fingerprints_for_one_call(env)
     faults = own_parts.all_warnings(env, env_code)
     for fault in faults + definitions.impurity_warnings(policy, policy_code):
-        warnings.warn(fault, stacklevel=3)
+        warn(fault)
     code = [*policy_code, *env_code]
     # Code that cannot be read may hold a value that the user's `vmap` traces, out of our sight.
     run = _run_under_jit if any(fingerprint.unreadable for fingerprint in code) else _run

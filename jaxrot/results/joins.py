@@ -1,13 +1,13 @@
 """Join the results of several sweeps, once it is clear that they belong together."""
 
 import itertools
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 from jaxrot.env import PARTS
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import as_list
+from jaxrot.messages import warn
 from jaxrot.results.agreement import Agreement
 from jaxrot.results.environments import has_same_parts, label_among
 from jaxrot.results.grid import UNLABELLED, Cell, Grid, grouped, joined, with_env_label
@@ -50,7 +50,7 @@ def join_named(parts: dict[str, Results]) -> Results:
     for name, part in parts.items():
         agreement.admit(name, part._provenance)
     for doubt in agreement.doubts:
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt)
 
     first = next(iter(parts.values()))._provenance
     provenance, dtype = Provenance(key=first.key, dtype=first.dtype), first.dtype

@@ -2,12 +2,12 @@
 
 import functools
 import math
-import warnings
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from jaxrot.inputs.values import as_list, parse_whole, rho_at
+from jaxrot.messages import warn
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.results import faults, parameter_columns, series, stats
 from jaxrot.results.grid import UNLABELLED, Cell, Grid
@@ -309,6 +309,6 @@ def _default_kind(results: Results) -> str:
 
 
 def warn_of_faults(results: Results) -> None:
-    """Warn the caller's caller of each fault."""
+    """Warn of each fault in the results."""
     for fault in faults.found_in(results._grid, results._cells):
-        warnings.warn(fault, stacklevel=3)
+        warn(fault)

@@ -2,10 +2,10 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+from jaxrot.messages import warn
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.results import spans
 from jaxrot.results.grid import Cell, Grid, joined, with_env_label
@@ -141,10 +141,9 @@ class Directory:
             except files.WriteError as error:
                 if not isinstance(error.__cause__, PermissionError):
                     raise
-                warnings.warn(
+                warn(
                     f"{error}. Every run is saved: if another program has the file open, close it "
-                    "and run the sweep again to refresh it",
-                    stacklevel=4,
+                    "and run the sweep again to refresh it"
                 )
 
 

@@ -1,12 +1,12 @@
 """Read a results directory, or several."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxrot.inputs.values import as_list
+from jaxrot.messages import warn
 from jaxrot.results.grid import Cell, Entry, joined
 from jaxrot.results.joins import join_named
 from jaxrot.results.ledger import Finished, Ledger, Runs, within
@@ -62,7 +62,7 @@ def load(directory: PathArgument | Iterable[PathArgument]) -> Results:
     results = join_named(parts)
     if results.missing and len(parts) > 1:
         unfinished = [name for name, part in parts.items() if part.missing]
-        warnings.warn(f"These directories are unfinished: {', '.join(unfinished)}", stacklevel=2)
+        warn(f"These directories are unfinished: {', '.join(unfinished)}")
     warn_of_faults(results)
     return results
 
@@ -86,7 +86,7 @@ def read(path: Path) -> Saved:
     at_any_rho = {_any_rho(cell): x for cell, x in provenance.definitions.items() if x}
     for file in sorted((path / TILES).glob("[!.]*.npz")):
         if (found := files.read_tile(file)) is None:
-            warnings.warn(f"{file} is damaged: the sweep does its runs again", stacklevel=2)
+            warn(f"{file} is damaged: the sweep does its runs again")
             damaged.append(file)
             continue
         tile, identity = found

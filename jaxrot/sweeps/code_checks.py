@@ -8,12 +8,12 @@ Runs whose policy or environment is not at hand cannot be played again. For thos
 the half that is at hand can vouch.
 """
 
-import warnings
 from typing import NamedTuple
 
 from jaxrot import own_parts
 from jaxrot.engine.definitions import Definition
 from jaxrot.env import Env
+from jaxrot.messages import warn
 from jaxrot.parameters.authors import has_user_code
 from jaxrot.policies.contract.base import Policy
 from jaxrot.results.environments import environment_in_words
@@ -155,10 +155,9 @@ def _check_environment_by_hash(
             raise directory.refusal([f"{code} is not as it was: {advice}"])
         is_vouched_for |= comparison.history[-1].environment == present and not unreadable
     if not is_vouched_for and has_user_code(setup.env):
-        warnings.warn(
+        warn(
             f"{directory.path} is from another release of jaxrot or JAX, so {code} is taken "
-            f"on trust: add policy {cells[0].policy} to the sweep to check it",
-            stacklevel=6,
+            f"on trust: add policy {cells[0].policy} to the sweep to check it"
         )
 
 

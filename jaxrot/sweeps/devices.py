@@ -7,7 +7,6 @@ import itertools
 import math
 import os
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,6 +14,7 @@ import jax
 
 from jaxrot.backend import machine, settings
 from jaxrot.backend.jax_releases import setting
+from jaxrot.messages import warn
 
 _INSTALL = (
     "This machine has an NVIDIA GPU that JAX cannot use: install jaxrot with its cuda13 extra, "
@@ -133,6 +133,6 @@ def describe(choice: Choice, remote: bool) -> Hardware:
         )
     found = choice.find()
     if choice.backend is None and _has_unusable_gpu():
-        warnings.warn(f"This sweep runs on the CPU. {_INSTALL}", stacklevel=4)
+        warn(f"This sweep runs on the CPU. {_INSTALL}")
     memory = (found[0].memory_stats() or {}).get("bytes_limit") or machine.memory()
     return Hardware(platform=found[0].platform, devices=len(found), memory=memory)

@@ -5,12 +5,12 @@ A100, by `experiments/accelerators.py`, and stands for every kind. The CPU's sid
 `experiments/benchmark.py core_time`.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxrot.backend import machine
 from jaxrot.backend.integers import divide_up
+from jaxrot.messages import warn
 from jaxrot.policies.always_fresh import AlwaysFresh
 from jaxrot.policies.aucb_tp import AUCBTP
 from jaxrot.policies.aucbt_asw import AUCBTASW
@@ -140,4 +140,4 @@ def warn_if_cpu_is_faster(hardware: Hardware, loads: Sequence[Load]) -> None:
             f"{needed:,} to beat this machine's CPU. Widen it with more seeds or a larger "
             "tile_size, or pass"
         )
-    warnings.warn(f'{advice} device="cpu" (--device cpu)', stacklevel=5)
+    warn(f'{advice} device="cpu" (--device cpu)')

@@ -2,13 +2,13 @@
 
 import collections
 import inspect
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import as_list
+from jaxrot.messages import warn
 from jaxrot.parameters import labels
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.policies.contract.base import Policy
@@ -26,10 +26,9 @@ def of_policies(policies: Policies) -> dict[str, PolicyOrFunction]:
     named = _one_for_each_label("policies", pairs)
     counts = collections.Counter(label for label, _ in pairs)
     if repeated := [label for label, count in counts.items() if count > 1]:
-        warnings.warn(
+        warn(
             f"policy {', '.join(repeated)} is listed more than once and runs once, so rows of the "
-            "results are not in step with the list: choose by the label in the policy column",
-            stacklevel=4,
+            "results are not in step with the list: choose by the label in the policy column"
         )
     return named
 

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import os
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -16,6 +15,7 @@ from jaxrot.engine import definitions
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import as_list, parse_whole
+from jaxrot.messages import warn
 from jaxrot.results import baselines
 from jaxrot.results.ledger import Finished, Ledger, within
 from jaxrot.results.provenance import Provenance
@@ -94,7 +94,7 @@ def _warn_of_impurities(experiment: Experiment) -> None:
         found += own_parts.impurity_warnings(setup.env, [program.environment])
         found += definitions.impurity_warnings(setup.policy, [program.start, program.step])
     for fault in dict.fromkeys(found):
-        warnings.warn(fault, stacklevel=4)
+        warn(fault)
 
 
 def run(

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Self
@@ -12,6 +11,7 @@ import jax
 from jaxrot import own_parts
 from jaxrot.backend import settings
 from jaxrot.engine.definitions import Definition
+from jaxrot.messages import warn
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.parameters.pytrees import user_classes
 from jaxrot.reservoirs import Reservoir
@@ -79,7 +79,7 @@ class Workers:
             dispatch.run_tiles(tiles, accept, executor, self.progress, title)
         if not self.checking:
             for fault in faults - {""}:
-                warnings.warn(fault, stacklevel=4)
+                warn(fault)
 
     def gaps(self, reservoir: Reservoir) -> Gaps | None:
         """None on any fault: a finished sweep must not fail for want of baselines."""

@@ -7,13 +7,13 @@ import io
 import itertools
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 from jaxrot.inputs.checks import FLOAT32_LIMIT
 from jaxrot.inputs.spreadsheets import cells, layout
 from jaxrot.inputs.spreadsheets.layout import Layout
+from jaxrot.messages import warn
 
 MAX_BYTES = 250 * 10**6
 MAX_ROWS = 10**7
@@ -166,11 +166,10 @@ def read(file: str | os.PathLike[str], name: str | None) -> list[float]:
         raise type(error)(f"cannot read {path}: {error.strerror}") from None
     if empty:
         count = f"{len(empty):,} empty cell{'s, the first' if empty[1:] else ','}"
-        warnings.warn(f"{path}: skipped {count} in row {empty[0]}", stacklevel=3)
+        warn(f"{path}: skipped {count} in row {empty[0]}")
     if first := found.possible_header(place):
-        warnings.warn(
+        warn(
             f"{path}: its first number, {first}, was taken for an arm, but no other is whole. If "
-            f'it is a header, pass column="{first}"; if it is an arm, add a header',
-            stacklevel=3,
+            f'it is a header, pass column="{first}"; if it is an arm, add a header'
         )
     return values
