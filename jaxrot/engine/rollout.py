@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot import own_parts
-from jaxrot.backend import draws, forms, gradients, settings
+from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.batching import varying_with
 from jaxrot.backend.floats import has_nan
 from jaxrot.backend.integers import divide_up
@@ -171,7 +171,6 @@ def _add_up_regret(start: _Start, horizon: int) -> Run:
         stops=jnp.asarray(checkpoints.chunks),
     )
     state, curve = loops.advance(start.policy, start.env, start.key, start.state, whole_run)
-    curve = gradients.forward_only(curve)
     return Run(
         regret=curve[-1],
         arms_drawn=state.arms.drawn,

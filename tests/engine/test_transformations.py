@@ -98,7 +98,7 @@ def test_strict_promotion_reaches_a_sweeps_policy(strict):
         jaxrot.sweep(Mixing(), rho=0, horizon=1)
 
 
-def test_forward_mode_and_trace_give_the_slope_and_grad_points_to_them():
+def test_forward_mode_and_trace_give_the_slope_and_grad_is_an_error():
     def regret(rho):
         return jaxrot.simulate(KEY, Stay(), Env(rho), 100).regret
 
@@ -108,7 +108,7 @@ def test_forward_mode_and_trace_give_the_slope_and_grad_points_to_them():
     slopes = jax.jvp(regret, (0.01,), (1.0,))[1], jax.jacfwd(regret)(0.01), jax.grad(traced)(0.01)
     assert slopes == (4950,) * 3  # one arm loses 0 + 1 + … + 99 times rho
     for reverse in jax.grad(regret), jax.jit(jax.grad(regret)), jax.jacrev(regret):
-        with pytest.raises(ValueError, match=r"use jax\.jvp .* jaxrot\.trace"):
+        with pytest.raises(ValueError, match="Reverse-mode differentiation"):
             reverse(0.01)
 
 
