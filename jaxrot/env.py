@@ -11,11 +11,11 @@ from jaxrot import own_parts
 from jaxrot.backend import draws, forms
 from jaxrot.backend.arms import Arms
 from jaxrot.backend.batching import varying_with
-from jaxrot.edits import fingerprints
 from jaxrot.inputs import checks
 from jaxrot.messages import warn
 from jaxrot.noise import Gaussian, Noise
 from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
+from jaxrot.provenance import fingerprints
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform
 from jaxrot.rotting import Constant, Rotting
 from jaxrot.rules import Action, Outcome, checked_action, pull, reset

@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.backend.memo import Memo
-from jaxrot.edits import fingerprints
-from jaxrot.edits.fingerprints import Fingerprint, Snapshot
-from jaxrot.parameters.authors import has_user_code
 from jaxrot.parameters.pytrees import user_classes, with_array_leaves
+from jaxrot.provenance import fingerprints
+from jaxrot.provenance.authors import has_user_code
+from jaxrot.provenance.fingerprints import Fingerprint, Snapshot
 from jaxrot.reservoirs import Reservoir
 from jaxrot.rotting import Pull
 from jaxrot.rules import Parts

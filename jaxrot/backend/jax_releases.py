@@ -1,7 +1,7 @@
 """What depends on JAX's release, or on a part of JAX that may change or go.
 
 jaxrot sets no upper bound on JAX. So the rest of it asks these functions, and where something
-optional has gone, they do without it. Only `edits/jaxprs.py` also looks inside JAX.
+optional has gone, they do without it. Only `provenance/jaxprs.py` also looks inside JAX.
 """
 
 import contextlib

@@ -9,9 +9,9 @@ from jaxrot.cli.specs import Spec, imported_function
 from jaxrot.env import PARTS, Env
 from jaxrot.inputs import notation
 from jaxrot.messages import warn
-from jaxrot.parameters.descriptions import flattened
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.optimal_stopping import OptimalStopping
+from jaxrot.provenance.descriptions import flattened
 from jaxrot.results.environments import default_label, describe_parts
 from jaxrot.sweeps import labelling
 from jaxrot.sweeps.setups import PolicyOrFunction

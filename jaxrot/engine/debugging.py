@@ -17,11 +17,11 @@ from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.arms import Arms, SpareArm
 from jaxrot.backend.floats import has_nan
 from jaxrot.backend.slot_table import SlotTable
-from jaxrot.edits import fingerprints
 from jaxrot.engine import loops
 from jaxrot.env import Env
 from jaxrot.parameters.pytrees import is_built_in, with_array_leaves
 from jaxrot.policies.contract.base import Policy, Problem
+from jaxrot.provenance import fingerprints
 from jaxrot.rules import pull
 
 

@@ -15,15 +15,15 @@ from jax import Array
 
 from jaxrot import own_parts
 from jaxrot.backend import draws
-from jaxrot.edits import fingerprints
-from jaxrot.edits.fingerprints import Fingerprint, Snapshot
 from jaxrot.engine import loops
 from jaxrot.env import Env
-from jaxrot.parameters.authors import is_unedited_built_in
-from jaxrot.parameters.descriptions import array_digest, digest
 from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.index_policy import IndexPolicy
+from jaxrot.provenance import fingerprints
+from jaxrot.provenance.authors import is_unedited_built_in
+from jaxrot.provenance.descriptions import array_digest, digest
+from jaxrot.provenance.fingerprints import Fingerprint, Snapshot
 
 # A hash of jaxrot's source, since an edited copy still has its release's number. It is read on
 # import, because the files may change under a running process.

@@ -15,13 +15,13 @@ from jaxrot.backend.floats import has_nan
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.jax_releases import is_traced, one_kernel_request
 from jaxrot.backend.slot_table import Table, full_table
-from jaxrot.edits import fingerprints
 from jaxrot.engine import compilation, debugging, definitions, loops
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
+from jaxrot.provenance import fingerprints
 from jaxrot.rules import Action
 
 _MAX_KEPT_STEPS = 10**8

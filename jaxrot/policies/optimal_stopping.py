@@ -14,11 +14,11 @@ from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.noise import Gaussian
 from jaxrot.optimum import boundary, gaps, stopping
-from jaxrot.parameters.labels import label
 from jaxrot.parameters.pytrees import PytreeDataclass, same_structure, unlabelled, with_array_leaves
 from jaxrot.policies.contract.base import Problem
 from jaxrot.policies.contract.own_loops import as_in_the_engine
 from jaxrot.policies.contract.rare_updates import PolicyWithRareUpdates, RareUpdate
+from jaxrot.provenance.labels import label
 from jaxrot.reservoirs import Reservoir, Uniform
 from jaxrot.rules import Action
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jaxrot.engine.definitions import Definition
 from jaxrot.env import PARTS
-from jaxrot.parameters.comparisons import disagreements
-from jaxrot.parameters.descriptions import has_users_class
+from jaxrot.provenance.comparisons import disagreements
+from jaxrot.provenance.descriptions import has_users_class
 from jaxrot.results.environments import environment_in_words
 from jaxrot.results.provenance import Provenance
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrot.env import Env
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
-from jaxrot.parameters.descriptions import Description, describe, rebuild
+from jaxrot.provenance.descriptions import Description, describe, rebuild
 
 
 def needs_gaps(env: Env) -> bool:

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 from jaxrot.env import PARTS, Env
-from jaxrot.parameters import labels
-from jaxrot.parameters.comparisons import up_to_date
-from jaxrot.parameters.descriptions import Description, describe, digest, rebuild
+from jaxrot.provenance import labels
+from jaxrot.provenance.comparisons import up_to_date
+from jaxrot.provenance.descriptions import Description, describe, digest, rebuild
 from jaxrot.results.grid import UNLABELLED
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrot.parameters.descriptions import Description, flattened
+from jaxrot.provenance.descriptions import Description, flattened
 from jaxrot.results.grid import Cell
 from jaxrot.results.provenance import Provenance
 from jaxrot.results.tables import Columns

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import Self, TypeVar
 
 from jaxrot.optimum.gaps import Gaps
-from jaxrot.parameters.descriptions import Description
+from jaxrot.provenance.descriptions import Description
 from jaxrot.results.grid import Cell, with_env_label
 
 K = TypeVar("K")

@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxrot.optimum.gaps import Gaps
-from jaxrot.parameters.descriptions import digest
+from jaxrot.provenance.descriptions import digest
 from jaxrot.results.ledger import Finished
 
 PARTIAL = ".jaxrot-partial"

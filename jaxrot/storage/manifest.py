@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxrot.backend.jax_releases import JAXLIB_VERSION
-from jaxrot.parameters.descriptions import digest
+from jaxrot.provenance.descriptions import digest
 from jaxrot.results import spans
 from jaxrot.results.grid import UNLABELLED, Cell, Entry, Grid
 from jaxrot.results.ledger import Finished

@@ -14,8 +14,8 @@ from jaxrot import own_parts
 from jaxrot.engine.definitions import Definition
 from jaxrot.env import Env
 from jaxrot.messages import warn
-from jaxrot.parameters.authors import has_user_code
 from jaxrot.policies.contract.base import Policy
+from jaxrot.provenance.authors import has_user_code
 from jaxrot.results.environments import environment_in_words
 from jaxrot.results.grid import Cell, grouped
 from jaxrot.storage.directory import Directory

@@ -9,9 +9,9 @@ from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import as_list
 from jaxrot.messages import warn
-from jaxrot.parameters import labels
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.policies.contract.base import Policy
+from jaxrot.provenance import labels
 from jaxrot.results.environments import default_label, describe_parts
 from jaxrot.results.grid import UNLABELLED
 from jaxrot.sweeps.setups import PolicyOrFunction

@@ -9,11 +9,11 @@ import contextlib
 import dataclasses
 
 from jaxrot.env import PARTS, Env
-from jaxrot.parameters import labels
-from jaxrot.parameters.authors import has_user_code
-from jaxrot.parameters.comparisons import differences
-from jaxrot.parameters.descriptions import rebuild
 from jaxrot.policies.contract.base import Policy
+from jaxrot.provenance import labels
+from jaxrot.provenance.authors import has_user_code
+from jaxrot.provenance.comparisons import differences
+from jaxrot.provenance.descriptions import rebuild
 from jaxrot.results.environments import (
     describe_parts,
     environment_in_words,

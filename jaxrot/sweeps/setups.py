@@ -4,13 +4,13 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-from jaxrot.edits.fingerprints import Snapshot
 from jaxrot.engine.definitions import Definition, Program
 from jaxrot.env import Env
 from jaxrot.inputs import checks
-from jaxrot.parameters.descriptions import Description, describe, digest
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.policies.contract.base import Policy
+from jaxrot.provenance.descriptions import Description, describe, digest
+from jaxrot.provenance.fingerprints import Snapshot
 from jaxrot.results.grid import Cell
 
 PolicyOrFunction = Policy | Callable[[int, Env], Policy]

@@ -12,11 +12,11 @@ import numpy as np
 from jaxrot import own_parts
 from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.memo import Memo
-from jaxrot.edits.fingerprints import Snapshot
 from jaxrot.engine import compilation, debugging, loops
 from jaxrot.engine.batches import Batch, start_batch
 from jaxrot.engine.definitions import Program
 from jaxrot.parameters.pytrees import replace_unchecked, with_array_leaves
+from jaxrot.provenance.fingerprints import Snapshot
 from jaxrot.results.ledger import Finished
 from jaxrot.sweeps import devices, families
 from jaxrot.sweeps.layout import BatchLayout

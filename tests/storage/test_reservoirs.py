@@ -9,7 +9,7 @@ from helpers import Recording
 from matplotlib.figure import Figure
 
 import jaxrot
-from jaxrot.parameters import descriptions
+from jaxrot.provenance import descriptions
 from jaxrot.reservoirs import BetaRegular, Empirical, Reservoir
 
 MEANS = np.random.default_rng(0).random(10**6) ** 2

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 import jaxrot
-from jaxrot.edits.fingerprints import Snapshot
 from jaxrot.engine import definitions
+from jaxrot.provenance.fingerprints import Snapshot
 
 SEEDS = 6
 CODE = {"period": 10, "reworded": False, "top": 1.0}

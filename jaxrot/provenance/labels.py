@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrot.parameters.descriptions import ADDRESS, array_digest, digest, is_default, is_of_a_part
 from jaxrot.parameters.pytrees import PytreeDataclass, fields
+from jaxrot.provenance.descriptions import ADDRESS, array_digest, digest, is_default, is_of_a_part
 
 _LONGEST = 100
 _LONGEST_VALUE = 40

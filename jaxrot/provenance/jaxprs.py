@@ -20,8 +20,8 @@ import jax
 import numpy as np
 
 from jaxrot.backend.jax_releases import setting
-from jaxrot.parameters.descriptions import ADDRESS, array_digest
 from jaxrot.parameters.pytrees import is_built_in
+from jaxrot.provenance.descriptions import ADDRESS, array_digest
 
 # Parameters of operations that cannot change a run's numbers.
 _NAMES_AND_PLACEMENT = re.compile("^name$|^effect$|sharding|layout|mesh")

@@ -14,9 +14,9 @@ from jax.experimental import io_callback
 
 import jaxrot
 from jaxrot import own_parts
-from jaxrot.edits import fingerprints, jaxprs
-from jaxrot.edits.fingerprints import Snapshot
 from jaxrot.engine import definitions
+from jaxrot.provenance import fingerprints, jaxprs
+from jaxrot.provenance.fingerprints import Snapshot
 from jaxrot.sweeps import replays
 
 KEY, ENV = jax.random.key(0), jaxrot.Env(0.01)

@@ -20,10 +20,10 @@ import numpy as np
 
 from jaxrot.backend import forms, settings
 from jaxrot.backend.memo import Memo, signature
-from jaxrot.edits import callbacks, jaxprs
-from jaxrot.parameters.authors import is_unedited_built_in
-from jaxrot.parameters.descriptions import digest
 from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
+from jaxrot.provenance import callbacks, jaxprs
+from jaxrot.provenance.authors import is_unedited_built_in
+from jaxrot.provenance.descriptions import digest
 
 # JAX adds the value of this context to the key of each of its caches.
 _in_jax_cache_keys = jax.make_user_context(())

@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT, python
 
 import jaxrot
-from jaxrot.parameters.labels import label
+from jaxrot.provenance.labels import label
 
 
 class Holder(jaxrot.AlwaysFresh):

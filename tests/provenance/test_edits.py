@@ -8,7 +8,7 @@ import pytest
 from helpers import Stay
 
 import jaxrot
-from jaxrot.parameters.authors import is_unedited_built_in
+from jaxrot.provenance.authors import is_unedited_built_in
 
 KEY, ENV = jax.random.key(0), jaxrot.Env(0.01)
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrot.parameters.descriptions import ADDRESS, describe, is_default, is_of_a_part, rebuild
 from jaxrot.parameters.pytrees import PytreeDataclass, fields
+from jaxrot.provenance.descriptions import ADDRESS, describe, is_default, is_of_a_part, rebuild
 
 _CODE = re.compile(r'"code": "\w+", ')
 

@@ -12,9 +12,9 @@ from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 from jaxrot.backend.jax_releases import is_traced
-from jaxrot.parameters.descriptions import digest
-from jaxrot.parameters.labels import closure, contents
 from jaxrot.parameters.pytrees import PytreeDataclass
+from jaxrot.provenance.descriptions import digest
+from jaxrot.provenance.labels import closure, contents
 
 
 class _ThisObject:
