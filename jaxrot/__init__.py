@@ -22,6 +22,7 @@ from jaxrot.policies.ss_thompson import SSThompson
 from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP, UCBTPView
 from jaxrot.policies.ucbt_asw import UCBTASW
+from jaxrot.provenance import authors as _authors
 from jaxrot.results.joins import join
 from jaxrot.results.results import Results
 from jaxrot.rules import Action, Outcome
@@ -30,6 +31,7 @@ from jaxrot.sweeps.runner import sweep
 from jaxrot.version import VERSION
 
 _former_paths.register()
+_authors.remember_built_in_classes()
 
 __version__ = VERSION
 

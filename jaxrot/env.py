@@ -77,7 +77,8 @@ class Env(PytreeDataclass):
             slots: how many arms can be held at once. All start empty. Static.
         """
         key, slots = checks.single_key(key), checks.whole("slots", slots, high=checks.MAX_SLOTS)
-        for fault in own_parts.all_warnings(self, own_parts.fingerprints_for_one_call(self)):
+        code = fingerprints.for_one_call(self, fingerprints.of_environment)
+        for fault in own_parts.all_warnings(self, code):
             warn(fault)
         # A NaN in the state would trip `jax_debug_nans` in the user's loop.
         arms = reset(self, slots, empty_mean=-jnp.inf)
@@ -111,7 +112,7 @@ class Env(PytreeDataclass):
                 f"state is from an Env with constant rotting, and this one has {self.rotting.name}:"
                 " make it with this one's init"
             )
-        code = own_parts.fingerprints_for_one_call(self)
+        code = fingerprints.for_one_call(self, fingerprints.of_environment)
         with forms.using(forms.accelerated_on("cpu")), fingerprints.reusing_only(*code):
             return _step(with_array_leaves(self), state, checked_action(action))
 

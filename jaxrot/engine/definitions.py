@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot import own_parts
 from jaxrot.backend import draws
 from jaxrot.engine import loops
 from jaxrot.env import Env
@@ -21,7 +20,7 @@ from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.index_policy import IndexPolicy
 from jaxrot.provenance import fingerprints
-from jaxrot.provenance.authors import is_unedited_built_in
+from jaxrot.provenance.authors import has_user_code
 from jaxrot.provenance.descriptions import array_digest, digest
 from jaxrot.provenance.fingerprints import Fingerprint, Snapshot
 
@@ -63,7 +62,8 @@ class Program(NamedTuple):
     @classmethod
     def of(cls, policy: Policy, env: Env, horizon: int, snapshot: Snapshot) -> Self:
         start, step = start_and_step(policy, horizon, snapshot)
-        return cls(start=start, step=step, environment=own_parts.fingerprint(env, snapshot))
+        (environment,) = fingerprints.of_environment(env, snapshot)
+        return cls(start=start, step=step, environment=environment)
 
     @property
     def unreadable(self) -> bool:
@@ -101,7 +101,7 @@ def _hash_with_parameters(part: PytreeDataclass, code: list[Fingerprint]) -> str
 
 def _start(policy: Policy, key: Array, rho: Array, best: Array, horizon: int) -> Any:
     # Through `jit`, JAX would give its earlier program of the user's `init`, edited or not.
-    init = loops.init if is_unedited_built_in(policy) else loops.first_state
+    init = loops.first_state if has_user_code(policy) else loops.init
     state = init(policy, key, rho, best, horizon)
     return state, jnp.zeros(policy._padded_slots(horizon))  # so that the number of slots counts
 

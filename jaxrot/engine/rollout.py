@@ -117,9 +117,9 @@ def _play(loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int) -> An
     policy.check(env)
     key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
     policy_code = fingerprints.for_one_call(
-        policy, lambda snapshot: definitions.start_and_step(policy, horizon, snapshot)
+        policy, lambda policy, snapshot: definitions.start_and_step(policy, horizon, snapshot)
     )
-    env_code = own_parts.fingerprints_for_one_call(env)
+    env_code = fingerprints.for_one_call(env, fingerprints.of_environment)
     faults = own_parts.all_warnings(env, env_code)
     for fault in faults + definitions.impurity_warnings(policy, policy_code):
         warn(fault)

@@ -1,1 +1,1 @@
-"""Policies and environment parts as records of parameters: pytrees, labels and descriptions."""
+"""Policies and environment parts as records of parameters, which are pytrees."""

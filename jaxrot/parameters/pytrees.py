@@ -104,8 +104,16 @@ def is_built_in(value: Any) -> bool:
     return str(getattr(value, "__module__", "")).partition(".")[0] == "jaxrot"
 
 
+def built_in_classes() -> list[type[PytreeDataclass]]:
+    """List the classes of policies and environment parts that jaxrot defines."""
+    classes = [PytreeDataclass]
+    for cls in classes:
+        classes += filter(is_built_in, cls.__subclasses__())
+    return classes[1:]
+
+
 def user_classes(node: PytreeDataclass) -> list[type]:
-    """Its class and bases, but for those that jaxrot defines."""
+    """List a node's class and bases, but for the ones that jaxrot defines."""
     return [cls for cls in type(node).__mro__[:-1] if not is_built_in(cls)]
 
 

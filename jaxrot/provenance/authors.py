@@ -1,54 +1,40 @@
-"""Whose code a policy or an environment part runs: jaxrot's own, or the user's."""
+"""Whose code a policy or an environment runs: jaxrot's own, or the user's."""
 
-import functools
-from collections.abc import Iterator
 from typing import Any
 
-from jaxrot.parameters.pytrees import PytreeDataclass, is_built_in, user_classes
+from jaxrot.parameters.pytrees import PytreeDataclass, built_in_classes
 
-_code_when_first_seen: dict[type, list[Any]] = {}
+_members_at_import: dict[type, list[Any]] = {}
 
 
-def _parts_and_functions(value: Any) -> Iterator[Any]:
-    """The part itself, and the parts and functions among its parameters, at any depth."""
+def _members(cls: type) -> list[Any]:
+    """Return a class's methods and constants, and the code that `%autoreload` replaces in them."""
+    found = []
+    for base in cls.__mro__[:-1]:
+        for name, member in vars(base).items():
+            if not name.startswith("__"):
+                undecorated = getattr(member, "__wrapped__", member)
+                found += [member, getattr(undecorated, "__code__", None)]
+    return found
+
+
+def remember_built_in_classes() -> None:
+    """Note what jaxrot's classes hold, before anyone can patch them."""
+    _members_at_import.update({cls: _members(cls) for cls in built_in_classes()})
+
+
+def _is_as_imported(cls: type) -> bool:
+    """A patch may copy the name and the module of what it replaces, so only identity will do."""
+    original = _members_at_import.get(cls, [])
+    return list(map(id, original)) == list(map(id, _members(cls)))
+
+
+def has_user_code(value: Any) -> bool:
+    """Tell whether a policy or a part has a class, function or patch of the user's at any depth."""
     if isinstance(value, PytreeDataclass):
-        yield value
-        value = vars(value)
-    if isinstance(value, dict | list | tuple):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _parts_and_functions(item)
-    elif callable(value):
-        yield value
-
-
-@functools.cache
-def _method_names(cls: type) -> set[str]:
-    members = [member for base in cls.__mro__[:-1] for member in vars(base).items()]
-    return {name for name, value in members if callable(value) and not name.startswith("__")}
-
-
-def _methods(part: PytreeDataclass) -> list[Any]:
-    cls: type = type(part)
-    return [getattr(cls, name) for name in _method_names(cls)]
-
-
-def has_user_code(part: PytreeDataclass) -> bool:
-    """Whether it has a class or a function of the user's, or a method that they have patched."""
-    return not all(
-        isinstance(x, PytreeDataclass)
-        and not user_classes(x)
-        and all(map(is_built_in, _methods(x)))
-        for x in _parts_and_functions(part)
-    )
-
-
-def is_unedited_built_in(part: PytreeDataclass) -> bool:
-    """Whether all its code is jaxrot's, and `%autoreload` has put no new code into its methods."""
-    if has_user_code(part):
-        return False
-    for each in _parts_and_functions(part):
-        undecorated = [getattr(method, "__wrapped__", method) for method in _methods(each)]
-        code = [getattr(method, "__code__", None) for method in undecorated]
-        if _code_when_first_seen.setdefault(type(each), code) != code:
-            return False
-    return True
+        return not _is_as_imported(type(value)) or has_user_code(vars(value))
+    if isinstance(value, dict):
+        return any(map(has_user_code, value.values()))
+    if isinstance(value, list | tuple):
+        return any(map(has_user_code, value))
+    return callable(value)

@@ -12,7 +12,13 @@ import numpy as np
 
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.parameters.leaves import is_numeric
-from jaxrot.parameters.pytrees import PytreeDataclass, default_of, fields, is_built_in, user_classes
+from jaxrot.parameters.pytrees import (
+    PytreeDataclass,
+    built_in_classes,
+    default_of,
+    fields,
+    user_classes,
+)
 
 ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _LONGEST_ARRAY = 1000
@@ -74,10 +80,7 @@ def describe(value: Any, longest: float = _LONGEST_ARRAY) -> Any:
 
 def rebuild(description: Description) -> Any:
     """The policy or part that `describe` gave this for. None if it has users' code or a hash."""
-    classes = [PytreeDataclass]
-    for cls in classes:
-        classes += filter(is_built_in, cls.__subclasses__())
-    found = {cls.name: cls for cls in classes[1:]}.get(description.get("name", ""))
+    found = {cls.name: cls for cls in built_in_classes()}.get(description.get("name", ""))
     if found is None or "code" in description:
         return None
     parameters = description["parameters"]

@@ -2,7 +2,7 @@
 
 JAX finds a compiled program by the classes of its arguments. After `%autoreload`, or a change to a
 helper or a global, the class is the same, and JAX would run the old code. So the user's methods are
-traced afresh, and JAX reuses only what it made under the same fingerprint.
+traced again, and JAX reuses only what it made under the same fingerprint.
 
 A fingerprint fails closed: code that it cannot read in full is never taken to be unchanged.
 """
@@ -11,22 +11,29 @@ import contextlib
 import functools
 import pickle
 import random
-from collections.abc import Callable, Hashable, Sequence
+import sys
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxrot.backend import forms, settings
+from jaxrot import rules
+from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.memo import Memo, signature
 from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.provenance import callbacks, jaxprs
-from jaxrot.provenance.authors import is_unedited_built_in
+from jaxrot.provenance.authors import has_user_code
 from jaxrot.provenance.descriptions import digest
 
 # JAX adds the value of this context to the key of each of its caches.
 _in_jax_cache_keys = jax.make_user_context(())
+
+_LIBRARIES = {"jaxrot", "jax", "jaxlib", "chex", "numpy", "ml_dtypes", *sys.stdlib_module_names}
 
 
 class Fingerprint(NamedTuple):
@@ -55,59 +62,63 @@ class Snapshot:
 
     _built_in = Memo(size=1024)  # that code cannot change, so all snapshots share it
 
-    def __init__(self, quick: bool = False) -> None:
-        """A `quick` one may reuse what JAX has kept of its own functions: see `_take_users`."""
-        self._users, self._quick = Memo(), quick
+    def __init__(self) -> None:
+        self._users = Memo()
 
     def fingerprint(
         self, function: Callable[..., Any], part: PytreeDataclass, *args: Any, **static: Any
     ) -> Fingerprint:
-        """Of `function(part, *args, **static)`, for arguments of these shapes and dtypes."""
+        """Fingerprint `function(part, *args, **static)`, for such shapes and dtypes."""
         args, call = (with_array_leaves(part), *args), functools.partial(function, **static)
         key = function, signature(args), *static.values(), settings.settings_version()
-        if is_unedited_built_in(part):
-            # With no key of its own, built-in code shares JAX's caches, and so compiles sooner.
-            return self._built_in.get(
-                key, lambda: _take(call, args).fingerprint._replace(cache_key=None)
-            )
-        return self._users.get(key, lambda: _take_users(call, args, type(part), self._quick))
+        if has_user_code(part):
+            return self._users.get(key, lambda: _of_user_code(call, args, type(part)))
+        # With no key of its own, built-in code shares JAX's caches, and so compiles sooner.
+        return self._built_in.get(key, lambda: _of_trace(call, args)._replace(cache_key=None))
 
 
 def for_one_call(
-    part: PytreeDataclass, take: Callable[[Snapshot], Sequence[Fingerprint]]
+    part: PytreeDataclass, take: Callable[[Any, Snapshot], Sequence[Fingerprint]]
 ) -> Sequence[Fingerprint]:
-    """The fingerprints that `take` takes of a part, or none where they are not needed.
+    """Return the fingerprints that `take` takes of a part, or none where they are not needed.
 
     Built-in code needs none. Nor does any code while `jit` is disabled, as JAX then keeps nothing.
     """
-    if is_unedited_built_in(part) or settings.jit_is_disabled():
+    if not has_user_code(part) or settings.jit_is_disabled():
         return []
     with contextlib.suppress(Exception):  # the call itself will show the fault
-        return take(Snapshot(quick=True))
+        return take(part, Snapshot())
     return [Fingerprint(hash="", cache_key=object(), unreadable=True)]
 
 
 def scalar(dtype: Any) -> Any:
-    """An argument that stands for one number of this kind."""
+    """Make an argument that stands for one number of this kind."""
     return jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(dtype))
 
 
+def _one_pull(env: rules.Parts, key: Array, t: Array, fresh: Array, random: draws.Draws) -> Any:
+    arms, action = rules.reset(env, slots=1), rules.Action(fresh=fresh)
+    with forms.using(accelerator=True):  # it has no branches, and so is quicker to trace
+        return rules.pull(env, draws.key_words(key), arms, t, action, random)
+
+
+def of_environment(env: Any, snapshot: Snapshot) -> list[Fingerprint]:
+    """Fingerprint an `Env` by one step of the rules, which asks its parts all that a run does."""
+    random = draws.Draws(**dict.fromkeys(draws.Draws._fields, scalar(float)))
+    key, t, fresh = draws.abstract_key(), scalar(jnp.int32), scalar(bool)
+    return [snapshot.fingerprint(_one_pull, env, key, t, fresh, random)]
+
+
 def impurity_warning(whose: str, instead: str) -> str:
-    """What to tell the user of code that is `impure`."""
+    """Word the warning about code that is `impure`."""
     return (
         f"{whose} takes numbers from outside JAX, as from np.random. They are drawn only once, so "
         f"all seeds and steps share them, and one key gives other results each time: {instead}"
     )
 
 
-class _Taken(NamedTuple):
-    fingerprint: Fingerprint
-    moved_generator: bool  # NumPy's or Python's global one
-    may_be_stale: bool  # unless JAX was `reusing_nothing`
-
-
-def _take(function: Callable[..., Any], args: tuple[Any, ...]) -> _Taken:
-    generators = _global_generators()
+def _of_trace(function: Callable[..., Any], args: tuple[Any, ...]) -> Fingerprint:
+    """Trace the function once, with whatever JAX may reuse in this thread."""
     with jax.disable_jit(False), forms.using(accelerator=False):
         # To JAX, a new `partial` is a function that it has not traced before.
         jaxpr, results = jax.make_jaxpr(functools.partial(function), return_shape=True)(*args)
@@ -115,52 +126,88 @@ def _take(function: Callable[..., Any], args: tuple[Any, ...]) -> _Taken:
     givers = [callback.function for callback in reading.callbacks if callback.gives_values]
     of_results = digest([reading.arithmetic, *map(callbacks.code_hash, givers)])
     held = tuple(callbacks.identity(callback.function) for callback in reading.callbacks)
-    fingerprint = Fingerprint(
+    return Fingerprint(
         hash=of_results,
         cache_key=object() if reading.unreadable else (of_results, digest(reading.prints), held),
         results=results,
         unreadable=reading.unreadable,
         reads_host=bool(givers),
     )
-    return _Taken(
-        fingerprint=fingerprint,
-        moved_generator=_global_generators() != generators,
-        may_be_stale=reading.has_users_subprogram,
-    )
 
 
-_pure_programs: set[tuple[type, str]] = set()  # by class and hash
+class _Sighting(NamedTuple):
+    """What one trace of the user's code showed."""
+
+    hash: str
+    calls: tuple[CodeType, ...] | None  # of the user's functions; None if they were not watched
+    drew: bool  # whether it moved NumPy's or Python's global generator
 
 
-def _take_users(
-    function: Callable[..., Any], args: tuple[Any, ...], cls: type, quick: bool
-) -> Fingerprint:
+_pure_sightings: dict[type, set[_Sighting]] = {}  # from traces that reused nothing
+
+
+def _of_user_code(function: Callable[..., Any], args: tuple[Any, ...], cls: type) -> Fingerprint:
     """Trace the user's code as often as it takes to be sure of it."""
+    known = _pure_sightings.setdefault(cls, set())
 
-    def is_familiar(taken: _Taken) -> bool:
-        return (cls, taken.fingerprint.hash) in _pure_programs and not taken.moved_generator
+    # JAX never frees what it has traced afresh, which would add up in a loop. So it may first reuse
+    # what it has. If that hides a function of the user's, the calls are not those of a fresh trace.
+    if known:
+        fingerprint, sighting = _watched_trace(function, args)
+        if sighting in known and sighting.calls is not None:
+            return fingerprint
 
-    def take_afresh() -> _Taken:
-        with reusing_nothing():
-            return _take(function, args)
-
-    # Tracing `jax.numpy` afresh is slow, and JAX never frees what it has traced. That would add up
-    # in a loop over `simulate`.
-    if quick and is_familiar(taken := _take(function, args)) and not taken.may_be_stale:
-        return taken.fingerprint
-
-    first = take_afresh()
-    if is_familiar(first):
-        return first.fingerprint
+    with reusing_nothing():
+        fingerprint, first = _watched_trace(function, args)
+    if first in known:
+        return fingerprint
 
     # JAX keeps whatever NumPy gave a method during tracing as a constant, so two programs of impure
     # code differ. A draw that only steers a Python `if` may not show, but it moves its generator.
-    second = take_afresh()
-    both_drew = first.moved_generator and second.moved_generator
-    if first.fingerprint.hash != second.fingerprint.hash or both_drew:
-        return first.fingerprint._replace(impure=True)
-    _pure_programs.add((cls, first.fingerprint.hash))
-    return first.fingerprint
+    with reusing_nothing():
+        _, second = _watched_trace(function, args)
+    if first.hash != second.hash or (first.drew and second.drew):
+        return fingerprint._replace(impure=True)
+    known.add(second._replace(drew=False))
+    return fingerprint
+
+
+def _watched_trace(
+    function: Callable[..., Any], args: tuple[Any, ...]
+) -> tuple[Fingerprint, _Sighting]:
+    generators = _global_generators()
+    with _watching_user_calls() as calls:
+        fingerprint = _of_trace(function, args)
+    return fingerprint, _Sighting(
+        hash=fingerprint.hash,
+        calls=None if calls is None else tuple(calls),
+        drew=_global_generators() != generators,
+    )
+
+
+@functools.cache
+def _is_user_module(name: str) -> bool:
+    is_generated = name.startswith("namedtuple_")  # where Python puts a named tuple's constructor
+    return name.partition(".")[0] not in _LIBRARIES and not is_generated
+
+
+@contextlib.contextmanager
+def _watching_user_calls() -> Iterator[list[CodeType] | None]:
+    """List the user's functions that this thread calls. Under a profiler, give None."""
+    calls: list[CodeType] = []
+
+    def note(frame: FrameType, event: str, _: Any) -> None:
+        if event == "call" and _is_user_module(frame.f_globals.get("__name__") or ""):
+            calls.append(frame.f_code)
+
+    if sys.getprofile() is not None:
+        yield None
+        return
+    sys.setprofile(note)
+    try:
+        yield calls
+    finally:
+        sys.setprofile(None)
 
 
 def _global_generators() -> bytes:

@@ -10,10 +10,8 @@ will add. So it never skips what it does not know: it reports that as `unreadabl
 import dataclasses
 import enum
 import inspect
-import os
 import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +30,6 @@ _RULES = {
     *("jvp_jaxpr_fun", "jvp_rule"),  # of `custom_jvp`, before and under JAX_CUSTOM_JVP3
     *("fwd_jaxpr_thunk", "fwd", "bwd", "out_trees"),  # of `custom_vjp`
 }
-_LIBRARY_FOLDERS = Path(jax.__file__).parent, Path(__file__).parents[1]  # JAX's and jaxrot's
 _PLAIN_VALUES = type(None), bool, int, float, complex, str, np.generic, np.dtype, enum.Enum
 
 
@@ -51,13 +48,10 @@ class Reading:
     prints: list[str] = dataclasses.field(default_factory=list)  # operations with no result
     callbacks: list[Callback] = dataclasses.field(default_factory=list)
     unreadable: bool = False  # whether it has anything else
-    # Whether a function of the user's is a program within it, as under `jit` or `lax.cond`. JAX may
-    # have kept that from an earlier tracing.
-    has_users_subprogram: bool = False
 
 
 def read(jaxpr: Any) -> Reading:
-    """For the result of `jax.make_jaxpr`. This raises no error."""
+    """Read the result of `jax.make_jaxpr`. This raises no error."""
     reading = Reading()
     _read_value(jaxpr, reading.arithmetic, reading)
     return reading
@@ -99,7 +93,7 @@ def _read_value(value: Any, words: list[str], reading: Reading) -> None:
 
 
 def _read_small_record(value: Any, words: list[str], reading: Reading) -> None:
-    """One of JAX's, such as a shape. Its text will do, unless that hides something."""
+    """Read a record of JAX's, such as a shape. Its text will do, unless that hides something."""
     text = repr(value)
     if callable(value) or ADDRESS.search(text) or "..." in text or "\n" in text:
         reading.unreadable = True
@@ -128,9 +122,6 @@ def _unwrap_callback(wrapper: Any) -> tuple[Callable[..., Any], list[Any]]:
 def _read_program(program: Any, words: list[str], reading: Reading) -> None:
     # Before JAX 0.12, a program with constants is a wrapper around one without.
     jaxpr = program if hasattr(program, "outvars") else program.jaxpr
-    source = str(getattr(getattr(jaxpr, "debug_info", None), "func_src_info", ""))
-    if not any(f" at {folder}{os.sep}" in source for folder in _LIBRARY_FOLDERS):
-        reading.has_users_subprogram = True
     for constant in getattr(program, "consts", ()):
         _read_value(constant, words, reading)
     numbers: dict[Any, int] = {}

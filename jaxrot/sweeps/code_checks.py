@@ -126,7 +126,7 @@ def _horizons_to_sample(setups: list[CellSetup]) -> set[int]:
 
 
 def _environments_code(label: str, env: Env) -> str:
-    return f"{environment_in_words(label)}.code ({own_parts.names(env) or 'built in'})"
+    return f"{environment_in_words(label)}.code ({own_parts.user_part_names(env) or 'built in'})"
 
 
 def _what_changed(cell: Cell, comparison: _Comparison) -> str:

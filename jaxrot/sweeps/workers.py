@@ -121,7 +121,7 @@ def _accepted(experiment: Experiment, tile: Finished) -> Finished:
         # The user has been warned. Such code has another fingerprint each time, so the worker's
         # says nothing about whether its copy is stale.
         return tile._replace(definition=str(asked))
-    own = own_parts.names(setup.env)
+    own = own_parts.user_part_names(setup.env)
     what = "" if ran.policy != asked.policy else f"the environment ({own}) of "
     raise ValueError(
         f"a worker has other code, globals or JAX settings for {what}policy {tile.policy} than "

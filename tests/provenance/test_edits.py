@@ -1,14 +1,15 @@
 """`simulate` and `sweep` follow a class that is edited in place."""
 
+import functools
 import os
 from typing import Any
 
 import jax
 import pytest
-from helpers import Stay
+from helpers import ENVIRONMENTS, POLICIES, Stay
 
 import jaxrot
-from jaxrot.provenance.authors import is_unedited_built_in
+from jaxrot.provenance.authors import has_user_code
 
 KEY, ENV = jax.random.key(0), jaxrot.Env(0.01)
 
@@ -132,8 +133,30 @@ def test_autoreload_in_a_real_kernel(tmp_path, notebook):
 
 
 def test_built_in_code_is_trusted_until_it_is_edited(monkeypatch):
-    assert all(map(is_unedited_built_in, [jaxrot.MarginalValue(), jaxrot.SSUCB(), jaxrot.Env()]))
-    assert not is_unedited_built_in(Stay())
+    assert not any(map(has_user_code, [*POLICIES.values(), *ENVIRONMENTS.values()]))
+    assert has_user_code(Stay())
     other = jaxrot.AlwaysFresh.select.__code__  # as a reload of an edited jaxrot would put there
     monkeypatch.setattr(jaxrot.MarginalValue.select, "__code__", other)
-    assert not is_unedited_built_in(jaxrot.MarginalValue())
+    assert has_user_code(jaxrot.MarginalValue())
+
+
+def test_a_patch_that_looks_like_the_built_in_method_is_followed(monkeypatch):
+    @functools.wraps(jaxrot.AlwaysFresh.select)
+    def select(self, state, t):
+        return jaxrot.Action(fresh=t % period == 1)
+
+    assert arms(jaxrot.AlwaysFresh()) == 60
+    with monkeypatch.context() as patch:
+        patch.setattr(jaxrot.AlwaysFresh, "select", select)
+        for period in 10, 20:
+            assert arms(jaxrot.AlwaysFresh()) == 60 // period
+    assert not has_user_code(jaxrot.AlwaysFresh())
+
+
+def test_a_patched_constant_of_a_built_in_part_is_followed(monkeypatch):
+    def last_mean():
+        return jaxrot.trace(KEY, Stay(), jaxrot.Env(1.0), 3).mean[-1]
+
+    assert last_mean() < -1
+    monkeypatch.setattr(jaxrot.noise.Gaussian, "mean_range", (0.0, 1.0))
+    assert last_mean() == 0

@@ -1,6 +1,7 @@
 """One fingerprint sees every edit that can change a number, and gives up where it cannot see."""
 
 import functools
+import sys
 import types
 from typing import Any
 
@@ -9,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from contestants import POLICIES as CONTESTANTS
-from helpers import ENVIRONMENTS, POLICIES, Recording, Stay, assert_same_runs
+from helpers import ENVIRONMENTS, POLICIES, Recording, Restless, Stay, assert_same_runs
 from jax.experimental import io_callback
 
 import jaxrot
-from jaxrot import own_parts
 from jaxrot.engine import definitions
 from jaxrot.provenance import fingerprints, jaxprs
 from jaxrot.provenance.fingerprints import Snapshot
@@ -95,7 +95,7 @@ def test_a_parts_arguments_and_range_are_told_apart():
 
     env, hashes = jaxrot.Env(rotting=Late(), noise=Floored()), set()
     for field, Floored.mean_range in ("t", None), ("n", None), ("n", (0.0, 1.0)):  # noqa: B007
-        hashes.add(own_parts.fingerprint(env, Snapshot()).hash)
+        hashes.add(fingerprints.of_environment(env, Snapshot())[0].hash)
     assert len(hashes) == 3
 
 
@@ -129,6 +129,8 @@ KEPT_BY_JAX = {
     "init": lambda helper: helper,
     "jit": jax.jit,
     "jit of vmap": lambda helper: jax.jit(jax.vmap(helper, None, None, axis_size=1)),
+    "inline jit": lambda helper: jax.jit(helper, inline=True),
+    "piecewise": lambda helper: lambda x: jnp.piecewise(x, [x > 0], [helper, 0.0]),
     "cond": lambda helper: lambda x: jax.lax.cond(x > 0, helper, helper, x),
     "checkpoint": jax.checkpoint,
 }
@@ -144,16 +146,57 @@ def test_one_call_sees_through_what_jax_has_kept(kind, defaults):
 
     hashes = []
     for factor in 2.0, 2.0, 3.0, 2.0:  # noqa: B007
-        start, _ = definitions.start_and_step(Scaled(), 9, Snapshot(quick=True))
+        start, _ = definitions.start_and_step(Scaled(), 9, Snapshot())
         hashes.append(start.hash)
     assert hashes[0] == hashes[1] == hashes[3] != hashes[2]
 
 
+def test_a_helper_that_moves_out_of_sight_with_the_same_program_is_still_followed():
+    def named(x):
+        return x * factor
+
+    class Scaled(Stay):
+        def init(self, key, problem):
+            helper = named if is_named else lambda x: x * factor
+            return jnp.piecewise(problem.rho, [problem.rho > 0], [helper, 0.0])
+
+    hashes = []
+    for is_named, factor in (False, 2.0), (False, 2.0), (True, 2.0), (True, 3.0):  # noqa: B007
+        hashes.append(definitions.start_and_step(Scaled(), 9, Snapshot())[0].hash)
+    assert hashes[0] == hashes[1] == hashes[2] != hashes[3]
+
+
+def test_a_profiler_is_left_alone_and_hides_no_edit():
+    wrapped = jax.jit(lambda x: x * factor)
+
+    def profiler(frame, event, value):
+        pass
+
+    hashes = set()
+    sys.setprofile(profiler)
+    try:
+        for factor in 2.0, 2.0, 3.0:  # noqa: B007
+            hashes.add(fingerprint(wrapped).hash)
+        assert sys.getprofile() is profiler
+    finally:
+        sys.setprofile(None)
+    assert len(hashes) == 2
+
+
+def test_a_repeated_sweep_fills_none_of_jaxs_caches(monkeypatch):
+    def sweep(period):
+        return jaxrot.sweep(Restless(period=period), rho=0.01, horizon=200, seeds=4)
+
+    sweep(50)
+    monkeypatch.delattr(fingerprints, "reusing_nothing")
+    assert set(sweep(20).runs["arms_drawn"]) == {10}
+
+
 @pytest.mark.parametrize("name", ["cusum", "index"])
 def test_a_repeated_call_fills_none_of_jaxs_caches(name, monkeypatch):
-    first = definitions.start_and_step(CONTESTANTS[name], 9, Snapshot(quick=True))
+    first = definitions.start_and_step(CONTESTANTS[name], 9, Snapshot())
     monkeypatch.delattr(fingerprints, "reusing_nothing")
-    assert definitions.start_and_step(CONTESTANTS[name], 9, Snapshot(quick=True)) == first
+    assert definitions.start_and_step(CONTESTANTS[name], 9, Snapshot()) == first
 
 
 def test_a_change_of_slots_alone_is_followed():
