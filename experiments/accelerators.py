@@ -36,7 +36,6 @@ from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.rare_updates import split_update
 from jaxrot.sweeps import devices, estimates, planning
 from jaxrot.sweeps.experiment import build
-from jaxrot.sweeps.shapes import batch_shape
 
 HORIZON, RHOS, SEEDS = 10**6, 8, 1024
 DEVICES, PROGRAMS = ("a100", "h100", "v5e"), ("sweep", "vmap")
@@ -151,7 +150,7 @@ def count(policy, device_name, program):
     experiment = build({"it": policy}, jaxrot.Env(), None, [(HORIZON, 1e-3)], SEEDS)
     hardware = devices.Hardware(device.platform, 1, math.inf)
     (size,) = planning.run_sizes(experiment, experiment.grid, hardware, None).values()
-    batch = batch_shape(hardware, size, cells=RHOS, seeds=SEEDS)
+    batch = planning.batch_shape(hardware, size, cells=RHOS, seeds=SEEDS)
     shape = batch.groups, batch.lanes
     rho, keys = np.zeros(shape, np.float32), jax.random.split(jax.random.key(0), batch.lanes)
     scopes = totals(policy)

@@ -1,6 +1,6 @@
 """Rotting bandits with infinitely many arms, in JAX."""
 
-from jaxrot import _former_paths, noise, reservoirs, rotting, testing, theory
+from jaxrot import noise, reservoirs, rotting, testing, theory
 from jaxrot.engine.rollout import Run, Steps, simulate, trace
 from jaxrot.env import BanditState, Env
 from jaxrot.parameters.pytrees import static
@@ -26,11 +26,12 @@ from jaxrot.provenance import authors as _authors
 from jaxrot.results.joins import join
 from jaxrot.results.results import Results
 from jaxrot.rules import Action, Outcome
+from jaxrot.storage import legacy as _legacy
 from jaxrot.storage.reading import load
 from jaxrot.sweeps.runner import sweep
 from jaxrot.version import VERSION
 
-_former_paths.register()
+_legacy.register()
 _authors.remember_built_in_classes()
 
 __version__ = VERSION

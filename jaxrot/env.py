@@ -18,13 +18,7 @@ from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.provenance import fingerprints
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform
 from jaxrot.rotting import Constant, Rotting
-from jaxrot.rules import Action, Outcome, checked_action, pull, reset
-
-PARTS: dict[str, type[PytreeDataclass]] = {
-    "rotting": Rotting,
-    "reservoir": Reservoir,
-    "noise": Noise,
-}
+from jaxrot.rules import PARTS, Action, Outcome, checked_action, pull, reset
 
 
 class BanditState(NamedTuple):

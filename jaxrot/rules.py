@@ -12,8 +12,15 @@ from jaxrot.backend.arms import Arm, Arms
 from jaxrot.backend.floats import unfused
 from jaxrot.inputs import checks
 from jaxrot.noise import Noise
+from jaxrot.parameters.pytrees import PytreeDataclass
 from jaxrot.reservoirs import Reservoir
 from jaxrot.rotting import Constant, Pull, Rotting
+
+PARTS: dict[str, type[PytreeDataclass]] = {
+    "rotting": Rotting,
+    "reservoir": Reservoir,
+    "noise": Noise,
+}
 
 
 class Parts(Protocol):

@@ -22,6 +22,9 @@ import jaxrot
 from jaxrot import noise, reservoirs, rotting
 from jaxrot.backend import draws
 from jaxrot.cli import specs
+from jaxrot.engine.loops import checkpoints
+from jaxrot.results.cells import shown
+from jaxrot.results.runs import Runs
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -150,10 +153,42 @@ class Recording(ThreadPoolExecutor):
         return sorted(run for tile in self.tiles for run in runs_of(tile))
 
 
+class Pretending(Recording):
+    """An executor that makes its runs up, for tests of bookkeeping. It compiles nothing."""
+
+    def submit(self, function, tile):
+        return super().submit(made_up, tile)
+
+
+def made_up(tile):
+    """Runs whose numbers follow from their cell and seed."""
+    times, seed = checkpoints(tile.horizon).steps, np.array(tile.seeds)
+    return {
+        cell: Runs(
+            recipes=(recipe._replace(backend="cpu"),),
+            times=times,
+            seed=seed,
+            curve=np.outer(cell.rho + 1 / (2 + seed), times).astype(tile.dtype),
+            arms_drawn=(1 + seed % 7).astype("int32"),
+        )
+        for cell, recipe in zip(tile.cells, tile.recipes, strict=True)
+    }
+
+
+def pretend(*args, **options):
+    """A sweep whose new runs are made up."""
+    with Pretending() as executor:
+        return jaxrot.sweep(*args, executor=executor, **options)
+
+
 def runs_of(tile):
     """Each run's policy, horizon, rho and seed, and then its environment's label, if it has one."""
+
+    def as_typed(rho):
+        return float(str(np.dtype(tile.dtype).type(rho)))
+
     return [
-        (cell.policy, cell.horizon, cell.rho, seed, *filter(None, [cell.env]))
+        (cell.policy, cell.horizon, as_typed(cell.rho), seed, *filter(None, [shown(cell.env)]))
         for cell in tile.cells
         for seed in tile.seeds
     ]

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxrot.cli import specs
-from jaxrot.env import PARTS
 from jaxrot.parameters.pytrees import PytreeDataclass
 from jaxrot.policies.contract.base import Policy
+from jaxrot.rules import PARTS
 from jaxrot.version import VERSION
 
 _EXAMPLES = {

@@ -6,14 +6,15 @@ from argparse import Namespace
 from typing import Any, NamedTuple
 
 from jaxrot.cli.specs import Spec, imported_function
-from jaxrot.env import PARTS, Env
+from jaxrot.env import Env
 from jaxrot.inputs import notation
 from jaxrot.messages import warn
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.optimal_stopping import OptimalStopping
-from jaxrot.provenance.descriptions import flattened
-from jaxrot.results.environments import default_label, describe_parts
-from jaxrot.sweeps import labelling
+from jaxrot.provenance.descriptions import describe_parts, flattened
+from jaxrot.results.environments import default_label
+from jaxrot.rules import PARTS
+from jaxrot.sweeps.experiment import without_rho
 from jaxrot.sweeps.setups import PolicyOrFunction
 
 
@@ -41,7 +42,7 @@ def environments(options: Namespace) -> Env | dict[str, Env]:
         as_written = {name: str(part.spec) for name, part in parts.items() if part.spec.reads_file}
         labelled.append((default_label(describe_parts(env), **as_written), env))
     if len(labelled) > 1:
-        return labelling.without_rho(labelled)
+        return without_rho(labelled)
     ((_, only),) = labelled
     return only
 

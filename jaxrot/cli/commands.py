@@ -16,12 +16,12 @@ import numpy as np
 from jaxrot.backend import machine
 from jaxrot.cli import arguments, choices
 from jaxrot.engine.rollout import trace
-from jaxrot.env import PARTS
 from jaxrot.inputs import checks, notation
 from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.plots import one_run
 from jaxrot.results.results import Results, has_env_labels
+from jaxrot.rules import PARTS
 from jaxrot.storage.files import WriteError
 from jaxrot.storage.reading import load
 from jaxrot.sweeps import cluster, devices, estimates, runner
@@ -67,8 +67,13 @@ def _paper(options: Namespace) -> _Report:
     experiment = paper.experiment(
         options.horizon, options.seeds, _key(options.key), options.released
     )
-    free = options.device is options.scheduler is None and devices.choose(None).backend is None
-    if free and machine.has_cpu_backend() and estimates.cpu_is_faster(paper.loads(experiment)):
+    user_chose_hardware = (
+        options.device is not None
+        or options.scheduler is not None
+        or devices.choose(None).backend is not None
+    )
+    may_use_cpu = not user_chose_hardware and machine.has_cpu_backend()
+    if may_use_cpu and estimates.cpu_is_faster(paper.loads(experiment)):
         options.device = "cpu"
         if not options.quiet and devices.has_accelerator():
             _tell("running on the CPU: so few seeds would not fill a GPU or TPU (see --device)")
@@ -130,9 +135,9 @@ def _plot(options: Namespace) -> _Report:
 
 def _trace(options: Namespace) -> _Report:
     experiment, runs = _experiment(options, [(options.horizon, options.rho)], 1), {}
-    for cell in experiment.grid:
-        label, setup = cell.policy, experiment.setup(cell)
-        env = replace_unchecked(setup.env, rho=cell.rho)
+    for cell, entry in experiment.grid.items():
+        label, setup = cell.policy, experiment.setups[cell]
+        env = replace_unchecked(setup.env, rho=entry.typed_rho)
         runs[label] = trace(_key(options.key), setup.policy, env, cell.horizon)
         if np.isnan(runs[label].mean).any():
             warn(f"policy {label!r} met a NaN mean: see testing.check_policy")

@@ -12,7 +12,7 @@ from jaxrot.policies.aucb_tp import AUCBTP
 from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP
 from jaxrot.results import spans
-from jaxrot.results.grid import grouped
+from jaxrot.results.cells import grouped
 from jaxrot.results.results import Results, series_of
 from jaxrot.results.tables import table
 from jaxrot.sweeps.estimates import Load
@@ -45,7 +45,7 @@ def loads(experiment: Experiment) -> list[Load]:
     found = []
     for cells in grouped(experiment.grid, by=lambda cell: (cell.policy, cell.horizon)).values():
         runs = sum(spans.count(experiment.grid[cell].seeds) for cell in cells)
-        cell, policy = cells[0], experiment.setup(cells[0]).policy
+        cell, policy = cells[0], experiment.setups[cells[0]].policy
         found.append(
             Load(label=cell.policy, policy=policy, horizon=cell.horizon, runs=runs, width=runs)
         )

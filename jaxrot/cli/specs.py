@@ -10,11 +10,11 @@ from collections.abc import Iterable
 from typing import Any, Self, TypeVar
 
 import jaxrot
-from jaxrot.env import PARTS
 from jaxrot.inputs import notation
 from jaxrot.inputs.notation import Variables
 from jaxrot.parameters.pytrees import PytreeDataclass, default_of, fields, is_whole_number
 from jaxrot.reservoirs import Empirical
+from jaxrot.rules import PARTS
 
 P = TypeVar("P", bound=PytreeDataclass)
 

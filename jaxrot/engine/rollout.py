@@ -15,7 +15,7 @@ from jaxrot.backend.floats import has_nan
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.jax_releases import is_traced, one_kernel_request
 from jaxrot.backend.slot_table import Table, full_table
-from jaxrot.engine import compilation, debugging, definitions, loops
+from jaxrot.engine import compilation, debugging, loops, programs
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.messages import warn
@@ -117,11 +117,11 @@ def _play(loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int) -> An
     policy.check(env)
     key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
     policy_code = fingerprints.for_one_call(
-        policy, lambda policy, snapshot: definitions.start_and_step(policy, horizon, snapshot)
+        policy, lambda policy, snapshot: programs.start_and_step(policy, horizon, snapshot)
     )
     env_code = fingerprints.for_one_call(env, fingerprints.of_environment)
     faults = own_parts.all_warnings(env, env_code)
-    for fault in faults + definitions.impurity_warnings(policy, policy_code):
+    for fault in faults + programs.impurity_warnings(policy, policy_code):
         warn(fault)
     code = [*policy_code, *env_code]
     # Code that cannot be read may hold a value that the user's `vmap` traces, out of our sight.

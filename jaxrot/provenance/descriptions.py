@@ -1,5 +1,9 @@
-"""Policies and environment parts in JSON."""
+"""Policies and environment parts in JSON.
 
+Each saved tile carries a hash of its descriptions, so what `describe` writes must never change.
+"""
+
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -19,6 +23,7 @@ from jaxrot.parameters.pytrees import (
     fields,
     user_classes,
 )
+from jaxrot.rules import PARTS, Parts
 
 ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _LONGEST_ARRAY = 1000
@@ -53,24 +58,29 @@ def _steady_repr(value: Any) -> str:
     return f"{type(value).__name__}({{{', '.join(items)}}})"
 
 
-def describe(value: Any, longest: float = _LONGEST_ARRAY) -> Any:
-    """A policy or an environment part, or one of its parameters, in JSON's types.
+def describe(value: Any, note_defaults: bool = False) -> Any:
+    """Put a policy, an environment part or one of its parameters into JSON's types.
 
-    A hash stands in for an array of more than `longest` numbers.
+    A hash stands in for a long array. With `note_defaults`, each part also lists the parameters
+    that have their class's value. Such a description is for comparing, and is never saved.
     """
     if isinstance(value, PytreeDataclass):
-        parameters = {f.name: describe(getattr(value, f.name), longest) for f in fields(value)}
-        whose = {"code": "user"} if user_classes(value) else {}
-        return {"name": value.name, "parameters": parameters} | whose
+        own = {f.name: describe(getattr(value, f.name), note_defaults) for f in fields(value)}
+        description: Description = {"name": value.name, "parameters": own}
+        if user_classes(value):
+            description["code"] = "user"
+        if note_defaults:
+            description["defaults"] = [f.name for f in fields(value) if is_default(value, f)]
+        return description
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
         value = _without_keys(value)
-        if value.size > longest and is_numeric(value.dtype):
+        if value.size > _LONGEST_ARRAY and is_numeric(value.dtype):
             return {"shape": list(value.shape), "hash": array_digest(np.asarray(value, float))}
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [describe(item, longest) for item in value]
+        return [describe(item, note_defaults) for item in value]
     if isinstance(value, dict):
-        return {str(name): describe(item, longest) for name, item in value.items()}
+        return {str(name): describe(item, note_defaults) for name, item in value.items()}
     if isinstance(value, float):  # 2.0 is 2, and JSON has no infinity
         return int(value) if value.is_integer() else value if np.isfinite(value) else repr(value)
     if value is None or isinstance(value, str | int):
@@ -78,18 +88,44 @@ def describe(value: Any, longest: float = _LONGEST_ARRAY) -> Any:
     return getattr(value, "__qualname__", None) or ADDRESS.sub("", _steady_repr(value))
 
 
+def describe_parts(env: Parts, note_defaults: bool = False) -> Description:
+    """Describe an environment's parts. Its rho is left out, as that belongs to the cells."""
+    return {name: describe(getattr(env, name), note_defaults) for name in PARTS}
+
+
 def rebuild(description: Description) -> Any:
-    """The policy or part that `describe` gave this for. None if it has users' code or a hash."""
+    """Make a policy or a part from its description. None if it has users' code or a hash."""
     found = {cls.name: cls for cls in built_in_classes()}.get(description.get("name", ""))
     if found is None or "code" in description:
         return None
     parameters = description["parameters"]
     inner = {name: rebuild(x) for name, x in parameters.items() if isinstance(x, dict)}
-    return None if None in inner.values() else found(**parameters | inner)
+    try:
+        return None if None in inner.values() else found(**parameters | inner)
+    except (TypeError, ValueError):  # a parameter is not one that this release takes
+        return None
+
+
+def up_to_date(description: Any) -> Any:
+    """Put a description into one form, whichever release wrote it. Whose code it is, is left out.
+
+    A built-in part gets the parameters that were added since, and a long list becomes a hash.
+    """
+    if is_of_a_part(description):
+        rebuilt = rebuild(description)
+        parameters = (description if rebuilt is None else describe(rebuilt))["parameters"]
+        rest = {key: value for key, value in description.items() if key != "code"}
+        return rest | {"parameters": {name: up_to_date(x) for name, x in parameters.items()}}
+    if isinstance(description, list):
+        with contextlib.suppress(ValueError):  # it is ragged
+            if isinstance(hashed := describe(np.array(description)), dict):
+                return hashed
+        return list(map(up_to_date, description))
+    return ADDRESS.sub("", description) if isinstance(description, str) else description
 
 
 def is_default(part: PytreeDataclass, field: dataclasses.Field[Any]) -> bool:
-    """Whether this parameter has its class's value."""
+    """Tell whether this parameter has its class's value."""
     value, default = getattr(part, field.name), default_of(type(part), field)
     try:
         return value is default or np.array_equal(value, default)
@@ -98,22 +134,14 @@ def is_default(part: PytreeDataclass, field: dataclasses.Field[Any]) -> bool:
 
 
 def is_of_a_part(description: Any) -> bool:
-    """Whether it describes a policy or an environment part, and not some other parameter."""
+    """Tell whether a description is of a policy or a part, and not of some other parameter."""
     return isinstance(description, dict) and {"name", "parameters"} <= description.keys()
 
 
 def flattened(parameters: Description, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each parameter with its name. That of a part within is dotted, as in `noise.scale`."""
+    """Yield each parameter with its name, which is dotted within a part, as in `noise.scale`."""
     for name, value in parameters.items():
         if is_of_a_part(value):
             yield from flattened(value["parameters"], f"{prefix}{name}.")
         else:
             yield prefix + name, value
-
-
-def has_users_class(description: Any) -> bool:
-    """Whether it describes a class of the user's, at any depth."""
-    if is_of_a_part(description) and "code" in description:
-        return True
-    inner = description.values() if isinstance(description, dict) else description
-    return isinstance(description, dict | list) and any(map(has_users_class, inner))

@@ -7,12 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxrot.optimum import stopping
+from jaxrot.optimum.gaps import Gaps
 from jaxrot.plots import lettering, panels
 from jaxrot.plots.lettering import Name
 from jaxrot.plots.lines import KINDS, BaselineCurves, Curve, draw
+from jaxrot.provenance.descriptions import rebuild
 from jaxrot.results import stats
-from jaxrot.results.baselines import Baselines
-from jaxrot.results.provenance import Provenance
+from jaxrot.results.cells import Grid, shown
 from jaxrot.results.series import Series
 from jaxrot.results.tables import distinct_texts
 
@@ -64,8 +66,8 @@ class Drawing:
     """Some results, ready to be drawn. `Results.plot` describes the last four fields."""
 
     lines: list[Series]
-    labels: list[str]  # of the policies, which choose the styles
-    provenance: Provenance
+    grid: Grid
+    gaps: dict[str, Gaps]
     kind: str
     log: bool
     per_pull: bool
@@ -77,8 +79,13 @@ class Drawing:
         if self.baselines and self.kind == "spread":
             raise ValueError("baselines need a line plot, and not the spread")
 
+    @property
+    def labels(self) -> list[str]:
+        """The labels of the policies, which choose the styles."""
+        return [cell.policy for cell in self.grid]
+
     def on_axes(self, ax: Axes | None) -> Axes:
-        """All lines together."""
+        """Draw all lines together."""
         return draw(
             ax,
             curves(self.lines, self.per_pull, with_env=len(_environments(self.lines)) > 1),
@@ -90,11 +97,11 @@ class Drawing:
         )
 
     def in_panels(self, figure: Figure | None, columns: int | None) -> Figure:
-        """Each environment's lines in a panel of their own."""
+        """Draw each environment's lines in a panel of their own."""
         named_together = list(zip(self.lines, curves(self.lines, self.per_pull), strict=True))
         contents = [
             panels.Panel(
-                title=env,
+                title=shown(env),
                 curves=[curve for line, curve in named_together if line.env == env],
                 baselines=self._baselines_of([line for line in self.lines if line.env == env]),
             )
@@ -114,17 +121,36 @@ class Drawing:
         """Lines that have the same environment and points share their baselines."""
         if not self.baselines:
             return None
-        known = self.provenance
-        of_env = {
-            env: Baselines.of(known.environments[env], known.gaps.get(env), label=env)
-            for env in _environments(lines)
-        }
+        of_env = {env: self._gaps_and_scale(env) for env in _environments(lines)}
         distinct = {(line.env, *line.x, *line.rho, *line.pulls): line for line in lines}
         found = BaselineCurves(lowest=[], always_fresh=[])
         for line in distinct.values():
-            baselines = of_env[line.env]
+            gaps, scale = of_env[line.env]
             pulls = np.ones(len(line.x)) if self.per_pull else line.pulls
-            rates = np.array([baselines.lowest(rho) for rho in line.rho])
+            rates = np.array([_lowest_rate(rho, gaps, scale) for rho in line.rho])
             found.lowest.append(np.column_stack([line.x, rates * pulls]))
-            found.always_fresh.append(np.column_stack([line.x, baselines.gaps.mean * pulls]))
+            found.always_fresh.append(np.column_stack([line.x, gaps.mean * pulls]))
         return found
+
+    def _gaps_and_scale(self, env: str) -> tuple[Gaps, float]:
+        """Return what an environment's baselines follow from, or say why it has none."""
+        recipe = next(entry.recipe for cell, entry in self.grid.items() if cell.env == env)
+        described = recipe.description("environment")
+        needs = f"the baselines of env {env!r} need" if shown(env) else "baselines need"
+        rotting, noise = (
+            rebuild(described[x]) or described[x]["name"] for x in ("rotting", "noise")
+        )
+        stopping.check_parts(needs, rotting, noise)
+        if (reservoir := rebuild(described["reservoir"])) is not None:
+            return Gaps.of(reservoir), noise.scale
+        if env not in self.gaps:
+            raise ValueError(
+                f"{needs} the gaps of the reservoir {described['reservoir']['name']}, which "
+                "a sweep records as it ends if they are finite: run the same sweep again"
+            )
+        return self.gaps[env], noise.scale
+
+
+def _lowest_rate(rho: float, gaps: Gaps, scale: float) -> float:
+    """Return λ*, or NaN below the solver's range."""
+    return stopping.solve(rho, gaps, scale).rate if rho >= stopping.MIN_RHO else np.nan

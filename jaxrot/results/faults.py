@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxrot.results import spans
-from jaxrot.results.grid import Cell, Grid, grouped, run_count
-from jaxrot.results.ledger import Runs
+from jaxrot.results.cells import Cell, Grid, grouped, run_count
+from jaxrot.results.runs import Runs
 
 _LISTED = 5
 

@@ -2,18 +2,25 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxrot.inputs.values import as_list, parse_whole, rho_at
 from jaxrot.messages import warn
 from jaxrot.optimum.gaps import Gaps
-from jaxrot.results import faults, parameter_columns, series, stats
-from jaxrot.results.grid import UNLABELLED, Cell, Grid
-from jaxrot.results.ledger import Runs, dtype_of
-from jaxrot.results.provenance import Provenance
-from jaxrot.results.tables import Columns, columns, distinct_texts, html_table, printable, table
+from jaxrot.results import faults, series, stats
+from jaxrot.results.cells import Cell, Grid, rounded, shown
+from jaxrot.results.runs import Runs
+from jaxrot.results.tables import (
+    Columns,
+    columns,
+    distinct_texts,
+    html_table,
+    parameter_columns,
+    printable,
+    table,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,22 +28,21 @@ if TYPE_CHECKING:
 
     from jaxrot.results.drawing import Drawing
 
-_CELL_COLUMNS = "env", "policy", "horizon", "rho"
-_HEADER = *_CELL_COLUMNS, "runs", "regret", "95% interval", "per pull"
+_HEADER = *Cell._fields, "runs", "regret", "95% interval", "per pull"
 _QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
 
-def _matching(grid: Grid, name: str, wanted: Any, dtype: Any) -> dict[Cell, tuple[str, ...]]:
-    """The cells with this env, policy, horizon or rho, and the rules of rho to know them by."""
+def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]:
+    """Find the cells with this env, policy, horizon or rho, and the rules to know their rho by."""
     if name != "rho":
         value = parse_whole(name, wanted) if name == "horizon" else wanted
         return {cell: e.rules for cell, e in grid.items() if getattr(cell, name) == value}
-    near: dict[Cell, list[Cell]] = {}  # by the cell that is asked for
     at = {horizon: rho_at(wanted, horizon) for horizon in dict.fromkeys(c.horizon for c in grid)}
-    for cell in grid:
+    near: dict[Cell, list[Cell]] = {}  # by the cell that is asked for
+    for cell, entry in grid.items():
         rho = at[cell.horizon].value
-        asked = cell._replace(rho=rho)
-        if math.isclose(rho, cell.rho, rel_tol=1e-12) or asked.as_run(dtype) == cell.as_run(dtype):
+        asked = cell._replace(rho=rounded(rho, entry.recipe.dtype))
+        if asked == cell or math.isclose(rho, entry.typed_rho, rel_tol=1e-12):
             near.setdefault(asked, []).append(cell)
     # In x64 mode, 0.3 and 0.1 + 0.2 are two cells. Both together would hold each seed twice.
     found: dict[Cell, tuple[str, ...]] = {}
@@ -44,10 +50,6 @@ def _matching(grid: Grid, name: str, wanted: Any, dtype: Any) -> dict[Cell, tupl
         nearest = min(cells, key=lambda cell: abs(cell.rho - asked.rho))
         found[nearest] = (at[asked.horizon].rule,)
     return found
-
-
-def _place(cell: Cell) -> tuple[Any, ...]:
-    return tuple(getattr(cell, name) for name in _CELL_COLUMNS)
 
 
 class Results:
@@ -70,42 +72,21 @@ class Results:
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        cells: dict[Cell, Runs],
-        environment: dict[str, Any] | None = None,
-        gaps: Gaps | None = None,
-        *,
-        provenance: Provenance | None = None,
+        self, grid: Grid, cells: dict[Cell, Runs], *, gaps: dict[str, Gaps] | None = None
     ) -> None:
-        if provenance is None:  # jaxrot 0.1 kept a number of seeds and one environment, and no more
-            grid = {
-                cell: e._replace(seeds=(range(cast(int, e.seeds)),)) for cell, e in grid.items()
-            }
-            provenance = Provenance(
-                key=None,
-                dtype=dtype_of(cells).name,
-                environments={UNLABELLED: environment or {}},
-                gaps={UNLABELLED: gaps} if gaps else {},
-            )
-        self._grid, self._cells, self._provenance = grid, cells, provenance
+        """`gaps` has, by label, each environment whose description will not give its baselines."""
+        self._grid, self._cells, self._gaps = grid, cells, gaps or {}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        Results.__init__(
-            self,
-            grid=state["_grid"],
-            cells=state["_cells"],
-            environment=state.get("_environment"),
-            gaps=state.get("_gaps"),
-            provenance=state.get("_provenance"),
-        )
+    def _place(self, cell: Cell) -> dict[str, Any]:
+        """Return a cell's columns, as tables show them."""
+        return cell._asdict() | {"rho": self._grid[cell].typed_rho}
 
     @functools.cached_property
     def runs(self) -> Columns:
         """One row for each run: policy, horizon, rho, seed, regret and arms_drawn."""
         counts = np.array([len(runs.seed) for runs in self._cells.values()], int)
-        places = columns(_CELL_COLUMNS, list(map(_place, self._cells)), has_env_labels(self))
+        rows = [list(self._place(cell).values()) for cell in self._cells]
+        places = columns(Cell._fields, rows, has_env_labels(self))
         found = {name: np.repeat(column, counts) for name, column in places.items()}
         for name, dtype in ("seed", int), ("regret", float), ("arms_drawn", int):
             parts = [getattr(runs, name) for runs in self._cells.values()]
@@ -129,14 +110,14 @@ class Results:
                 continue
             kept: dict[Cell, list[str]] = {}
             for wanted in as_list(name, given):
-                if not (found := _matching(grid, name, wanted, dtype_of(self._cells))):
-                    present = list(dict.fromkeys(getattr(cell, name) for cell in grid))
+                if not (found := _matching(grid, name, wanted)):
+                    present = list(dict.fromkeys(self._place(cell)[name] for cell in grid))
                     raise ValueError(f"no run has {name} {wanted!r}: there are {present}")
                 for cell, rules in found.items():
                     kept.setdefault(cell, []).extend(rules)
             grid = {c: e._replace(rules=tuple(kept[c])) for c, e in grid.items() if c in kept}
         cells = {cell: runs for cell, runs in self._cells.items() if cell in grid}
-        return Results(grid=grid, cells=cells, provenance=self._provenance)
+        return Results(grid=grid, cells=cells, gaps=self._gaps)
 
     def curves(self) -> tuple[np.ndarray, np.ndarray]:
         """The checkpoints, and each row of `runs`' regret so far at them. It needs one horizon."""
@@ -156,32 +137,32 @@ class Results:
         """
         rows = [
             (
-                *_place(cell),
+                *self._place(cell).values(),
                 len(runs.seed),
                 *stats.estimate(runs.regret, level),
                 *np.quantile(runs.regret, list(_QUANTILES.values())),
             )
             for cell, runs in self._cells.items()
         ]
-        names = [*_CELL_COLUMNS, "runs", *stats.Estimate._fields, *_QUANTILES]
+        names = [*Cell._fields, "runs", *stats.Estimate._fields, *_QUANTILES]
         found = columns(names, rows, has_env_labels(self))
         if parameters:
-            provenance = known_provenance(self, needed_by="parameters=True")
-            found |= parameter_columns.of_cells(self._cells, provenance, taken=names)
+            require_recipes(self, needed_by="parameters=True")
+            found |= parameter_columns([self._grid[x].recipe for x in self._cells], taken=names)
         return found
 
     def compare(self, a: str, b: str, level: float = 0.95) -> Columns:
         """The regret of the policy labelled `a` minus that of `b`, paired by seed."""
         first, second = self.select(a)._cells, self.select(b)._cells
-        rows, dtype = [], dtype_of(self._cells)
-        second = {cell.as_run(dtype): runs for cell, runs in second.items()}
+        rows = []
         for cell, runs in first.items():
-            if other := second.get(cell._replace(policy=b).as_run(dtype)):
+            if other := second.get(cell._replace(policy=b)):
                 both, mine, theirs = np.intersect1d(runs.seed, other.seed, return_indices=True)
                 if len(both):
                     difference = runs.regret[mine] - other.regret[theirs]
                     estimate = stats.estimate(difference, level)
-                    rows.append((cell.env, cell.horizon, cell.rho, len(both), *estimate))
+                    rho = self._grid[cell].typed_rho
+                    rows.append((cell.env, cell.horizon, rho, len(both), *estimate))
         with_env = has_env_labels(self)
         if not rows:
             shared = f"{'env, ' if with_env else ''}horizon, rho and seed"
@@ -244,8 +225,8 @@ class Results:
         kind = _default_kind(self) if kind is None else kind
         return Drawing(
             lines=series_of(self, kind),
-            labels=[cell.policy for cell in self._grid],
-            provenance=self._provenance,
+            grid=self._grid,
+            gaps=self._gaps,
             kind=kind,
             log=log,
             per_pull=per_pull,
@@ -253,12 +234,12 @@ class Results:
         )
 
     def _text_table(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
-        """Its header and its rows."""
+        """Return the header and the rows of the table that is printed."""
         rows: list[tuple[str, ...]] = []
-        rho = distinct_texts({cell.rho for cell in self._cells}, digits=4)
+        rho = distinct_texts({self._grid[cell].typed_rho for cell in self._cells}, digits=4)
         for cell, runs in self._cells.items():
             mean, _, low, high = stats.estimate(runs.regret)
-            where = cell.env, cell.policy, f"{cell.horizon:,}", rho[cell.rho]
+            where = cell.env, cell.policy, f"{cell.horizon:,}", rho[self._grid[cell].typed_rho]
             interval = "" if np.isnan(low) else f"{low:,.1f} to {high:,.1f}"
             regret = f"{mean:,.1f}", interval, f"{mean / cell.horizon:.4f}"
             rows.append((*where, f"{len(runs.seed):,}", *regret))
@@ -279,25 +260,24 @@ class Results:
 
 
 def has_env_labels(results: Results) -> bool:
-    """Whether its tables have an `env` column."""
-    return any(cell.env != UNLABELLED for cell in results._grid)
+    """Tell whether the results' tables have an `env` column."""
+    return any(shown(cell.env) for cell in results._grid)
 
 
-def known_provenance(results: Results, needed_by: str) -> Provenance:
-    """That of its own cells. ValueError if it has lost that."""
-    if results._provenance.key is None:
+def require_recipes(results: Results, needed_by: str) -> None:
+    """Raise ValueError if the results do not record what produced their runs."""
+    if any(entry.recipe.key is None for entry in results._grid.values()):
         raise ValueError(
             f"{needed_by} needs the key and the policies, which results pickled by jaxrot 0.1 do "
             "not record: load their directory, or run the sweep again"
         )
-    return results._provenance.only(results._grid)
 
 
 def series_of(results: Results, kind: str) -> list[series.Series]:
     """The lines against "rho" or "horizon", and otherwise over time."""
     if kind in ("rho", "horizon"):
         return series.across(kind, results._grid, results._cells)
-    return series.over_time(results._cells)
+    return series.over_time(results._grid, results._cells)
 
 
 def _default_kind(results: Results) -> str:

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrot.results.grid import Cell, Grid
-from jaxrot.results.ledger import Runs, dtype_of
+from jaxrot.results.cells import Cell, Grid, dtype_of, rounded
+from jaxrot.results.runs import Runs
 
 
 class Series(NamedTuple):
@@ -21,16 +21,16 @@ class Series(NamedTuple):
     regret: list[np.ndarray]  # of each of those seeds
 
 
-def over_time(cells: dict[Cell, Runs]) -> list[Series]:
-    """The regret so far, for each cell."""
+def over_time(grid: Grid, cells: dict[Cell, Runs]) -> list[Series]:
+    """Make a line of the regret so far, for each cell."""
     return [
         Series(
             env=cell.env,
             policy=cell.policy,
-            fixed={"horizon": cell.horizon, "rho": cell.rho},
+            fixed={"horizon": cell.horizon, "rho": grid[cell].typed_rho},
             x=runs.times,
             pulls=runs.times,
-            rho=np.full(len(runs.times), cell.rho),
+            rho=np.full(len(runs.times), grid[cell].typed_rho),
             seeds=[runs.seed] * len(runs.times),
             regret=list(runs.curve.T),
         )
@@ -38,10 +38,9 @@ def over_time(cells: dict[Cell, Runs]) -> list[Series]:
     ]
 
 
-def _rule_as_run(rule: str, dtype: np.dtype) -> Any:
-    """A rule in T stays as it is. A constant is rounded as its runs have it."""
+def _rounded_if_constant(rule: str, dtype: str) -> Any:
     try:
-        return dtype.type(float(rule))
+        return rounded(float(rule), dtype)
     except ValueError:
         return rule
 
@@ -50,22 +49,24 @@ def across(axis: str, grid: Grid, cells: dict[Cell, Runs]) -> list[Series]:
     """The final regret against "rho" at each horizon, or against "horizon" for each rule of rho."""
     lines: dict[tuple[str, str, Any], set[Cell]] = {}
     spellings: dict[Any, str] = {}  # the first of each rule
-    dtype = dtype_of(cells)
+    dtype = dtype_of(grid)
     for cell in cells:
-        rules = [spellings.setdefault(_rule_as_run(x, dtype), x) for x in grid[cell].rules]
+        rules = [spellings.setdefault(_rounded_if_constant(x, dtype), x) for x in grid[cell].rules]
         for value in [cell.horizon] if axis == "rho" else rules:
             lines.setdefault((cell.env, cell.policy, value), set()).add(cell)
 
     found: dict[tuple[Cell, ...], Series] = {}  # two spellings of one rule give one series
     for (env, policy, value), members in lines.items():
         points = tuple(sorted(members, key=lambda cell: getattr(cell, axis)))
+        horizons = np.array([cell.horizon for cell in points])
+        rhos = np.array([grid[cell].typed_rho for cell in points])
         series = Series(
             env=env,
             policy=policy,
             fixed={"horizon" if axis == "rho" else "rule": value},
-            x=np.array([getattr(cell, axis) for cell in points]),
-            pulls=np.array([cell.horizon for cell in points]),
-            rho=np.array([cell.rho for cell in points]),
+            x=rhos if axis == "rho" else horizons,
+            pulls=horizons,
+            rho=rhos,
             seeds=[cells[cell].seed for cell in points],
             regret=[cells[cell].regret for cell in points],
         )

@@ -3,18 +3,52 @@
 import collections
 import html
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxrot.provenance.descriptions import Description, flattened
+from jaxrot.provenance.recipes import Recipe
+
 Columns = dict[str, np.ndarray]
+
+_NOT_FINITE = "inf", "-inf", "nan"  # as a description spells them
 
 
 def columns(names: Sequence[str], rows: Sequence[Sequence[Any]], with_env: bool) -> Columns:
     """Rows as named columns. The one named `env` is left out unless it is wanted."""
     found = {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}
     return {name: column for name, column in found.items() if with_env or name != "env"}
+
+
+def parameter_columns(recipes: list[Recipe], taken: Collection[str]) -> Columns:
+    """Make a column of each parameter that varies: the environments' and then the policies'.
+
+    `policy.` goes before a name that is taken.
+    """
+    of_envs = _varying([recipe.description("environment") for recipe in recipes])
+    of_policies = _varying([recipe.description("policy")["parameters"] for recipe in recipes])
+    return of_envs | {
+        f"policy.{name}" if name in taken or name in of_envs else name: column
+        for name, column in of_policies.items()
+    }
+
+
+def _varying(described: list[Description]) -> Columns:
+    """A row that lacks a parameter has NaN, which does not count as another value."""
+    rows = [{name: x for name, x in flattened(each) if _is_numeric(x)} for each in described]
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {
+        name: np.array([row.get(name) for row in rows], float)
+        for name in names
+        if len({row[name] for row in rows if name in row}) > 1
+    }
+
+
+def _is_numeric(value: Any) -> bool:
+    """None counts, since it stands for a number that the policy works out."""
+    return value is None or value in _NOT_FINITE or type(value) in (int, float)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> str:
@@ -31,7 +65,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1)
 
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iterable[str]) -> str:
-    """The same in HTML, with notes below. Neither a browser nor MathJax interprets any text."""
+    """Write a table in HTML, with notes below. Neither a browser nor MathJax reads any text."""
 
     def row(tag: str, cells: Sequence[str]) -> str:
         return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
@@ -43,13 +77,13 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iter
 
 
 def printable(text: str) -> str:
-    """With escapes for what the standard output cannot encode, as Greek in cp1252."""
+    """Escape what the standard output cannot encode, as Greek in cp1252."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def distinct_texts(values: Iterable[float], digits: int) -> dict[float, str]:
-    """Each to this many digits, or in full where two would then look alike."""
+    """Write each value to this many digits, or in full where two would then look alike."""
     short = {value: f"{value:.{digits}g}" for value in values}
     counts = collections.Counter(short.values())
     return {value: text if counts[text] == 1 else repr(value) for value, text in short.items()}

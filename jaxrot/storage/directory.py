@@ -2,84 +2,70 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+
+import numpy as np
 
 from jaxrot.messages import warn
 from jaxrot.optimum.gaps import Gaps
-from jaxrot.results import spans
-from jaxrot.results.grid import Cell, Grid, joined, with_env_label
-from jaxrot.results.ledger import Finished, Ledger, Runs
-from jaxrot.results.provenance import Provenance
-from jaxrot.results.spans import Spans
+from jaxrot.provenance.recipes import Code
+from jaxrot.results.cells import (
+    Cell,
+    Grid,
+    function_labels,
+    grouped,
+    merged_grid,
+    shown,
+    with_env_label,
+)
+from jaxrot.results.results import Results
+from jaxrot.results.runs import Ledger, Runs, within
 from jaxrot.storage import files, locks, reading
-from jaxrot.storage.manifest import Manifest, present_versions
+from jaxrot.storage.manifest import GAPS, Manifest, present_versions
 from jaxrot.storage.reading import MANIFEST, TILES, PathArgument, holds_results
 
 _HARMLESS = {locks.NAME, MANIFEST + files.PARTIAL, ".DS_Store"}
 
 
-def _merged_grid(kept: Grid, wanted: Grid, dtype: str) -> Grid:
-    """The cells of both. If two values of rho give the same runs, the saved spelling stays.
-
-    The cells are in the order of `wanted` if it has them all, and else the saved ones come first.
-    """
-    merged = joined([*kept.items(), *wanted.items()], dtype)
-    if len(merged) > len(wanted):
-        return merged
-    places = {cell.as_run(dtype): place for place, cell in enumerate(wanted)}
-    return {cell: merged[cell] for cell in sorted(merged, key=lambda c: places[c.as_run(dtype)])}
-
-
-def _up_to_the_last_done(planned: Spans, done: Spans) -> Spans:
-    """Each span of seeds, but for those after its last finished one."""
-    return spans.union(
-        range(span.start, finished.stop)
-        for span in planned
-        for finished in done
-        if finished.start in span
-    )
-
-
-def _drop_what_never_ran(manifest: Manifest, ledger: Ledger) -> None:
-    """An abandoned plan goes. A label with no finished run may then change, as to fix a bug."""
-    manifest.grid = {
-        cell: entry._replace(seeds=seeds)
-        for cell, entry in manifest.grid.items()
-        if (seeds := _up_to_the_last_done(entry.seeds, ledger.done(cell)))
-    }
-    before, label = manifest.provenance, manifest.label_of_unlabelled
-    manifest.provenance = before.only(manifest.grid)
-    if label in before.environments:  # it stays, as `gaps.npz` may be there and is its own
-        manifest.provenance.environments[label] = before.environments[label]
+def _in_saved_words(wanted: Grid, saved: Grid) -> Grid:
+    """Give each label its saved description, which another release may have worded otherwise."""
+    functions = function_labels(wanted) | function_labels(saved)
+    envs = {cell.env: entry.recipe.environment for cell, entry in saved.items()}
+    policies = {x.policy: y.recipe.policy for x, y in saved.items() if x.policy not in functions}
+    reworded = {}
+    for cell, entry in wanted.items():
+        recipe = entry.recipe._replace(
+            environment=envs.get(cell.env, entry.recipe.environment),
+            policy=policies.get(cell.policy, entry.recipe.policy),
+        )
+        reworded[cell] = entry._replace(recipe=recipe)
+    return reworded
 
 
 class Directory:
-    """A directory that this process has locked. Saved files change only once a tile is added.
+    """A directory that this process has locked. Saved files change only once a tile is added."""
 
-    Until `expect`, its manifest has only the cells with a finished run.
-    """
-
-    def __init__(self, path: Path, key: list[int], dtype: str) -> None:
-        """A new one gets this key and dtype."""
+    def __init__(self, path: Path, key: tuple[int, ...], dtype: str) -> None:
+        """Read the directory. A new one gets this key and dtype."""
         self.path, self._is_new, self._has_begun = path, not holds_results(path), False
-        self.manifest = Manifest(provenance=Provenance(key=key, dtype=dtype))
-        self.ledger = Ledger(dtype)
-        self._damaged: list[Path] = []
+        self.manifest, self.ledger = Manifest(key=key, dtype=dtype), Ledger()
+        self.gaps: dict[str, Gaps] = {}
+        self._obsolete: list[Path] = []
         if not self._is_new:
             saved = reading.read(path)
-            self.manifest, self.ledger, self._damaged = saved.manifest, saved.ledger, saved.damaged
-            _drop_what_never_ran(self.manifest, self.ledger)
+            self.manifest, self.ledger, self.gaps = saved.manifest, saved.ledger, saved.gaps
+            self._obsolete = saved.damaged
+            # Its name has no hash, so another environment could later take it for its own.
+            if GAPS not in map(self.manifest.gaps_file, saved.gaps):
+                self._obsolete.append(path / GAPS)
+        if not self.ledger.pieces:  # a sweep that saved nothing leaves no plan behind
+            self.manifest.grid, self.manifest.label_of_unlabelled = {}, ""
         if (versions := present_versions()) not in self.manifest.versions:
             self.manifest.versions.append(versions)
 
-    @property
-    def provenance(self) -> Provenance:
-        """Its descriptions stay word for word, because each tile carries a hash of them."""
-        return self.manifest.provenance
-
     def refusal(self, reasons: list[str]) -> ValueError:
-        """The error for a sweep that does not belong here."""
+        """Make the error for a sweep that does not belong here."""
         only_labels = all(reason.startswith(("policy ", "environment ")) for reason in reasons)
         way_on = "another directory or label" if only_labels else "another directory"
         return ValueError(
@@ -87,16 +73,32 @@ class Directory:
         )
 
     def label_environment(self, label: str) -> None:
-        """Give its unlabelled environment this label, so that others can join it."""
+        """Show this label for the directory's only environment, so that others can join it."""
         self.manifest.label_of_unlabelled = label
-        self.manifest.provenance = self.provenance.with_env_label(label)
         self.manifest.grid = with_env_label(self.manifest.grid, label)
-        self.ledger.label_environment(label)
+        self.ledger.pieces = with_env_label(self.ledger.pieces, label)
+        if self.gaps:
+            (gaps,) = self.gaps.values()
+            self.gaps = {label: gaps}
 
-    def expect(self, grid: Grid, provenance: Provenance) -> None:
-        """Add what is wanted now to what was finished before."""
-        self.provenance.add(provenance)
-        self.manifest.grid = _merged_grid(self.manifest.grid, grid, self.provenance.dtype)
+    def vouch(self, cell: Cell, code: Code) -> None:
+        """Record that this code gives all of the cell's saved runs."""
+        entry, pieces = self.manifest.grid[cell], self.ledger.pieces.get(cell, [])
+        recipe = entry.recipe if pieces else entry.recipe._replace(code=())
+        self.manifest.grid[cell] = entry._replace(recipe=recipe.also_given_by(code))
+        for place, runs in enumerate(pieces):
+            recipes = tuple(recipe.also_given_by(code) for recipe in runs.recipes)
+            pieces[place] = runs._replace(recipes=recipes)
+
+    def expect(self, wanted: Grid) -> None:
+        """Add the cells that are wanted now, once their saved runs have been checked.
+
+        They keep their order if the directory has no others, and else the saved cells come first.
+        """
+        saved = self.manifest.grid
+        merged = merged_grid([*saved.items(), *_in_saved_words(wanted, saved).items()])
+        order = merged if len(merged) > len(wanted) else wanted
+        self.manifest.grid = {cell: merged[cell] for cell in order}
         for folder in self.path, self.path / TILES:
             if folder.exists() and not os.access(folder, os.W_OK):
                 raise PermissionError(f"cannot write to {folder}")
@@ -108,33 +110,53 @@ class Directory:
             file.write(self.manifest.dumps())
 
     def _begin(self) -> None:
-        """Once: clear away damaged and half-written tiles, and write what is wanted."""
+        """Once: clear away what is damaged, half-written or nobody's, and write what is wanted."""
         if not self._has_begun:
-            for file in [*self._damaged, *(self.path / TILES).glob(f"*{files.PARTIAL}")]:
-                file.unlink()
+            for file in [*self._obsolete, *(self.path / TILES).glob(f"*{files.PARTIAL}")]:
+                file.unlink(missing_ok=True)
             self._write_manifest()
             (self.path / TILES).mkdir(exist_ok=True)
             files.sync_directory(self.path)
             self._has_begun = True
 
-    def add(self, tile: Finished) -> None:
-        """Save a finished tile."""
+    def add(self, finished: Mapping[Cell, Runs]) -> None:
+        """Save a finished tile, in a file for each of its policies."""
         self._begin()
-        if tile.backend not in self.manifest.backends:
-            self.manifest.backends.append(tile.backend)
+        for cells in grouped(finished, by=lambda x: (x.policy, finished[x].recipes)).values():
+            self._save({cell: finished[cell] for cell in cells})
+
+    def _save(self, finished: Mapping[Cell, Runs]) -> None:
+        """Save runs whose cells differ only in rho."""
+        first, its_runs = next(iter(finished.items()))
+        (recipe,) = its_runs.recipes
+        if recipe.backend not in self.manifest.backends:
+            self.manifest.backends.append(recipe.backend)
             self._write_manifest()
-        files.save_tile(self.path / TILES, tile, self.manifest.identity(tile))
-        self.ledger.add(tile)
+        tile = {
+            "env": shown(first.env),
+            "policy": first.policy,
+            "horizon": first.horizon,
+            "backend": recipe.backend,
+            "identity": self.manifest.identity(first),
+            "definition": str(recipe.code[-1]),
+            "rho": np.array([self.manifest.grid[cell].typed_rho for cell in finished]),
+            "seed": its_runs.seed,
+            "times": its_runs.times,
+            "curve": np.array([runs.curve for runs in finished.values()]),
+            "arms_drawn": np.array([runs.arms_drawn for runs in finished.values()]),
+        }
+        files.save_tile(self.path / TILES, tile)
+        self.ledger.add(finished)
 
     def keep_gaps(self, env: str, gaps: Gaps) -> None:
-        """Save these for the baselines of this environment."""
+        """Save an environment's gaps, for its baselines."""
         self._begin()
         files.save_gaps(self.path / self.manifest.gaps_file(env), gaps)
 
-    def write_tables(self, cells: dict[Cell, Runs]) -> None:
-        """Write the CSV files, for all the runs that its ledger gathered."""
+    def write_tables(self, gathered: Mapping[Cell, Runs]) -> None:
+        """Write the CSV files, for all the runs that the ledger has gathered."""
         self._begin()
-        results = reading.results_of(self.manifest, cells)
+        results = Results(grid=self.manifest.grid, cells=within(self.manifest.grid, gathered))
         for name, table in ("runs.csv", results.runs), ("summary.csv", results.summary()):
             try:
                 files.save_table(self.path / name, table)
@@ -155,11 +177,12 @@ def _remove_unless_used(made: list[Path]) -> None:
 
 
 @contextlib.contextmanager
-def open_directory(out: PathArgument, key: list[int], dtype: str) -> Iterator[Directory]:
+def open_directory(out: PathArgument, key: tuple[int, ...], dtype: str) -> Iterator[Directory]:
     """Create or resume a directory. If the sweep fails before its first tile, undo the creation."""
     path = Path(out).expanduser()
     if holds_results(path):
-        Manifest.read(path / MANIFEST)  # leave not even a lock among someone else's files
+        # Leave not even a lock among someone else's files.
+        Manifest.read(path / MANIFEST, tiles=[])
     elif path.is_dir() and (others := sorted(set(os.listdir(path)) - _HARMLESS)):
         raise FileExistsError(
             f"{path} holds other files, such as {others[0]}: choose a new or empty directory"

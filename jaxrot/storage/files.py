@@ -17,9 +17,13 @@ import numpy as np
 
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.provenance.descriptions import digest
-from jaxrot.results.ledger import Finished
+from jaxrot.storage.legacy import TILE_DEFAULTS, Json
 
 PARTIAL = ".jaxrot-partial"
+_TILE_ARRAYS = (
+    *("env", "policy", "horizon", "backend", "identity", "definition"),
+    *("rho", "seed", "times", "curve", "arms_drawn"),
+)
 _FORMULA_STARTS = tuple("=+-@")
 _ROWS_AT_ONCE = 2**16
 _CANNOT_SYNC = errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOTSUP  # Windows, some mounts
@@ -30,7 +34,7 @@ class WriteError(OSError):
 
 
 def sync_directory(path: Path) -> None:
-    """Put its list of files on the disk, where the system allows that."""
+    """Put a directory's list of files on the disk, where the system allows that."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -59,26 +63,25 @@ def atomically(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
-def save_tile(folder: Path, tile: Finished, identity: str) -> None:
-    """Labels are hashed, so that no text of the user's reaches a file name."""
-    which = digest([tile.env, tile.policy, tile.rho.tolist()])
-    arrays = {name: value for name, value in tile._asdict().items() if name != "warning"}
-    with atomically(folder / f"{which}-T{tile.horizon}-{tile.seed[0]}-{tile.seed[-1]}.npz") as file:
-        np.savez(file, identity=identity, **arrays)
+def save_tile(folder: Path, tile: Json) -> None:
+    """Save a tile's arrays. Labels are hashed, so that no text of the user's is in a file name."""
+    which, seeds = digest([tile["env"], tile["policy"], tile["rho"].tolist()]), tile["seed"]
+    with atomically(folder / f"{which}-T{tile['horizon']}-{seeds[0]}-{seeds[-1]}.npz") as file:
+        np.savez(file, **tile)
 
 
-def read_tile(path: Path) -> tuple[Finished, str] | None:
-    """The tile and its identity, or None if the file is damaged. The zip's checksums tell."""
+def read_tile(path: Path) -> Json | None:
+    """Read a tile's arrays, or None if the file is damaged. The zip's checksums tell."""
     content = io.BytesIO(path.read_bytes())
     try:
         with np.load(content, allow_pickle=False) as arrays:
-            found = {name: x if x.ndim else x.item() for name, x in arrays.items()}
-        identity = found["identity"]
-        tile = Finished(**{name: found[name] for name in Finished._fields if name in found})
-        whole = tile.curve.shape == (len(tile.rho), len(tile.seed), len(tile.times))
+            found = TILE_DEFAULTS | {name: x if x.ndim else x.item() for name, x in arrays.items()}
+        tile: Json = {name: found[name] for name in _TILE_ARRAYS}
+        whole = tile["curve"].shape == tuple(len(tile[axis]) for axis in ("rho", "seed", "times"))
+        whole &= tile["arms_drawn"].shape == tile["curve"].shape[:2]
     except Exception:  # damage surfaces as many kinds of error, from zipfile, zlib and NumPy
         return None
-    return (tile, identity) if whole else None
+    return tile if whole else None
 
 
 def save_gaps(path: Path, gaps: Gaps) -> None:
@@ -88,7 +91,7 @@ def save_gaps(path: Path, gaps: Gaps) -> None:
 
 
 def read_gaps(path: Path) -> Gaps | None:
-    """None if the file is absent or damaged: the next sweep writes it again."""
+    """Read saved gaps. None if the file is absent or damaged: the next sweep writes it again."""
     try:
         with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as arrays:
             return Gaps(

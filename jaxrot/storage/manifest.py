@@ -4,79 +4,112 @@ import dataclasses
 import json
 import platform
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 
 from jaxrot.backend.jax_releases import JAXLIB_VERSION
 from jaxrot.provenance.descriptions import digest
+from jaxrot.provenance.recipes import INGREDIENTS, Code, Recipe
 from jaxrot.results import spans
-from jaxrot.results.grid import UNLABELLED, Cell, Entry, Grid
-from jaxrot.results.ledger import Finished
-from jaxrot.results.provenance import Provenance
+from jaxrot.results.cells import (
+    Cell,
+    Entry,
+    Grid,
+    HiddenLabel,
+    function_labels,
+    hidden_label,
+    merged_grid,
+    rounded,
+    shown,
+)
+from jaxrot.results.environments import default_label
+from jaxrot.storage import legacy
+from jaxrot.storage.legacy import Json
 from jaxrot.version import VERSION
 
 FORMAT = "jaxrot results"
 FORMAT_VERSION = 3
+GAPS = "gaps.npz"  # of the environment that was given alone
 
 
 @dataclasses.dataclass(kw_only=True)
 class Manifest:
-    """docs/results.md describes each field of its file."""
+    """docs/results.md describes each field of its file.
 
-    provenance: Provenance
+    Its recipes keep their descriptions word for word, because each tile carries a hash of them.
+    """
+
+    key: tuple[int, ...]
+    dtype: str
     grid: Grid = dataclasses.field(default_factory=dict)
     versions: list[dict[str, str]] = dataclasses.field(default_factory=list)
     backends: list[str] = dataclasses.field(default_factory=list)
-    label_of_unlabelled: str = UNLABELLED  # tiles never change, so those with no label mean this
+    label_of_unlabelled: str = ""  # tiles never change, so the ones with no label mean this
 
-    def identity(self, tile: Finished) -> str:
-        """The hash that this tile must carry to belong here."""
-        known, cell = self.provenance, tile.first_cell
-        return digest([known.key, known.dtype, known.environments[cell.env], known.policy_in(cell)])
+    def identity(self, cell: Cell) -> str:
+        """Return the hash that a tile must carry to belong here, if this is its first cell."""
+        return digest([self.key, self.dtype, *map(self.grid[cell].recipe.description, INGREDIENTS)])
+
+    def cells_of(self, tile: Json) -> list[Cell]:
+        """List the cells of a saved tile."""
+        env = tile["env"] or self.label_of_unlabelled or hidden_label(self.grid) or ""
+        policy, horizon = tile["policy"], tile["horizon"]
+        rhos = tile["rho"].astype(self.dtype).tolist()
+        return [Cell(env=env, policy=policy, horizon=horizon, rho=rho) for rho in rhos]
+
+    def environments(self) -> dict[str, Recipe]:
+        """Return one recipe of each environment, by its label."""
+        return {cell.env: entry.recipe for cell, entry in self.grid.items()}
 
     def gaps_file(self, env: str) -> str:
-        """The name of the file for this environment's gaps."""
-        if env == self.label_of_unlabelled:
-            return "gaps.npz"
-        return f"gaps-{digest([env, self.provenance.environments[env]])}.npz"
+        """Name the file for this environment's gaps."""
+        if shown(env) == self.label_of_unlabelled:
+            return GAPS
+        return f"gaps-{digest([env, self.environments()[env].description('environment')])}.npz"
 
     def dumps(self) -> bytes:
-        known = self.provenance
+        functions = function_labels(self.grid)
+        policies = {cell.policy: entry.recipe for cell, entry in self.grid.items()}
         content = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
-            "key": known.key,
-            "dtype": known.dtype,
-            "environments": known.environments,
+            "key": self.key,
+            "dtype": self.dtype,
+            "environments": {
+                shown(label): recipe.description("environment")
+                for label, recipe in self.environments().items()
+            },
             "label_of_unlabelled": self.label_of_unlabelled,
-            "policies": known.policies,
-            "grid": [self._row(cell, entry) for cell, entry in self.grid.items()],
+            "policies": {
+                label: recipe.description("policy")
+                for label, recipe in policies.items()
+                if label not in functions
+            },
+            "grid": [_row(cell, x, cell.policy in functions) for cell, x in self.grid.items()],
             "versions": self.versions,
             "backends": self.backends,
         }
         return json.dumps(content, indent=1, ensure_ascii=False).encode() + b"\n"
 
-    def _row(self, cell: Cell, entry: Entry) -> dict[str, Any]:
-        return cell._asdict() | {
-            "seeds": [[span.start, span.stop] for span in entry.seeds],
-            "rules": entry.rules,
-            "returned": self.provenance.returned.get(cell.as_run(self.provenance.dtype)),
-            "definitions": self.provenance.history(cell),
-        }
-
     @classmethod
-    def read(cls, path: Path) -> Self:
-        """One of this format or an earlier one."""
+    def read(cls, path: Path, tiles: list[Json]) -> Self:
+        """Read a manifest of this format or an earlier one, which lies beside these tiles."""
         try:
             content = json.loads(path.read_bytes())
             if content["format"] != FORMAT:
                 raise TypeError(f"its format is {content['format']!r}")
             if (version := content["format_version"]) <= FORMAT_VERSION:
-                for since, migrate in _MIGRATIONS.items():
-                    content = migrate(content) if version < since else content
-                return cls._from_json(content)
+                content = legacy.migrated(content)
+                return cls(
+                    key=tuple(content["key"]),
+                    dtype=content["dtype"],
+                    grid=_grid(content, legacy.complete_rows(content, tiles)),
+                    versions=content["versions"],
+                    backends=content["backends"],
+                    label_of_unlabelled=content["label_of_unlabelled"],
+                )
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(
                 f"{path} is damaged, or is not a jaxrot manifest ({error!r})"
@@ -86,40 +119,55 @@ class Manifest:
             f"{FORMAT_VERSION}: upgrade jaxrot"
         )
 
-    @classmethod
-    def _from_json(cls, content: dict[str, Any]) -> Self:
-        provenance = Provenance(
-            key=content["key"],
-            dtype=content["dtype"],
-            environments=dict(content["environments"]),
-            policies=dict(content["policies"]),
+
+def _row(cell: Cell, entry: Entry, is_of_a_function: bool) -> Json:
+    return {
+        "policy": cell.policy,
+        "horizon": cell.horizon,
+        "rho": entry.typed_rho,
+        "env": shown(cell.env),
+        "seeds": [[span.start, span.stop] for span in entry.seeds],
+        "rules": entry.rules,
+        "returned": entry.recipe.description("policy") if is_of_a_function else None,
+        "definitions": list(map(str, entry.recipe.code)),
+        "env_rho": entry.env_rho,
+    }
+
+
+def _grid(content: Json, rows: list[Json]) -> Grid:
+    key, dtype, described = tuple(content["key"]), content["dtype"], content["environments"]
+    labels = {env: env or HiddenLabel(default_label(x)) for env, x in described.items()}
+    environments = {env: json.dumps(x) for env, x in described.items()}
+    policies = {label: json.dumps(x) for label, x in content["policies"].items()}
+
+    def cell_and_entry(row: Json) -> tuple[Cell, Entry]:
+        env, policy, rho, returned = row["env"], row["policy"], float(row["rho"]), row["returned"]
+        cell = Cell(
+            env=labels[env], policy=policy, horizon=int(row["horizon"]), rho=rounded(rho, dtype)
         )
-        grid = {}
-        for row in content["grid"]:
-            cell = Cell(
-                env=row["env"],
-                policy=row["policy"],
-                horizon=int(row["horizon"]),
-                rho=float(row["rho"]),
-            )
-            seeds = spans.union(range(first, stop) for first, stop in row["seeds"])
-            grid[cell] = Entry(seeds=seeds, rules=tuple(row["rules"]))
-            provenance.definitions[cell.as_run(provenance.dtype)] = list(row["definitions"])
-            if row["returned"] is not None:
-                provenance.returned[cell.as_run(provenance.dtype)] = row["returned"]
-            if not (seeds and provenance.describes(cell)):
-                raise ValueError(f"{cell} lacks its seeds, its policy or its environment")
-        return cls(
-            provenance=provenance,
-            grid=grid,
-            versions=content["versions"],
-            backends=content["backends"],
-            label_of_unlabelled=content["label_of_unlabelled"],
+        if not (seeds := spans.union(range(first, stop) for first, stop in row["seeds"])):
+            raise ValueError(f"{cell} has no seeds")
+        recipe = Recipe(
+            key=key,
+            dtype=dtype,
+            environment=environments[env],
+            policy=policies[policy] if returned is None else json.dumps(returned),
+            code=tuple(map(Code.parse, row["definitions"])),
         )
+        return cell, Entry(
+            seeds=seeds,
+            recipe=recipe,
+            typed_rho=rho,
+            rules=tuple(row["rules"]),
+            env_rho=row.get("env_rho"),
+            from_function=returned is not None,
+        )
+
+    return merged_grid(map(cell_and_entry, rows))
 
 
 def present_versions() -> dict[str, str]:
-    """Of the software and the machine that write a directory."""
+    """Return the versions of the software, and the kind of machine, that write a directory."""
     return {
         "jaxrot": VERSION,
         "jax": jax.__version__,
@@ -128,30 +176,3 @@ def present_versions() -> dict[str, str]:
         "python": platform.python_version(),
         "machine": platform.machine(),
     }
-
-
-def _to_format_2(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has no definitions."""
-    return content | {"definitions": {}}
-
-
-def _to_format_3(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 has one environment, a number of seeds, and definitions by label and horizon."""
-
-    def migrated(row: dict[str, Any]) -> dict[str, Any]:
-        by_horizon = content["definitions"].get(row["policy"], {})
-        return row | {
-            "env": UNLABELLED,
-            "seeds": [[0, row["seeds"]]],
-            "returned": None,
-            "definitions": by_horizon.get(str(row["horizon"]), []),
-        }
-
-    return content | {
-        "environments": {UNLABELLED: content["environment"]},
-        "label_of_unlabelled": UNLABELLED,
-        "grid": list(map(migrated, content["grid"])),
-    }
-
-
-_MIGRATIONS = {2: _to_format_2, 3: _to_format_3}  # by the version that each leads to

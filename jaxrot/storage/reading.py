@@ -1,5 +1,6 @@
 """Read a results directory, or several."""
 
+import contextlib
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,11 +8,15 @@ from typing import NamedTuple
 
 from jaxrot.inputs.values import as_list
 from jaxrot.messages import warn
-from jaxrot.results.grid import Cell, Entry, joined
+from jaxrot.optimum.gaps import Gaps
+from jaxrot.provenance.recipes import Code, Recipe, compare
+from jaxrot.results import spans
+from jaxrot.results.cells import Cell
 from jaxrot.results.joins import join_named
-from jaxrot.results.ledger import Finished, Ledger, Runs, within
 from jaxrot.results.results import Results, warn_of_faults
+from jaxrot.results.runs import Ledger, Runs, within
 from jaxrot.storage import files
+from jaxrot.storage.legacy import Json
 from jaxrot.storage.manifest import Manifest
 
 MANIFEST, TILES = "manifest.json", "tiles"
@@ -24,6 +29,7 @@ class Saved(NamedTuple):
 
     manifest: Manifest  # its grid is widened to every finished run
     ledger: Ledger
+    gaps: dict[str, Gaps]  # by label
     damaged: list[Path]
 
 
@@ -58,7 +64,8 @@ def load(directory: PathArgument | Iterable[PathArgument]) -> Results:
                 f"{path} is not a results directory: it has no {MANIFEST}{advice}"
             )
         saved = read(path)
-        parts[str(path)] = results_of(saved.manifest, saved.ledger.gather())
+        cells = within(saved.manifest.grid, saved.ledger.gather())
+        parts[str(path)] = Results(grid=saved.manifest.grid, cells=cells, gaps=saved.gaps)
     results = join_named(parts)
     if results.missing and len(parts) > 1:
         unfinished = [name for name, part in parts.items() if part.missing]
@@ -72,55 +79,60 @@ def holds_results(directory: PathArgument) -> bool:
     return (Path(directory).expanduser() / MANIFEST).is_file()
 
 
-def results_of(manifest: Manifest, gathered: dict[Cell, Runs]) -> Results:
-    """A directory's whole grid, with the runs that its ledger gathered."""
-    cells = within(manifest.grid, gathered, manifest.provenance.dtype)
-    return Results(grid=manifest.grid, cells=cells, provenance=manifest.provenance)
-
-
 def read(path: Path) -> Saved:
-    """ValueError if one of its tiles is from elsewhere."""
-    manifest = Manifest.read(path / MANIFEST)
-    provenance, damaged = manifest.provenance, []
-    ledger, entries = Ledger(provenance.dtype), list(manifest.grid.items())
-    at_any_rho = {_any_rho(cell): x for cell, x in provenance.definitions.items() if x}
+    """Read a directory. ValueError if one of its tiles is from elsewhere."""
+    # Another process may be adding to it. That lists a cell before it saves a tile of it, so a
+    # manifest that is read after the tiles knows them all.
+    found = {}
     for file in sorted((path / TILES).glob("[!.]*.npz")):
-        if (found := files.read_tile(file)) is None:
-            warn(f"{file} is damaged: the sweep does its runs again")
-            damaged.append(file)
-            continue
-        tile, identity = found
-        tile = tile._replace(env=tile.env or manifest.label_of_unlabelled)
-        if not _admit(tile, identity, manifest, at_any_rho):
+        with contextlib.suppress(FileNotFoundError):  # it was damaged, and has been cleared away
+            found[file] = files.read_tile(file)
+    tiles = {file: tile for file, tile in found.items() if tile}
+    manifest, ledger = Manifest.read(path / MANIFEST, list(tiles.values())), Ledger()
+
+    damaged = [file for file in found if file not in tiles]
+    for file in damaged:
+        warn(f"{file} is damaged: the sweep does its runs again")
+    for file, tile in tiles.items():
+        if (finished := _runs_in(tile, manifest)) is None:
             raise ValueError(f"{file} is from another key, environment or policy: move it away")
-        ledger.add(tile)
-        seeds = (range(tile.seed[0], tile.seed[-1] + 1),)
-        for cell, _ in tile.by_cell():
-            rules = () if cell in manifest.grid else (repr(cell.rho),)
-            entries.append((cell, Entry(seeds=seeds, rules=rules)))
-    manifest.grid = joined(entries, provenance.dtype)
-    for env in provenance.environments:
-        if gaps := files.read_gaps(path / manifest.gaps_file(env)):
-            provenance.gaps[env] = gaps
-    return Saved(manifest=manifest, ledger=ledger, damaged=damaged)
+        ledger.add(finished)
+    for cell, entry in manifest.grid.items():
+        manifest.grid[cell] = entry._replace(seeds=spans.union(entry.seeds + ledger.done(cell)))
+
+    with_runs = {cell.env for cell in ledger.pieces}
+    gaps = {env: x for env in with_runs if (x := files.read_gaps(path / manifest.gaps_file(env)))}
+    return Saved(manifest=manifest, ledger=ledger, gaps=gaps, damaged=damaged)
 
 
-def _any_rho(cell: Cell) -> Cell:
-    return cell._replace(rho=0.0)
+def _runs_in(tile: Json, manifest: Manifest) -> dict[Cell, Runs] | None:
+    """Return a saved tile's runs, or None if it does not belong with this manifest."""
+    cells = manifest.cells_of(tile)
+    if not all(cell in manifest.grid for cell in cells):
+        return None
+    if tile["identity"] != manifest.identity(cells[0]):
+        return None
+    finished = {}
+    for cell, curve, arms_drawn in zip(cells, tile["curve"], tile["arms_drawn"], strict=True):
+        if (recipe := _recipe_of(tile, manifest.grid[cell].recipe)) is None:
+            return None
+        finished[cell] = Runs(
+            recipes=(recipe,),
+            times=tile["times"],
+            seed=tile["seed"],
+            curve=curve,
+            arms_drawn=arms_drawn,
+        )
+    return finished
 
 
-def _admit(
-    tile: Finished, identity: str, manifest: Manifest, at_any_rho: dict[Cell, list[str]]
-) -> bool:
-    """Whether the tile belongs here.
-
-    A cell with no definitions gets those of another rho. Failing that, its first tile is believed.
-    """
-    provenance = manifest.provenance
-    for cell, _ in tile.by_cell():
-        usual = at_any_rho.setdefault(_any_rho(cell), [tile.definition])
-        history = provenance.history(cell) or usual
-        if not provenance.describes(cell) or tile.definition not in history:
-            return False
-        provenance.definitions[cell.as_run(provenance.dtype)] = history
-    return identity == manifest.identity(tile)
+def _recipe_of(tile: Json, listed: Recipe) -> Recipe | None:
+    """Return the recipe of a tile's runs in one cell. None if the manifest lists other code."""
+    code = Code.parse(tile["definition"])
+    own = listed._replace(code=(code,), backend=tile["backend"])
+    verdict = compare(listed, own)
+    if verdict.answer != "same" and verdict.cause != "no hashes":
+        return None
+    # Code is listed once it has given all the runs that were there. So only the code that comes
+    # after the tile's own has been checked against this tile.
+    return own._replace(code=listed.code[listed.code.index(code) :]) if code in listed.code else own

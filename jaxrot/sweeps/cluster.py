@@ -81,7 +81,7 @@ def refuse_if_forking(executor: Executor) -> None:
 
 
 def refuse_if_forked() -> None:
-    """In a worker. A fork server that has started JAX passes it on without its threads."""
+    """Refuse to work if a fork server has passed JAX on to this worker without its threads."""
     jax.local_devices()  # if the back end starts only now, so do its threads
     if multiprocessing.parent_process() and machine.has_only_python_threads():
         raise ValueError(
@@ -91,7 +91,7 @@ def refuse_if_forked() -> None:
 
 
 def adapted(executor: Executor | None) -> Executor | None:
-    """The executor, wrapped if it is Dask's."""
+    """Wrap the executor if it is Dask's."""
     from_dask = type(executor).__module__.partition(".")[0] == "distributed"
     return DaskExecutor(executor) if from_dask and hasattr(executor, "_client") else executor
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
-from jaxrot.backend import machine, settings
+from jaxrot.backend import forms, machine, settings
 from jaxrot.backend.jax_releases import setting
 from jaxrot.messages import warn
 
@@ -31,12 +31,22 @@ class Choice(NamedTuple):
     ids: tuple[int, ...] | None = None
 
     def find(self) -> list[Any]:
-        """The chosen devices of this process."""
+        """Find the chosen devices of this process."""
         found = {device.id: device for device in _local(self.backend)}
         if not found or not found.keys() >= set(self.ids or ()):
             which = f" with ids {self.ids}" if found else ""
             raise ValueError(f"there is no device {self.backend!r}{which}: {available_in_words()}")
         return [found[number] for number in self.ids or found]
+
+    def backend_name(self) -> str:
+        """Name the back end that this process would run a tile on."""
+        return backend_name(self.find()[0].platform)
+
+
+def backend_name(platform: str) -> str:
+    """Name what decides a run's last bits: the platform, and the form if that is not its own."""
+    is_stand_in = platform == "cpu" and forms.accelerated_on(platform)
+    return "cpu (accelerator form)" if is_stand_in else platform
 
 
 def _local(backend: str | None) -> list[Any]:
@@ -48,7 +58,7 @@ def _local(backend: str | None) -> list[Any]:
 
 
 def available_in_words() -> str:
-    """The devices that JAX has, in words, and why it may lack others."""
+    """Say which devices JAX has, and why it may lack others."""
     found = [f"{name}:{device.id}" for name in ("cpu", "gpu", "tpu") for device in _local(name)]
     listed = f"JAX has {', '.join(found)}"
     if platforms := settings.platforms():
@@ -69,7 +79,7 @@ def has_accelerator() -> bool:
 
 
 def choose(wanted: DeviceArgument) -> Choice:
-    """What `sweep(device=)` asks for, or else `jax.default_device`."""
+    """Read what `sweep(device=)` asks for, or else `jax.default_device`."""
     if wanted is None and (wanted := setting("default_device")) is None:
         return Choice()
     if isinstance(wanted, str) and wanted.strip():
@@ -124,7 +134,7 @@ def _likely_backend() -> str:
 
 
 def describe(choice: Choice, remote: bool) -> Hardware:
-    """The chosen hardware. For `remote` workers it is a guess, which starts no back end here."""
+    """Describe the chosen hardware. For `remote` workers, guess, and so start no back end here."""
     if remote:
         return Hardware(
             platform=choice.backend or _likely_backend(),

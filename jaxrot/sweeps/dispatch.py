@@ -12,11 +12,11 @@ from concurrent.futures import CancelledError, Executor, Future
 
 from tqdm import tqdm
 
-from jaxrot.results.ledger import Finished
+from jaxrot.results.cells import Cell
+from jaxrot.results.runs import Runs
 from jaxrot.sweeps.cluster import DaskExecutor, refuse_if_forked
 from jaxrot.sweeps.planning import cost
-from jaxrot.sweeps.tile_runs import run_tile, watchers
-from jaxrot.sweeps.tiles import Tile
+from jaxrot.sweeps.tiles import Tile, run_tile, watchers
 
 _FROM_A_RUN = "Raised in a tile of a jaxrot sweep."
 _IN_FLIGHT = 4096
@@ -25,8 +25,8 @@ _LOG_SECONDS = 5  # between updates of a bar that goes to a file
 _BAR = "{desc}{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 
 
-def _work(tile: Tile) -> list[Finished]:
-    """What a worker is sent.
+def _work(tile: Tile) -> dict[Cell, Runs]:
+    """Run a tile in a worker.
 
     A worker that lacks one of the user's classes raises AttributeError as it unpacks the tile. So
     may a bug in the user's code, as the tile runs. A note on the second tells the two apart.
@@ -39,7 +39,7 @@ def _work(tile: Tile) -> list[Finished]:
         raise
 
 
-def _result(future: Future[list[Finished]], tile: Tile) -> list[Finished]:
+def _result(future: Future[dict[Cell, Runs]], tile: Tile) -> dict[Cell, Runs]:
     try:
         return future.result()
     except (ImportError, AttributeError) as error:
@@ -69,7 +69,7 @@ class _Progress:
         )
 
     def add_share(self, tile: Tile, share: float) -> None:
-        """Called from the thread that runs the tile."""
+        """Count a share of a tile as done. The thread that runs the tile calls this."""
         self._partly_done[tile] = self._partly_done.get(tile, 0) + share * cost(tile)
 
     def finish(self, tile: Tile) -> None:
@@ -86,7 +86,7 @@ class _Progress:
 
 def run_tiles(
     tiles: list[Tile],
-    receive: Callable[[Finished], None],
+    receive: Callable[[dict[Cell, Runs]], None],
     executor: Executor,
     show_progress: bool | None,
     title: str | None,
@@ -94,8 +94,8 @@ def run_tiles(
     """Run every tile, and pass each result to `receive` in this thread as it comes."""
     sweep_id, stop = uuid.uuid4().hex, threading.Event()
     waiting = collections.deque(dataclasses.replace(tile, sweep_id=sweep_id) for tile in tiles)
-    running: dict[Future[list[Finished]], Tile] = {}
-    ended: queue.SimpleQueue[Future[list[Finished]]] = queue.SimpleQueue()
+    running: dict[Future[dict[Cell, Runs]], Tile] = {}
+    ended: queue.SimpleQueue[Future[dict[Cell, Runs]]] = queue.SimpleQueue()
     progress = _Progress(tiles, show_progress, title)
 
     def watch(tile: Tile, share: float) -> None:
@@ -118,8 +118,7 @@ def run_tiles(
                 tile = running.pop(future)
                 if isinstance(executor, DaskExecutor) and future.cancelled():
                     raise executor.lost()
-                for finished in _result(future, tile):
-                    receive(finished)
+                receive(_result(future, tile))
                 progress.finish(tile)
             progress.show()
     finally:

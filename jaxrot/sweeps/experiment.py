@@ -1,7 +1,10 @@
-"""What a sweep is asked to run, checked and with every repeat removed."""
+"""What a sweep is asked to run: its arguments checked and labelled, and every repeat removed."""
 
+import collections
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+import inspect
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
 import jax
@@ -12,13 +15,27 @@ from jaxrot.engine.loops import CHECKPOINTS
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import Rho, as_list, parse_seeds, parse_whole, rho_at
+from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.policies.contract.base import Policy
-from jaxrot.results.environments import describe_parts
-from jaxrot.results.grid import Cell, Entry, Grid, joined, run_count
-from jaxrot.results.provenance import Provenance
-from jaxrot.sweeps import labelling
+from jaxrot.provenance import labels
+from jaxrot.provenance.descriptions import describe_parts, digest
+from jaxrot.provenance.recipes import Recipe
+from jaxrot.results.cells import (
+    Cell,
+    Entry,
+    Grid,
+    HiddenLabel,
+    merged_grid,
+    rounded,
+    run_count,
+    shown,
+)
+from jaxrot.results.environments import default_label
 from jaxrot.sweeps.setups import CellSetup, PolicyOrFunction, SetupMaker
+
+Policies = PolicyOrFunction | Iterable[PolicyOrFunction] | Mapping[str, PolicyOrFunction]
+Environments = Env | Iterable[Env] | Mapping[str, Env]
 
 MAX_RUNS = 10**8
 OWN_RHO = object()  # in place of a rho: that of each environment
@@ -30,37 +47,26 @@ class Experiment:
 
     policies: dict[str, PolicyOrFunction]  # by label, as they were given
     envs: dict[str, Env]  # by label
-    key: list[int]
+    key: tuple[int, ...]
     dtype: str
     grid: Grid
-    setups: dict[Cell, CellSetup]  # by the cell `as_run`
+    setups: dict[Cell, CellSetup]
     maker: SetupMaker  # for the cells that a directory has besides
     settings: dict[str, Any] = dataclasses.field(default_factory=settings.current)
 
-    def setup(self, cell: Cell) -> CellSetup:
-        """What this cell plays."""
-        return self.setups[cell.as_run(self.dtype)]
-
-    def provenance(self, with_definitions: bool) -> Provenance:
-        """What its labels stand for. Definitions have the user's code traced."""
-        environments = {label: describe_parts(env) for label, env in self.envs.items()}
-        found = Provenance(key=self.key, dtype=self.dtype, environments=environments)
-        for cell, setup in self.setups.items():
-            if isinstance(self.policies[cell.policy], Policy):
-                found.policies[cell.policy] = setup.description
-            else:
-                found.returned[cell] = setup.description
-            found.definitions[cell] = [str(setup.definition)] if with_definitions else []
-        return found
+    def traced(self) -> Self:
+        """Return the experiment with the code's hashes in its recipes. That traces the code."""
+        grid = {cell: x._replace(recipe=self.setups[cell].recipe) for cell, x in self.grid.items()}
+        return dataclasses.replace(self, grid=grid)
 
     def with_policy_label(self, old: str, new: str) -> Self:
-        """The same, with one policy's label changed."""
+        """Return the experiment with one policy's label changed."""
         policies = {new if label == old else label: x for label, x in self.policies.items()}
         renamed = self._with_cells(lambda x: x._replace(policy=new) if x.policy == old else x)
         return dataclasses.replace(renamed, policies=policies)
 
     def with_env_label(self, label: str) -> Self:
-        """The same, with this label for its only environment."""
+        """Return the experiment with this label for its only environment."""
         (env,) = self.envs.values()
         renamed = self._with_cells(lambda cell: cell._replace(env=label))
         return dataclasses.replace(renamed, envs={label: env})
@@ -74,45 +80,44 @@ class Experiment:
 
 
 def build(
-    policies: labelling.Policies,
-    envs: labelling.Environments,
-    key: Any,
-    points: Iterable[tuple[Any, Any]],
-    seeds: Any,
+    policies: Policies, envs: Environments, key: Any, points: Iterable[tuple[Any, Any]], seeds: Any
 ) -> Experiment:
-    """Every policy in every environment, at every (horizon, rho) of `points`, in that order."""
-    policies = labelling.of_policies(policies)
-    labelled = labelling.of_environments(envs)
-    by_label = labelling.without_rho(labelled)
+    """Put every policy in every environment, at every (horizon, rho) of `points`, in that order."""
+    policies, labelled = _labelled_policies(policies), _labelled_environments(envs)
+    by_label = without_rho(labelled)
     seeds = parse_seeds(seeds, most=MAX_RUNS)
     points = list(points)  # each environment goes through them
-    asked: dict[str, list[tuple[Cell, Entry]]] = {label: [] for label in by_label}
-    for label, env in labelled:
-        for horizon, rho in _checked_points(points, env):
-            cell = Cell(env=label, policy="", horizon=horizon, rho=rho.value)
-            asked[label].append((cell, Entry(seeds=(seeds,), rules=(rho.rule,))))
-
     dtype = jax.dtypes.canonicalize_dtype(float).name
-    of_each_policy = [joined(entries, dtype) for entries in asked.values()]
-    runs = len(policies) * sum(map(run_count, of_each_policy))
-    letters = max(map(len, policies)) + max(map(len, by_label))
-    _refuse_if_too_large(runs, letters_in_labels=letters, dtype=dtype)
-    grid = {
-        cell._replace(policy=policy): entry
-        for in_one_env in of_each_policy
-        for policy in policies
-        for cell, entry in in_one_env.items()
-    }
+    key = (0, 0) if key is None else tuple(checks.key_words(key))
+    if not any(rho is OWN_RHO for _, rho in points):
+        _warn_if_only_rho_differs(labelled)
 
-    maker, setups = SetupMaker(), {}
-    for cell in grid:
-        setup = maker.for_cell(cell, policies[cell.policy], by_label[cell.env])
-        setup.policy.check(replace_unchecked(setup.env, rho=cell.rho))
-        setups[cell.as_run(dtype)] = setup
+    # The cells of one policy come first, so that a sweep that is too large is refused at once.
+    asked: dict[str, list[tuple[Cell, Entry]]] = {label: [] for label in by_label}
+    blank = Entry(seeds=(seeds,), recipe=Recipe(key=key, dtype=dtype), typed_rho=0)
+    for label, env in labelled:
+        for horizon, rho, env_rho in _checked_points(points, env):
+            cell = Cell(env=label, policy="", horizon=horizon, rho=rounded(rho.value, dtype))
+            env_rho = None if env_rho is None else rounded(env_rho, dtype)
+            entry = blank._replace(typed_rho=rho.value, rules=(rho.rule,), env_rho=env_rho)
+            asked[label].append((cell, entry))
+    in_each_env = list(map(merged_grid, asked.values()))
+    runs = len(policies) * sum(map(run_count, in_each_env))
+    letters = max(map(len, policies)) + max(len(shown(label)) for label in by_label)
+    _refuse_if_too_large(runs, letters_in_labels=letters, dtype=dtype)
+
+    maker, grid, setups = SetupMaker(key, dtype), {}, {}
+    for in_one_env, (label, given) in itertools.product(in_each_env, policies.items()):
+        is_function = not isinstance(given, Policy)
+        for cell, entry in in_one_env.items():
+            cell = cell._replace(policy=label)
+            setup = setups[cell] = maker.for_cell(cell, entry.typed_rho, given, by_label[cell.env])
+            setup.policy.check(replace_unchecked(setup.env, rho=entry.typed_rho))
+            grid[cell] = entry._replace(recipe=setup.untraced_recipe, from_function=is_function)
     return Experiment(
         policies=policies,
         envs=by_label,
-        key=[0, 0] if key is None else checks.key_words(key),
+        key=key,
         dtype=dtype,
         grid=grid,
         setups=setups,
@@ -120,12 +125,17 @@ def build(
     )
 
 
-def _checked_points(points: list[tuple[Any, Any]], env: Env) -> Iterator[tuple[int, Rho]]:
+def _checked_points(
+    points: list[tuple[Any, Any]], env: Env
+) -> Iterator[tuple[int, Rho, float | None]]:
+    """Yield each horizon with its rho, and with the environment's own if the user gave it one."""
+    own = as_list("rho", env.rho)
     for given_horizon, given_rho in points:
         horizon = parse_whole("horizon", given_horizon)
-        rhos = as_list("rho", env.rho) if given_rho is OWN_RHO else [given_rho]
-        for rho in rhos:
-            yield horizon, rho_at(rho, horizon)
+        if given_rho is OWN_RHO:
+            yield from ((horizon, rho_at(rho, horizon), rho) for rho in own)
+        else:
+            yield horizon, rho_at(given_rho, horizon), own[0] or None
 
 
 def _refuse_if_too_large(runs: int, letters_in_labels: int, dtype: str) -> None:
@@ -138,3 +148,91 @@ def _refuse_if_too_large(runs: int, letters_in_labels: int, dtype: str) -> None:
             f"the results of {runs:,} runs need {size / 1e9:,.1f} GB, "
             f"and there are {machine.memory() / 1e9:,.1f} GB of memory"
         )
+
+
+def _warn_if_only_rho_differs(envs: list[tuple[str, Env]]) -> None:
+    """Warn of two environments that the sweep's own values of rho make into one."""
+    firsts: dict[str, tuple[str, Env]] = {}
+    for label, env in envs:
+        first_label, first = firsts.setdefault(digest(describe_parts(env)), (label, env))
+        if first != env and first == replace_unchecked(env, rho=first.rho):
+            which = "two" if label == first_label else f"{first_label!r} and {label!r}"
+            return warn(
+                f"rho= replaces each environment's own, and {which} of env differ in nothing else, "
+                "so they have the same runs: leave rho out to keep theirs"
+            )
+
+
+def _labelled_policies(policies: Policies) -> dict[str, PolicyOrFunction]:
+    """Label one policy, a list or a dictionary. A repeated policy counts once, with a warning."""
+    pairs = _pairs("policies", policies, _check_policy, _default_policy_label)
+    named = _one_for_each_label("policies", pairs)
+    counts = collections.Counter(label for label, _ in pairs)
+    if repeated := [label for label, count in counts.items() if count > 1]:
+        warn(
+            f"policy {', '.join(repeated)} is listed more than once and runs once, so rows of the "
+            "results are not in step with the list: choose by the label in the policy column"
+        )
+    return named
+
+
+def _labelled_environments(envs: Environments) -> list[tuple[str, Env]]:
+    """Label one `Env`, a list or a dictionary. In a list, only rho may differ under one label."""
+    if isinstance(envs, str) or not isinstance(envs, Iterable):
+        checks.instance("env", envs, Env)
+        return [(HiddenLabel(default_label(describe_parts(envs))), envs)]
+    return _pairs(
+        "env",
+        envs,
+        check=lambda env: checks.instance("each of env", env, Env),
+        default=lambda env: default_label(describe_parts(env)),
+    )
+
+
+def without_rho(envs: list[tuple[str, Env]]) -> dict[str, Env]:
+    """Return the environment of each label, with no rho: that belongs to the cells."""
+    pairs = [(label, replace_unchecked(env, rho=0.0)) for label, env in envs]
+    return _one_for_each_label("environments", pairs)
+
+
+def _pairs(
+    name: str, given: Any, check: Callable[[Any], None], default: Callable[[Any], str]
+) -> list[tuple[str, Any]]:
+    values = as_list(name, list(given.values()) if isinstance(given, Mapping) else given)
+    for value in values:
+        check(value)
+    names = list(given) if isinstance(given, Mapping) else list(map(default, values))
+    for label in names:
+        if not isinstance(label, str) or not label.strip() or not label.isprintable():
+            raise ValueError(f"each label of {name} must be one line of text, got {label!r}")
+    return list(zip(names, values, strict=True))
+
+
+def _one_for_each_label(kind: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for label, value in pairs:
+        if named.setdefault(label, value) is not value and named[label] != value:
+            raise ValueError(f"two {kind} have the label {label!r}: name them in a dictionary")
+    return named
+
+
+def _check_policy(given: Any) -> None:
+    if isinstance(given, Policy | type) or not callable(given):
+        return checks.instance("each of policies", given, Policy)
+    try:
+        inspect.signature(given).bind("horizon", "env")
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"each of policies must be a Policy, or a function of (horizon, env), got {given!r}"
+        ) from None
+
+
+def _default_policy_label(given: PolicyOrFunction) -> str:
+    if isinstance(given, Policy):
+        return labels.label(given)
+    if (name := getattr(given, "__name__", "<lambda>")) == "<lambda>":
+        raise ValueError(
+            "a function with no name needs a label: give policies as a dictionary, such as "
+            '{"mine": lambda horizon, env: ...}'
+        )
+    return name

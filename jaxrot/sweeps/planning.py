@@ -1,25 +1,37 @@
-"""Cut the missing runs of a sweep into tiles, and put those in a good order."""
+"""Cut the missing runs of a sweep into tiles: who shares a batch, its shape, and their order.
+
+Policies that differ only in traced parameters are a *family*, and share batches as values of rho
+do. Sixteen settings of one policy, with few seeds each, would otherwise leave most lanes empty.
+
+Each new shape of batch must be compiled, which takes seconds. So a CPU gets one of a few fixed
+shapes, even if some lanes stay empty. An accelerator gets as wide a batch as the runs fill.
+"""
 
 import collections
+import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jaxrot.backend import draws, forms, machine
+from jaxrot.backend.integers import divide_up
+from jaxrot.backend.jax_releases import cpu_loop_can_be_one_kernel
 from jaxrot.engine import loops
+from jaxrot.engine.batches import Batch, advance_batch, start_batch
+from jaxrot.engine.compilation import NARROW_LANES
+from jaxrot.engine.loops import Segment
 from jaxrot.parameters.pytrees import with_array_leaves
+from jaxrot.policies.contract.base import Policy
+from jaxrot.provenance.authors import has_user_code
 from jaxrot.results import spans
-from jaxrot.results.grid import Cell, grouped, run_count
+from jaxrot.results.cells import Cell, grouped, run_count
 from jaxrot.results.spans import Spans
-from jaxrot.sweeps import families, shapes
 from jaxrot.sweeps.devices import Choice, Hardware
 from jaxrot.sweeps.experiment import Experiment
-from jaxrot.sweeps.families import Family
 from jaxrot.sweeps.setups import CellSetup
-from jaxrot.sweeps.shapes import RunSize
-from jaxrot.sweeps.tiles import Shape, Tile
+from jaxrot.sweeps.tiles import Shape, Tile, stack
 
 # Work is counted in the pulls of a vectorised batch.
 _TILE_COST = 2 * 10**8  # about a second, which a crash may lose
@@ -27,7 +39,39 @@ _SERIAL_COST = 25  # of one pull in a run that is played on its own
 _TILE_RUNS = 2**16
 _STATE_COPIES = 3  # a call holds the old state, the new one, and at worst a working copy
 
+_CPU_LANES = 64  # LLVM vectorises a loop this long, and unrolls a shorter one into scalar code
+_CPU_GROUPS = 8  # so that the batch's state stays in the fastest cache
+_CPU_BYTES = 2**28
+_LARGE_STATE = 2**17  # bytes a run, as of a long history. A wide batch of such misses the cache
+_FEW_RUNS = 4 if cpu_loop_can_be_one_kernel() else 1  # so many, one by one, beat a narrow batch
+_WIDE_RUNS, _WIDE_BYTES = 2**17, 2**30
+_SERIAL_RUNS = 16  # in one call
+_LONG_RUN = 2**19  # steps, from which the overhead of a call does not matter
+
+_LARGEST_VARIED = 256  # elements of a parameter that may vary: every run gets a copy
+
+
+@dataclasses.dataclass(frozen=True)
+class RunSize:
+    """How long and how large one run is."""
+
+    horizon: int
+    slots: int
+    state_bytes: int
+
+
 Sizes = Mapping[Cell, RunSize]
+
+
+class Family(NamedTuple):
+    """Policies that can share a batch."""
+
+    first: int  # the `id` of its first policy
+    varied: tuple[int, ...] = ()  # which leaves of the policies' pytree differ within a batch
+
+    @classmethod
+    def of_only(cls, policy: Policy) -> Self:
+        return cls(first=id(policy))
 
 
 class _Job(NamedTuple):
@@ -45,7 +89,7 @@ def run_sizes(
     """Size one run of each cell, and refuse one whose tile cannot fit."""
     runs = min(tile_size or 1, run_count(experiment.grid))
     sizes: dict[Cell, RunSize] = {}
-    for setup, its_cells in grouped(cells, by=experiment.setup).items():
+    for setup, its_cells in grouped(cells, by=lambda cell: experiment.setups[cell]).items():
         size = _run_size(setup, hardware)
         if (needed := _STATE_COPIES * size.state_bytes * runs) > hardware.memory:
             raise ValueError(
@@ -58,7 +102,7 @@ def run_sizes(
 
 
 def _run_size(setup: CellSetup, hardware: Hardware) -> RunSize:
-    """This does not make the state."""
+    """Size a run's state without making it."""
     policy, env = with_array_leaves(setup.policy), with_array_leaves(setup.env)
     program, horizon = setup.program, setup.horizon
     with forms.using(forms.accelerated_on(hardware.platform)), program.starting():
@@ -77,13 +121,13 @@ def plan(
     hardware: Hardware,
     tile_size: int | None = None,
 ) -> list[Tile]:
-    """Tiles that cover exactly the missing seeds."""
-    family_of = families.by_cell(experiment)
+    """Make tiles that cover exactly the missing seeds."""
+    family_of = families(experiment)
     jobs: dict[_Job, list[Cell]] = collections.defaultdict(list)
     for cell, its_spans in missing.items():
         # Serial runs gain nothing from a batch in common.
-        alone = shapes.always_serial(hardware, sizes[cell])
-        family = Family.of_only(experiment.setup(cell).policy) if alone else family_of[cell]
+        alone = _is_always_serial(hardware, sizes[cell])
+        family = Family.of_only(experiment.setups[cell].policy) if alone else family_of[cell]
         for seeds in its_spans:
             jobs[_Job(family=family, env=cell.env, horizon=cell.horizon, seeds=seeds)].append(cell)
 
@@ -96,7 +140,7 @@ def plan(
     tiles = []
     for job, cells in jobs.items():
         run = sizes[cells[0]]
-        shape = shapes.batch_shape(
+        shape = batch_shape(
             hardware,
             run,
             cells=len(cells),
@@ -110,9 +154,10 @@ def plan(
             Tile(
                 cells=some_cells,
                 seeds=some_seeds,
-                policies=tuple(experiment.setup(cell).policy for cell in some_cells),
+                policies=tuple(experiment.setups[cell].policy for cell in some_cells),
+                recipes=tuple(experiment.grid[cell].recipe for cell in some_cells),
                 varied=job.family.varied,
-                env=experiment.setup(cells[0]).env,
+                env=experiment.setups[cells[0]].env,
                 key=np.array(experiment.key, np.uint32),
                 dtype=experiment.dtype,
                 settings=experiment.settings,
@@ -169,3 +214,129 @@ def threads(tiles: list[Tile], sizes: Sizes, hardware: Hardware) -> int:
         return hardware.workers
     largest = max(tile.shape.runs * sizes[tile.cells[0]].state_bytes for tile in tiles)
     return max(1, int(min(hardware.workers, machine.memory() / (_STATE_COPIES * largest))))
+
+
+def families(experiment: Experiment) -> dict[Cell, Family]:
+    """Find the family of each cell's policy."""
+    alike: dict[Any, list[Cell]] = collections.defaultdict(list)
+    leaves_of: dict[Cell, list[np.ndarray]] = {}
+    for cells in grouped(experiment.grid, by=lambda x: id(experiment.setups[x].policy)).values():
+        leaves, structure = jax.tree.flatten(with_array_leaves(experiment.setups[cells[0]].policy))
+        kinds = tuple((x.shape, x.dtype, x.size > _LARGEST_VARIED and x.tobytes()) for x in leaves)
+        alike[structure, kinds] += cells
+        leaves_of |= dict.fromkeys(cells, leaves)
+
+    family_of = {}
+    for cells in alike.values():
+        first = experiment.setups[cells[0]]
+        family = Family(first=id(first.policy), varied=_varied(cells, leaves_of))
+        together = not family.varied or _can_vary(first, family, experiment.dtype)
+        for cell in cells:
+            family_of[cell] = family if together else Family.of_only(experiment.setups[cell].policy)
+    return family_of
+
+
+def _varied(cells: list[Cell], leaves_of: dict[Cell, list[np.ndarray]]) -> tuple[int, ...]:
+    """A batch has one environment and horizon, so a leaf that differs only with those is fixed."""
+    places = set()
+    for together in grouped(cells, by=lambda cell: (cell.env, cell.horizon)).values():
+        distinct = {id(leaves_of[cell]): leaves_of[cell] for cell in together}
+        for place, values in enumerate(zip(*distinct.values(), strict=True)):
+            if len({value.tobytes() for value in values}) > 1:
+                places.add(place)
+    return tuple(sorted(places))
+
+
+def _can_vary(setup: CellSetup, family: Family, dtype: str) -> bool:
+    """A user's policy may give a parameter to something that `vmap` refuses, such as a callback."""
+    if not has_user_code(setup.policy):
+        return True
+    policy, env = with_array_leaves(setup.policy), with_array_leaves(setup.env)
+    horizon = setup.horizon
+    two_by_two = np.zeros((2, 2), int)
+    batch = Batch(
+        policy=stack([policy], family.varied)(two_by_two),
+        env=env,
+        rho=two_by_two.astype(dtype),
+        keys=jax.eval_shape(draws.as_key, np.zeros((2, 2), np.uint32)),
+    )
+    segment = Segment(horizon=np.int32(horizon), done=np.int32(0), stops=np.zeros(1, np.int32))
+    try:
+        with setup.program.starting():
+            state = start_batch.eval_shape(batch, horizon)
+        with setup.program.stepping():
+            advance_batch.eval_shape(batch, state, segment, serial=False)
+    except Exception:  # if the fault is not `vmap`'s, the run itself will show it
+        return False
+    return True
+
+
+def _is_always_serial(hardware: Hardware, run: RunSize) -> bool:
+    """In a batch, each run would index a slot of its own, which is slow on a CPU."""
+    return run.slots > 1 and not forms.accelerated_on(hardware.platform)
+
+
+def batch_shape(
+    hardware: Hardware,
+    run: RunSize,
+    *,
+    cells: int,
+    seeds: int,
+    tile_size: int | None = None,
+    jobs: int = 1,
+    widest: int = 0,
+) -> Shape:
+    """Choose the shape for a job of `cells` × `seeds` runs, where a sweep has this many `jobs`.
+
+    `widest` is the most runs that the job's family has at any horizon. All its horizons then get
+    the same shape, and share its compilation.
+    """
+    if _is_always_serial(hardware, run):
+        return _serial_shape(run, cells * seeds, tile_size)
+    if tile_size is None and not forms.accelerated_on(hardware.platform):
+        workers = divide_up(hardware.workers, jobs)
+        return _cpu_shape(run, cells, seeds, max(widest, cells * seeds), workers)
+    return _wide_shape(run, cells, seeds, hardware.devices, tile_size)
+
+
+def _even_share(total: int, most: int) -> int:
+    """The size of the fewest equal parts that are no larger than `most`."""
+    return divide_up(total, divide_up(total, most))
+
+
+def _serial_shape(run: RunSize, runs: int, tile_size: int | None) -> Shape:
+    # Short runs go several to a call, to spread its overhead, if there are enough to fill calls.
+    many = run.horizon < _LONG_RUN and runs >= 8 * _SERIAL_RUNS
+    most = min(_SERIAL_RUNS, tile_size or _SERIAL_RUNS, _CPU_BYTES // run.state_bytes)
+    return Shape(groups=1, lanes=max(1, most) if many else 1, serial=True)
+
+
+def _cpu_shape(run: RunSize, cells: int, seeds: int, widest: int, workers: int) -> Shape:
+    if widest <= _FEW_RUNS * workers:
+        return Shape(groups=1, lanes=1, serial=True)
+    if run.state_bytes > _LARGE_STATE:
+        runs_that_fit = max(1, _CPU_BYTES // run.state_bytes)
+        return Shape(groups=1, lanes=min(runs_that_fit, NARROW_LANES, cells * seeds))
+
+    # Groups share their noise, so take as many as leave a batch for every worker.
+    cells_per_group = max(1, _CPU_LANES // seeds)
+    groups_in_all = divide_up(cells, cells_per_group)
+    per_worker = groups_in_all * divide_up(seeds, _CPU_LANES) // workers
+    groups = _even_share(groups_in_all, min(max(1, per_worker), _CPU_GROUPS))
+    # Two or three groups of few seeds would not repay the compilation of one more shape.
+    if groups > (1 if cells_per_group == 1 else 3):
+        return Shape(groups=groups, lanes=_CPU_LANES)
+    if widest <= 3 * NARROW_LANES:  # four narrow batches are no faster than two of the usual width
+        return Shape(groups=1, lanes=NARROW_LANES)
+    return Shape(groups=1, lanes=_CPU_LANES * (4 if seeds >= 2048 else 2 if seeds >= 256 else 1))
+
+
+def _wide_shape(run: RunSize, cells: int, seeds: int, devices: int, tile_size: int | None) -> Shape:
+    if seeds < _CPU_LANES:  # too few to split, so the devices share out the cells
+        per_device = divide_up(cells, devices) * seeds
+    else:
+        per_device = cells * divide_up(seeds, devices)
+    most = tile_size or max(1, min(_WIDE_RUNS, _WIDE_BYTES // run.state_bytes, per_device))
+    groups = _even_share(cells, max(1, most // min(seeds, _CPU_LANES)))
+    lanes = most // groups
+    return Shape(groups=groups, lanes=min(seeds, lanes) if tile_size else _even_share(seeds, lanes))

@@ -1,13 +1,13 @@
 """Play saved runs again, and compare them with what was saved.
 
-After an edit, every run must come out the same to the last bit. After an upgrade that is too much
-to ask: a last bit may have moved, which can change a decision, and from there the run. How often it
-does depends on the policy. So that is measured, by playing a sample once more with its rewards
-nudged, and the saved runs may be only a few times further off than the nudged ones.
+After an edit, every run must come out the same to the last bit. After an upgrade, or on another
+back end, that is too much to ask: a last bit may have moved, which can change a decision, and from
+there the run. How often it does depends on the policy. So that is measured, by playing a sample
+once more with its rewards nudged, and the saved runs may be only a few times further off than the
+nudged ones.
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 from jax import Array
@@ -16,11 +16,11 @@ from jaxrot.engine.loops import checkpoints
 from jaxrot.noise import Noise
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.results import stats
-from jaxrot.results.grid import Cell, Entry
-from jaxrot.results.ledger import Finished, Ledger, Runs
+from jaxrot.results.cells import Cell, Entry
+from jaxrot.results.runs import Ledger, Runs
 from jaxrot.results.spans import Spans
 from jaxrot.sweeps.experiment import Experiment
-from jaxrot.sweeps.workers import Workers
+from jaxrot.sweeps.workers import Receive, Workers
 
 _SAMPLE_CELLS = 16
 _SAMPLE_RUNS, _SAMPLE_RUNS_WITH_SLOTS = 64, 16  # one batch on a CPU
@@ -44,7 +44,7 @@ class Mismatch(Exception):
 
 
 class _Nudged(Noise):
-    """The same rewards, but for their last few bits."""
+    """A noise that gives another's rewards, but for their last few bits."""
 
     noise: Noise
 
@@ -56,24 +56,20 @@ class _Nudged(Noise):
         return self.noise.reward(mean + _NUDGE * (2 * uniform - 1), normal, uniform)
 
 
-def _play(
-    experiment: Experiment, wanted: Seeds, workers: Workers, receive: Callable[[Finished], None]
-) -> None:
-    """Tiles are planned for an experiment's whole grid, so it is cut down to these runs first."""
-    grid = {cell: Entry(seeds=seeds, rules=()) for cell, seeds in wanted.items()}
+def _play(experiment: Experiment, wanted: Seeds, workers: Workers, receive: Receive) -> None:
+    """Play these runs. Tiles are planned for a whole grid, so that is cut down to them first."""
+    grid = {
+        cell: Entry(seeds=seeds, recipe=experiment.setups[cell].recipe, typed_rho=cell.rho)
+        for cell, seeds in wanted.items()
+    }
     workers.play(dataclasses.replace(experiment, grid=grid), wanted, receive)
 
 
 def _with_nudged_rewards(experiment: Experiment, cells: list[Cell]) -> Experiment:
-    """For these cells, which have one environment."""
-    env = experiment.setup(cells[0]).env
+    """Return the experiment of these cells, which have one environment, with its noise nudged."""
+    env = experiment.setups[cells[0]].env
     nudged = replace_unchecked(env, noise=_Nudged(env.noise))
-    setups = {
-        cell.as_run(experiment.dtype): experiment.maker.for_cell(
-            cell, experiment.setup(cell).policy, nudged
-        )
-        for cell in cells
-    }
+    setups = {x: experiment.maker.of(experiment.setups[x].policy, nudged, x.horizon) for x in cells}
     return dataclasses.replace(experiment, setups=setups)
 
 
@@ -82,13 +78,13 @@ def _only(runs: Runs, seeds: np.ndarray) -> Runs:
     return runs._replace(seed=seeds, curve=runs.curve[rows], arms_drawn=runs.arms_drawn[rows])
 
 
-def check_all(experiment: Experiment, cells: list[Cell], ledger: Ledger, workers: Workers) -> None:
+def check_all(experiment: Experiment, ledger: Ledger, workers: Workers) -> None:
     """Raise `Mismatch` at the first saved run that does not come out the same, to the last bit."""
-    wanted = {cell: ledger.done(cell) for cell in cells}
-    saved = ledger.gather(wanted)
+    wanted = {cell: ledger.done(cell) for cell in ledger.pieces}
+    saved = ledger.gather()
 
-    def compare(tile: Finished) -> None:
-        for cell, played in tile.by_cell():
+    def compare(finished: dict[Cell, Runs]) -> None:
+        for cell, played in finished.items():
             old = _only(saved[cell], played.seed)
             same = np.isclose(old.curve, played.curve, rtol=0, atol=0, equal_nan=True).all(axis=1)
             for row in np.flatnonzero(~same | (old.arms_drawn != played.arms_drawn)):
@@ -98,28 +94,27 @@ def check_all(experiment: Experiment, cells: list[Cell], ledger: Ledger, workers
 
 
 def _spread_over(cells: list[Cell]) -> list[Cell]:
-    """Up to `_SAMPLE_CELLS` of them, at even distances."""
+    """Pick up to `_SAMPLE_CELLS` of the cells, at even distances."""
     places = np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE_CELLS))
     return [cells[round(place)] for place in places]
 
 
 def _drift(first: np.ndarray, second: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """[run, time]: the furthest that two curves have been apart so far, beyond rounding."""
+    """Measure the furthest that two curves of [run, time] have been apart yet, beyond rounding."""
     rounding = _ROUNDING * (times + 10 * abs(first))
     apart = np.nan_to_num((abs(first - second) - rounding).clip(0), posinf=0)
     apart = np.where(np.isfinite(first) == np.isfinite(second), apart, np.inf)
     return np.maximum.accumulate(apart, axis=1)
 
 
-def check_sample(
-    experiment: Experiment, cells: list[Cell], ledger: Ledger, workers: Workers
-) -> None:
+def check_sample(experiment: Experiment, ledger: Ledger, workers: Workers) -> None:
     """Raise `Mismatch` if a sample of the saved runs differs by more than last bits explain.
 
-    The cells must differ only in rho.
+    The ledger's cells must differ only in rho.
     """
-    cells, horizon = _spread_over(sorted(cells)), cells[0].horizon
-    has_slots = experiment.setup(cells[0]).policy._padded_slots(horizon) > 1
+    cells = _spread_over(sorted(ledger.pieces))
+    horizon = cells[0].horizon
+    has_slots = experiment.setups[cells[0]].policy._padded_slots(horizon) > 1
     runs_per_cell = (_SAMPLE_RUNS_WITH_SLOTS if has_slots else _SAMPLE_RUNS) // len(cells)
     sample = {}
     for cell in cells:
@@ -128,12 +123,12 @@ def check_sample(
     runs = [(cell, seed) for cell, seeds in sample.items() for seed in seeds]
 
     def curves_in(source: Ledger) -> np.ndarray:
-        """[run, time], in the order of `runs`."""
-        found = source.gather(sample)
+        """Stack the sample's curves as [run, time], in the order of `runs`."""
+        found = source.gather()
         return np.concatenate([_only(found[cell], np.array(sample[cell])).curve for cell in sample])
 
     def curves_from(experiment: Experiment) -> np.ndarray:
-        played = Ledger(experiment.dtype)
+        played = Ledger()
         _play(experiment, {cell: (seeds,) for cell, seeds in sample.items()}, workers, played.add)
         return curves_in(played)
 

@@ -11,19 +11,22 @@ from jax import Array
 
 from jaxrot import own_parts
 from jaxrot.backend import settings
-from jaxrot.engine import definitions
+from jaxrot.engine import programs
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import as_list, parse_whole
 from jaxrot.messages import warn
-from jaxrot.results import baselines
-from jaxrot.results.ledger import Finished, Ledger, within
-from jaxrot.results.provenance import Provenance
+from jaxrot.optimum import stopping
+from jaxrot.optimum.gaps import Gaps
+from jaxrot.provenance import fingerprints
+from jaxrot.provenance.authors import has_user_code
+from jaxrot.provenance.descriptions import describe, rebuild
+from jaxrot.results.cells import Cell
 from jaxrot.results.results import Results, warn_of_faults
-from jaxrot.storage.directory import Directory, open_directory
+from jaxrot.results.runs import Ledger, Runs, within
+from jaxrot.storage.directory import open_directory
 from jaxrot.sweeps import cluster, devices
-from jaxrot.sweeps.experiment import MAX_RUNS, OWN_RHO, Experiment, build
-from jaxrot.sweeps.labelling import Environments, Policies
+from jaxrot.sweeps.experiment import MAX_RUNS, OWN_RHO, Environments, Experiment, Policies, build
 from jaxrot.sweeps.resuming import resume
 from jaxrot.sweeps.workers import Workers, is_remote
 
@@ -85,18 +88,6 @@ def sweep(
     )
 
 
-def _warn_of_impurities(experiment: Experiment) -> None:
-    if settings.jit_is_disabled():  # nothing is traced, and NumPy draws at every step
-        return
-    found = []
-    for setup in dict.fromkeys(experiment.setups.values()):
-        program = setup.program
-        found += own_parts.impurity_warnings(setup.env, [program.environment])
-        found += definitions.impurity_warnings(setup.policy, [program.start, program.step])
-    for fault in dict.fromkeys(found):
-        warn(fault)
-
-
 def run(
     experiment: Experiment,
     *,
@@ -107,7 +98,7 @@ def run(
     device: devices.DeviceArgument = None,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> Results:
-    """`sweep` for a grid of any shape. `meanwhile` is called after each tile, as others run."""
+    """Sweep a grid of any shape. `meanwhile` is called after each tile, as others run."""
     if executor is not None:
         checks.instance("executor", executor, Executor)
         cluster.refuse_if_forking(executor)
@@ -121,43 +112,70 @@ def run(
         hardware=hardware,
         tile_size=tile_size,
         progress=progress,
-        saving=out is not None,
     )
     _warn_of_impurities(experiment)
+    if out is not None or not settings.jit_is_disabled():
+        experiment = experiment.traced()
 
     with contextlib.ExitStack() as stack:
-        if out is None:
-            directory, ledger = None, Ledger(experiment.dtype)
-            provenance = experiment.provenance(with_definitions=not settings.jit_is_disabled())
-        else:
+        directory, ledger, gaps = None, Ledger(), {}
+        if out is not None:
             directory = stack.enter_context(open_directory(out, experiment.key, experiment.dtype))
             experiment = resume(experiment, directory, workers)
-            directory.expect(experiment.grid, experiment.provenance(with_definitions=True))
-            ledger, provenance = directory.ledger, directory.provenance
+            directory.expect(experiment.grid)
+            ledger, gaps = directory.ledger, directory.gaps
 
-        def receive(tile: Finished) -> None:
-            (directory or ledger).add(tile)
+        def receive(finished: dict[Cell, Runs]) -> None:
+            (directory or ledger).add(finished)
             meanwhile()
 
-        workers.play(experiment, ledger.missing(experiment.grid), receive)
+        missing = ledger.missing(experiment.grid)
+        workers.play(experiment, missing, receive)
+        _warn_of_best_means([experiment.envs[x] for x in {cell.env for cell in missing}], workers)
+        for label, env in experiment.envs.items():
+            if label not in gaps and (found := _gaps_for_baselines(env, workers)):
+                gaps[label] = found
+                if directory:
+                    directory.keep_gaps(label, found)
         gathered = ledger.gather()
-        _add_gaps_for_baselines(experiment, provenance, directory, workers)
         if directory:
             directory.write_tables(gathered)
 
-    cells = within(experiment.grid, gathered, experiment.dtype)
-    results = Results(grid=experiment.grid, cells=cells, provenance=provenance)
+    results = Results(grid=experiment.grid, cells=within(experiment.grid, gathered), gaps=gaps)
     warn_of_faults(results)
     return results
 
 
-def _add_gaps_for_baselines(
-    experiment: Experiment, provenance: Provenance, directory: Directory | None, workers: Workers
-) -> None:
-    """A plot's baselines need the reservoir. Where its description will not do, these are kept."""
-    for label, env in experiment.envs.items():
-        is_lacking = label not in provenance.gaps and baselines.needs_gaps(env)
-        if is_lacking and (gaps := workers.gaps(env.reservoir)):
-            provenance.gaps[label] = gaps
-            if directory:
-                directory.keep_gaps(label, gaps)
+def _warn_of_impurities(experiment: Experiment) -> None:
+    if settings.jit_is_disabled():  # nothing is traced, and NumPy draws at every step
+        return
+    found = []
+    for setup in dict.fromkeys(experiment.setups.values()):
+        program = setup.program
+        found += own_parts.impurity_warnings(setup.env, [program.environment])
+        found += programs.impurity_warnings(setup.policy, [program.start, program.step])
+    for fault in dict.fromkeys(found):
+        warn(fault)
+
+
+def _warn_of_best_means(envs: list[Env], workers: Workers) -> None:
+    if settings.jit_is_disabled():  # `simulate` has warned
+        return
+    own = [env for env in envs if has_user_code(env.reservoir)]
+    found = [fault for env in own for fault in workers.ask(_best_mean_warnings, env) or []]
+    for fault in dict.fromkeys(found):
+        warn(fault)
+
+
+def _best_mean_warnings(env: Env) -> list[str]:
+    code = fingerprints.for_one_call(env, fingerprints.of_environment)
+    return own_parts.best_mean_warnings(env.reservoir, code)
+
+
+def _gaps_for_baselines(env: Env, workers: Workers) -> Gaps | None:
+    """Work out the reservoir's gaps, if a plot's baselines could not from its description."""
+    try:
+        stopping.check_parts("baselines need", env.rotting, env.noise)
+    except ValueError:
+        return None
+    return None if rebuild(describe(env.reservoir)) else workers.ask(Gaps.of, env.reservoir)

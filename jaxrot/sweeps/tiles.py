@@ -1,14 +1,34 @@
-"""A tile is the unit of work that is sent to a worker, run on one device, and saved."""
+"""A tile is the unit of work: it is sent to a worker, run on one device in batches, and saved."""
 
+import contextlib
 import dataclasses
+import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxrot.backend import draws, forms, settings
+from jaxrot.backend.integers import divide_up
+from jaxrot.backend.memo import Memo
+from jaxrot.engine import compilation, debugging, loops
+from jaxrot.engine.batches import Batch, PerRun, start_batch
+from jaxrot.engine.programs import Program
 from jaxrot.env import Env
+from jaxrot.parameters.pytrees import replace_unchecked, with_array_leaves
 from jaxrot.policies.contract.base import Policy
-from jaxrot.results.grid import Cell
-from jaxrot.sweeps.devices import Choice
+from jaxrot.provenance.fingerprints import Snapshot
+from jaxrot.provenance.recipes import Recipe
+from jaxrot.results.cells import Cell
+from jaxrot.results.runs import Runs
+from jaxrot.sweeps import devices
+
+_SEGMENT_SECONDS = 0.1  # a long run returns to Python about this often, to report and to be stopped
+_FIRST_SEGMENT_PULLS = 2**21
+_SLOTS_IN_A_PULL = 2048  # a step that scans this many slots takes about as long as one more pull
+
+_snapshots = Memo(size=64)
 
 
 class Shape(NamedTuple):
@@ -30,13 +50,14 @@ class Tile:
     cells: tuple[Cell, ...]
     seeds: range
     policies: tuple[Policy, ...]  # one for each cell
-    varied: tuple[int, ...]  # as in `Family`
+    recipes: tuple[Recipe, ...]  # one for each cell, as the caller has it
+    varied: tuple[int, ...]  # which leaves of the policies' pytree differ between cells
     env: Env
     key: np.ndarray
     dtype: str
     settings: dict[str, Any]  # JAX's, in the thread that called `sweep`
     shape: Shape
-    device: Choice
+    device: devices.Choice
     sweep_id: str = ""  # given as the tile is sent
 
     @property
@@ -45,10 +66,181 @@ class Tile:
 
     @property
     def label(self) -> str:
-        """That of its first policy."""
+        """The label of the first cell's policy."""
         return self.cells[0].policy
 
     @property
     def policy(self) -> Policy:
-        """Its first policy, for what they have in common."""
+        """The first cell's policy, for what all have in common."""
         return self.policies[0]
+
+
+watchers: dict[str, Callable[[Tile, float], None]] = {}
+"""By sweep: who is told the share of a tile just done, and may raise to stop it. A worker in
+another process finds no entry, and runs its tile to the end."""
+
+
+def run_tile(tile: Tile) -> dict[Cell, Runs]:
+    """Run a tile on the least busy of the chosen devices."""
+    with (
+        devices.least_busy(tile.device.find()) as device,
+        # Naming the device that is the default anyway would have JAX trace everything again.
+        jax.default_device(None if device == jax.local_devices()[0] else device),
+        settings.applied(tile.settings),
+        jax.disable_jit(False),
+        forms.using(forms.accelerated_on(device.platform)),
+    ):
+        debugs_nans = settings.debugs_nans()
+        with settings.nans_marked() if debugs_nans else contextlib.nullcontext():
+            program = _present_program(tile, device)
+            finished = _TileRunner(tile, program, device).run()
+        if debugs_nans:
+            for policy, (cell, runs) in zip(tile.policies, finished.items(), strict=True):
+                for seed in runs.seed[np.isnan(runs.regret)].tolist():
+                    _raise_at_first_nan(tile, cell, policy, seed)
+        return finished
+
+
+def _present_program(tile: Tile, device: Any) -> Program:
+    """Fingerprint this worker's own copy of the code, which may not be the caller's.
+
+    It is traced again for each kind of batch, as that will be compiled from the code as it is then.
+    """
+    snapshot = _snapshots.get((tile.sweep_id, tile.shape, tile.varied, device), Snapshot)
+    return Program.of(tile.policy, tile.env, tile.horizon, snapshot)
+
+
+def _raise_at_first_nan(tile: Tile, cell: Cell, policy: Policy, seed: int) -> None:
+    key = jax.random.fold_in(draws.as_key(tile.key), seed)
+    env = replace_unchecked(tile.env, rho=cell.rho)
+    where = f"policy {cell.policy}, {cell.where()}, seed {seed}"
+    debugging.raise_at_first_nan(key, policy, env, cell.horizon, where)
+
+
+def stack(policies: list[Policy], varied: tuple[int, ...]) -> Callable[[np.ndarray], Policy]:
+    """Make a function from an array of places in `policies` to one policy for that batch."""
+    leaves, structure = jax.tree.flatten(policies[0])
+    stacked = {i: np.stack([jax.tree.leaves(policy)[i] for policy in policies]) for i in varied}
+
+    def at(places: np.ndarray) -> Policy:
+        own = [PerRun(stacked[i][places]) if i in stacked else x for i, x in enumerate(leaves)]
+        return jax.tree.unflatten(structure, own)
+
+    return at
+
+
+class _BatchLayout:
+    """Where each run of a tile lies in its batches.
+
+    A compiled batch has a fixed shape, which a tile's cells and seeds seldom fill. So the cells are
+    dealt out to the groups, each group's runs are put in one long row, and the rows are cut into
+    batches. The last cell and the last run repeat to fill the rest, and their results are dropped.
+
+    Attributes:
+        cell: [groups, row], with places in `tile.cells`.
+        seed: [row].
+    """
+
+    def __init__(self, tile: Tile) -> None:
+        groups, self._lanes = tile.shape.groups, tile.shape.lanes
+        self._cells, self._seeds = len(tile.cells), len(tile.seeds)
+        cells_per_group = divide_up(self._cells, groups)
+        dealt = np.arange(groups * cells_per_group).clip(max=self._cells - 1).reshape(groups, -1)
+
+        self._runs_in_row = cells_per_group * self._seeds
+        filled = divide_up(self._runs_in_row, self._lanes) * self._lanes
+        row = np.arange(filled).clip(max=self._runs_in_row - 1)
+        which_cell, which_seed = np.divmod(row, self._seeds)
+        self.cell = dealt[:, which_cell]
+        self.seed = np.array(tile.seeds, np.uint32)[which_seed]
+
+    def batches(self) -> list[slice]:
+        """List each batch's part of the rows."""
+        firsts = range(0, len(self.seed), self._lanes)
+        return [slice(first, first + self._lanes) for first in firsts]
+
+    def by_cell(self, results: list[np.ndarray]) -> np.ndarray:
+        """Turn the batches' results, each [groups, lanes, ...], into one of [cell, seed, ...]."""
+        rows = np.concatenate(results, axis=1)[:, : self._runs_in_row]
+        return rows.reshape(-1, self._seeds, *rows.shape[2:])[: self._cells]
+
+
+class _TileRunner:
+    """Runs the batches of one tile, each in segments. Where they are cut changes no number."""
+
+    def __init__(self, tile: Tile, program: Program, device: Any) -> None:
+        self.tile, self.program, self.device = tile, program, device
+        self.layout = _BatchLayout(tile)
+        self.watcher = watchers.get(tile.sweep_id, lambda tile, share: None)
+        self.advance: compilation.Advance | None = None
+
+        stops = loops.checkpoints(tile.horizon).chunks
+        self.checkpoints = len(stops)
+        # Short horizons have fewer checkpoints. Padded, they share the long ones' compilation.
+        self.stops = np.pad(stops, (0, loops.CHECKPOINTS - len(stops)), "edge")
+
+        slots = tile.policy._padded_slots(tile.horizon)
+        pulls = _FIRST_SEGMENT_PULLS // (1 + slots // _SLOTS_IN_A_PULL)
+        self.chunks_per_segment = 1 + pulls // (draws.CHUNK * tile.shape.runs)
+
+    def run(self) -> dict[Cell, Runs]:
+        """Run the whole tile. Each recipe then has this worker's code and back end."""
+        tile, layout = self.tile, self.layout
+        distinct = {id(policy): policy for policy in tile.policies}
+        in_arrays = {which: with_array_leaves(policy) for which, policy in distinct.items()}
+        policy_at = stack([in_arrays[id(policy)] for policy in tile.policies], tile.varied)
+        env = with_array_leaves(tile.env)
+        rho = np.array([cell.rho for cell in tile.cells], tile.dtype)
+        key_words = draws.seed_words(tile.key, layout.seed)
+
+        curves, arms_drawn = [], []
+        for lanes in layout.batches():
+            cells = layout.cell[:, lanes]
+            keys = draws.as_key(key_words[lanes])
+            batch = Batch(policy=policy_at(cells), env=env, rho=rho[cells], keys=keys)
+            curve, drawn = self._run_batch(batch)
+            curves.append(curve)
+            arms_drawn.append(drawn)
+
+        code = {which: self.program.code(policy, tile.env) for which, policy in distinct.items()}
+        backend = devices.backend_name(self.device.platform)
+        times, seed = loops.checkpoints(tile.horizon).steps, np.array(tile.seeds)
+        curve, drawn = layout.by_cell(curves), layout.by_cell(arms_drawn)
+        finished = {}
+        for row, (cell, policy) in enumerate(zip(tile.cells, tile.policies, strict=True)):
+            recipe = tile.recipes[row]._replace(code=(code[id(policy)],), backend=backend)
+            finished[cell] = Runs(
+                recipes=(recipe,), times=times, seed=seed, curve=curve[row], arms_drawn=drawn[row]
+            )
+        return finished
+
+    def _run_batch(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Return each run's regret at the checkpoints, and how many arms it drew."""
+        self._report(0)
+        with self.program.starting():
+            state = start_batch(batch, self.tile.horizon)
+        curve = np.empty((*batch.rho.shape, len(self.stops)), self.tile.dtype)
+        done, total = 0, int(self.stops[-1])
+        while done < total:
+            until = min(total, done + self.chunks_per_segment)
+            segment = loops.Segment(
+                horizon=np.int32(self.tile.horizon),
+                done=np.int32(done),
+                stops=self.stops.clip(done, until),
+            )
+            if self.advance is None:
+                with self.program.stepping():
+                    self.advance = compilation.compiled_advance(
+                        batch, state, segment, serial=self.tile.shape.serial, device=self.device
+                    )
+            began = time.perf_counter()
+            state, regrets = self.advance(batch, state, segment)
+            np.copyto(curve, regrets, where=self.stops > done)
+            if time.perf_counter() - began < _SEGMENT_SECONDS:
+                self.chunks_per_segment = min(total, 4 * self.chunks_per_segment)
+            self._report((until - done) / total)
+            done = until
+        return curve[..., : self.checkpoints], np.asarray(state.arms.drawn)
+
+    def _report(self, share_of_batch: float) -> None:
+        self.watcher(self.tile, share_of_batch * self.tile.shape.lanes / len(self.layout.seed))

@@ -1,28 +1,33 @@
-"""Have some runs done, and accept only those of the code that was asked for."""
+"""Have some runs done, and accept only the ones of the code that was asked for."""
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import jax
+import numpy as np
 
 from jaxrot import own_parts
-from jaxrot.backend import settings
-from jaxrot.engine.definitions import Definition
-from jaxrot.messages import warn
-from jaxrot.optimum.gaps import Gaps
-from jaxrot.parameters.pytrees import user_classes
-from jaxrot.reservoirs import Reservoir
-from jaxrot.results.grid import Cell
-from jaxrot.results.ledger import Finished
+from jaxrot.backend import draws, settings
+from jaxrot.engine.rollout import simulate
+from jaxrot.parameters.pytrees import replace_unchecked
+from jaxrot.provenance.recipes import compare
+from jaxrot.results.cells import Cell
+from jaxrot.results.runs import Runs
 from jaxrot.results.spans import Spans
-from jaxrot.sweeps import devices, dispatch, eager, estimates, planning
+from jaxrot.sweeps import devices, dispatch, estimates, planning
 from jaxrot.sweeps.experiment import Experiment
+from jaxrot.sweeps.setups import CellSetup
 from jaxrot.sweeps.tiles import Tile
 
-_GAPS_SECONDS = 120  # a lost cluster's futures may never end
+T = TypeVar("T")
+Receive = Callable[[dict[Cell, Runs]], None]
+
+_ANSWER_SECONDS = 120  # a lost cluster's futures may never end
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,30 +39,22 @@ class Workers:
     hardware: devices.Hardware
     tile_size: int | None
     progress: bool | None
-    saving: bool
     checking: bool = False  # whether they play saved runs again, and not the sweep itself
 
     def for_checking(self) -> Self:
-        """For playing saved runs again. That is done here, unless this process is only a client."""
+        """Return workers that play saved runs again: here, unless this process is only a client."""
         executor = self.executor if is_remote(self.executor) else None
         return dataclasses.replace(self, executor=executor, tile_size=None, checking=True)
 
-    def play(
-        self,
-        experiment: Experiment,
-        wanted: Mapping[Cell, Spans],
-        receive: Callable[[Finished], None],
-    ) -> None:
+    def play(self, experiment: Experiment, wanted: Mapping[Cell, Spans], receive: Receive) -> None:
         """Pass these seeds of these cells to `receive`, tile by tile."""
         if not wanted:
             return
         if settings.jit_is_disabled() and not self.checking:
-            return eager.play(experiment, wanted, receive, self.saving)
-        faults: set[str] = set()
+            return _play_eagerly(experiment, wanted, receive)
 
-        def accept(tile: Finished) -> None:
-            receive(_accepted(experiment, tile))
-            faults.add(tile.warning)
+        def accept(finished: dict[Cell, Runs]) -> None:
+            receive({x: _accepted(x, runs, experiment.setups[x]) for x, runs in finished.items()})
 
         with contextlib.ExitStack() as stack:
             stack.enter_context(jax.disable_jit(False))
@@ -77,28 +74,29 @@ class Workers:
                 executor = stack.enter_context(ThreadPoolExecutor(threads, "jaxrot"))
             title = "checking saved runs " if self.checking else None
             dispatch.run_tiles(tiles, accept, executor, self.progress, title)
-        if not self.checking:
-            for fault in faults - {""}:
-                warn(fault)
 
-    def gaps(self, reservoir: Reservoir) -> Gaps | None:
-        """None on any fault: a finished sweep must not fail for want of baselines."""
+    def ask(self, function: Callable[..., T], *args: Any) -> T | None:
+        """Call a function that needs a back end, which a client never starts. None on a fault."""
         with contextlib.suppress(Exception):
-            if self.executor and is_remote(self.executor) and user_classes(reservoir):
-                # Its quantile needs a back end, which a client does not start.
-                return self.executor.submit(Gaps.of, reservoir).result(_GAPS_SECONDS)
-            return Gaps.of(reservoir)
+            if self.executor and is_remote(self.executor):
+                return self.executor.submit(function, *args).result(_ANSWER_SECONDS)
+            return function(*args)
         return None
+
+    @functools.cached_property
+    def backend(self) -> str:
+        """The name of the back end that tiles run on. Empty if no worker says."""
+        return self.ask(self.choice.backend_name) or ""
 
 
 def is_remote(executor: Executor | None) -> bool:
-    """Whether tiles may leave this process."""
+    """Tell whether tiles may leave this process."""
     return not isinstance(executor, ThreadPoolExecutor | None)
 
 
 def _load(tile: Tile) -> estimates.Load:
     return estimates.Load(
-        label=tile.cells[0].policy,
+        label=tile.label,
         policy=tile.policy,
         horizon=tile.horizon,
         runs=len(tile.cells) * len(tile.seeds),
@@ -106,24 +104,43 @@ def _load(tile: Tile) -> estimates.Load:
     )
 
 
-def _accepted(experiment: Experiment, tile: Finished) -> Finished:
-    """The tile, if its worker ran the code that this process has. ValueError if not."""
-    setup = experiment.setup(tile.first_cell)
-    ran, asked = Definition.parse(tile.definition), setup.definition
-    if ran == asked:
-        return tile
-    if ran.toolchain != asked.toolchain:
+def _accepted(cell: Cell, runs: Runs, setup: CellSetup) -> Runs:
+    """Return a worker's runs if it ran the code that this process has. ValueError if not."""
+    (ran,), asked = runs.recipes, setup.recipe
+    if ran.code[-1].release != asked.code[-1].release:
         raise ValueError(
-            f"a worker ran policy {tile.policy} with another jaxrot or JAX than this process has: "
+            f"a worker ran policy {cell.policy} with another jaxrot or JAX than this process has: "
             "install the same releases on both sides, and restart the workers"
         )
+    verdict = compare(ran, asked)
+    if verdict.answer == "same":
+        return runs
     if setup.program.impure:
         # The user has been warned. Such code has another fingerprint each time, so the worker's
         # says nothing about whether its copy is stale.
-        return tile._replace(definition=str(asked))
+        return runs._replace(recipes=(ran._replace(code=asked.code),))
     own = own_parts.user_part_names(setup.env)
-    what = "" if ran.policy != asked.policy else f"the environment ({own}) of "
+    what = "" if "policy" in verdict.edited else f"the environment ({own}) of "
     raise ValueError(
-        f"a worker has other code, globals or JAX settings for {what}policy {tile.policy} than "
+        f"a worker has other code, globals or JAX settings for {what}policy {cell.policy} than "
         "this process has: restart the workers, so that they import your modules anew"
     )
+
+
+def _play_eagerly(experiment: Experiment, wanted: Mapping[Cell, Spans], receive: Receive) -> None:
+    """Play runs one by one in this thread, for `print` and `pdb` while jit is disabled."""
+    key = draws.as_key(np.array(experiment.key, np.uint32))
+    backend = devices.backend_name(jax.default_backend())
+    for cell, spans in wanted.items():
+        setup, entry = experiment.setups[cell], experiment.grid[cell]
+        policy, env = setup.policy, replace_unchecked(setup.env, rho=entry.typed_rho)
+        for seed in itertools.chain(*spans):
+            run = jax.device_get(simulate(jax.random.fold_in(key, seed), policy, env, cell.horizon))
+            runs = Runs(
+                recipes=(entry.recipe._replace(backend=backend),),
+                times=run.times,
+                seed=np.array([seed]),
+                curve=run.curve[None],
+                arms_drawn=run.arms_drawn[None],
+            )
+            receive({cell: runs})

@@ -2,6 +2,7 @@ import pytest
 
 import jaxrot
 from jaxrot.cli import choices, specs
+from jaxrot.provenance.labels import label
 
 
 @pytest.mark.parametrize(
@@ -21,7 +22,7 @@ from jaxrot.cli import choices, specs
 )
 def test_policies(text, expected):
     assert specs.parse(text, jaxrot.Policy) == expected
-    assert specs.parse(jaxrot.part.label(expected), jaxrot.Policy) == expected
+    assert specs.parse(label(expected), jaxrot.Policy) == expected
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from helpers import ENVIRONMENTS, POLICIES, Recording, Restless, Stay, assert_sa
 from jax.experimental import io_callback
 
 import jaxrot
-from jaxrot.engine import definitions
+from jaxrot.engine import programs
 from jaxrot.provenance import fingerprints, jaxprs
 from jaxrot.provenance.fingerprints import Snapshot
 from jaxrot.sweeps import replays
@@ -80,9 +80,8 @@ def test_an_edit_changes_it_and_nothing_else_does(kind, defaults):
 def test_built_in_code_is_read_in_full(name):
     """Otherwise every resumed sweep would play all its saved runs again."""
     for env in ENV, *ENVIRONMENTS.values():
-        program = definitions.Program.of(POLICIES[name], env, 100, Snapshot())
-        assert not program.unreadable
-        assert not program.reads_host
+        program = programs.Program.of(POLICIES[name], env, 100, Snapshot())
+        assert not any(each.unreadable or each.reads_host for each in program)
 
 
 def test_a_parts_arguments_and_range_are_told_apart():
@@ -146,7 +145,7 @@ def test_one_call_sees_through_what_jax_has_kept(kind, defaults):
 
     hashes = []
     for factor in 2.0, 2.0, 3.0, 2.0:  # noqa: B007
-        start, _ = definitions.start_and_step(Scaled(), 9, Snapshot())
+        start, _ = programs.start_and_step(Scaled(), 9, Snapshot())
         hashes.append(start.hash)
     assert hashes[0] == hashes[1] == hashes[3] != hashes[2]
 
@@ -162,7 +161,7 @@ def test_a_helper_that_moves_out_of_sight_with_the_same_program_is_still_followe
 
     hashes = []
     for is_named, factor in (False, 2.0), (False, 2.0), (True, 2.0), (True, 3.0):  # noqa: B007
-        hashes.append(definitions.start_and_step(Scaled(), 9, Snapshot())[0].hash)
+        hashes.append(programs.start_and_step(Scaled(), 9, Snapshot())[0].hash)
     assert hashes[0] == hashes[1] == hashes[2] != hashes[3]
 
 
@@ -194,9 +193,9 @@ def test_a_repeated_sweep_fills_none_of_jaxs_caches(monkeypatch):
 
 @pytest.mark.parametrize("name", ["cusum", "index"])
 def test_a_repeated_call_fills_none_of_jaxs_caches(name, monkeypatch):
-    first = definitions.start_and_step(CONTESTANTS[name], 9, Snapshot())
+    first = programs.start_and_step(CONTESTANTS[name], 9, Snapshot())
     monkeypatch.delattr(fingerprints, "reusing_nothing")
-    assert definitions.start_and_step(CONTESTANTS[name], 9, Snapshot()) == first
+    assert programs.start_and_step(CONTESTANTS[name], 9, Snapshot()) == first
 
 
 def test_a_change_of_slots_alone_is_followed():

@@ -1,25 +1,25 @@
+import itertools
 import pickle
 
 import jax
+import numpy as np
 import pytest
-from helpers import Restless, assert_same_runs
+from helpers import Restless, assert_same_runs, pretend
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrot
 from jaxrot import Env
-from jaxrot.engine import definitions
 from jaxrot.noise import Gaussian
+from jaxrot.provenance import recipes
 from jaxrot.results import spans
 
 POLICIES = {"fixed": Restless(), "tuned": lambda horizon, env: Restless(period=horizon // 4)}
 NOISES = {"quiet": Env(noise=Gaussian(0.5)), "loud": Env(noise=Gaussian(2))}
 
 
-def sweep(policies=None, **options):
-    return jaxrot.sweep(
-        policies or Restless(), **{"rho": 0.01, "horizon": 200, "seeds": 4} | options
-    )
+def sweep(policies=None, run=pretend, **options):
+    return run(policies or Restless(), **{"rho": 0.01, "horizon": 200, "seeds": 4} | options)
 
 
 @pytest.fixture(scope="module")
@@ -102,7 +102,9 @@ def test_another_meaning_is_refused_by_name(whole, policies, options, message):
 
 
 def test_only_what_is_selected_must_agree(whole):
-    joined = jaxrot.join([whole.select("tuned"), sweep({"fixed": Restless(period=9)})])
+    joined = jaxrot.join(
+        [whole.select("tuned"), sweep({"fixed": Restless(period=9)}, jaxrot.sweep)]
+    )
     assert set(joined.select("fixed").runs["arms_drawn"]) == {23}
 
 
@@ -118,17 +120,72 @@ def test_code_edited_between_jobs_is_refused_until_it_is_checked(tmp_path, monke
     def reworded(self, state, t):
         return jaxrot.Action(fresh=t % self.period == 1)
 
-    sweep(out=tmp_path / "a")
+    sweep(run=jaxrot.sweep, out=tmp_path / "a")
     monkeypatch.setattr(Restless, "select", reworded)
     later = sweep(seeds=range(4, 8))
     with pytest.raises(ValueError, match=r"policy restless\.code in results\[1\] is not as in"):
         jaxrot.join([jaxrot.load(tmp_path / "a"), later])
 
-    monkeypatch.setattr(definitions, "_PACKAGE", "newer")
+    monkeypatch.setattr(recipes, "_PACKAGE", "newer")
     with pytest.warns(UserWarning, match=r"policy restless\.code is taken on trust"):
         jaxrot.join([jaxrot.load(tmp_path / "a"), sweep(seeds=range(4, 8))])
     sweep(out=tmp_path / "a")
     assert len(jaxrot.join([jaxrot.load(tmp_path / "a"), later]).runs["seed"]) == 8
+
+
+@pytest.mark.filterwarnings("ignore:The seeds have a gap")
+class TestOneJobCannotBridgeTwoVersions:
+    """Each version of the code takes a fresh arm at step 150 in the run of one seed."""
+
+    @pytest.fixture
+    def job(self, tmp_path):
+        class Mine(Restless):
+            def init(self, key, problem):
+                return jax.random.key_data(key)[0] == odd_word
+
+            def select(self, is_odd, t):
+                return jaxrot.Action(fresh=(t == 1) | (is_odd & (t == 150)))
+
+            def update(self, is_odd, t, action, reward):
+                return is_odd
+
+        def run(name, seeds, odd_seed):
+            nonlocal odd_word
+            key = jax.random.fold_in(jax.random.key(0), odd_seed)
+            odd_word = np.asarray(jax.random.key_data(key))[0]
+            sweep(Mine(), jaxrot.sweep, seeds=seeds, out=tmp_path / name)
+            return jaxrot.load(tmp_path / name)
+
+        odd_word = None
+        return run
+
+    def refused_in_any_order(self, parts, message):
+        for first, second, third in itertools.permutations(parts):
+            with pytest.raises(ValueError, match=message):
+                jaxrot.join([first, second, third])
+            with pytest.raises(ValueError, match=message):
+                jaxrot.join([jaxrot.join([first, second]), third])
+
+    def test_by_matching_both(self, job):
+        job("pilot", range(4), odd_seed=5)
+        old = job("old", range(4, 8), odd_seed=5)
+        new, pilot = job("new", range(8, 12), odd_seed=9), job("pilot", range(4), odd_seed=9)
+        self.refused_in_any_order([old, new, pilot], r"policy mine\.code in .* is not as in")
+        assert len(jaxrot.join([pilot, old]).runs["seed"]) == 8
+
+    def test_by_being_extended_after_the_edit(self, job):
+        job("grown", range(4, 8), odd_seed=1)
+        old = job("old", range(4), odd_seed=1)
+        grown = job("grown", range(4, 12), odd_seed=9)
+        with pytest.raises(ValueError, match=r"policy mine\.code in .* is not as in"):
+            jaxrot.join([old, grown])
+
+    def test_nor_can_three_that_match_in_pairs(self, job):
+        parts = []
+        for first, versions in (0, (5, 9)), (4, (9, 1)), (8, (1, 5)):
+            *_, part = (job(str(first), range(first, first + 4), odd) for odd in versions)
+            parts.append(part)
+        self.refused_in_any_order(parts, "no one version of your code")
 
 
 def test_an_environment_edited_between_jobs_is_refused(monkeypatch):

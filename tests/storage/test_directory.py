@@ -3,30 +3,34 @@ import json
 import os
 import shutil
 import stat
+import warnings
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import Recording, Stay, assert_same_runs, contents, rows
+from helpers import Pretending, Recording, Stay, assert_same_runs, contents, rows
 
 import jaxrot
 from jaxrot import cli
+from jaxrot.storage import files
 from jaxrot.sweeps import devices
 
 
-def sweep(out, policies=None, **options):
+def sweep(out, policies=None, runner=Pretending, **options):
     """The results, and the runs that had to be done."""
     options = {"rho": [0.01, 0.1], "horizon": 300, "seeds": 150, "tile_size": 128} | options
-    with Recording() as executor:
+    with runner() as executor:
         results = jaxrot.sweep(policies or jaxrot.UCBTP(), out=out, executor=executor, **options)
     return results, executor.runs
 
 
 def test_saved_results_load_and_describe_themselves(tmp_path):
     env = jaxrot.Env(rotting=jaxrot.rotting.Abrupt([5, 9]))
-    results, _ = sweep(tmp_path, jaxrot.UCBTP(confidence=2), env=env, key=jax.random.key(7))
+    results, _ = sweep(
+        tmp_path, jaxrot.UCBTP(confidence=2), Recording, env=env, key=jax.random.key(7)
+    )
     assert_same_runs(jaxrot.load(tmp_path), results)
     for name, table in ("runs", results.runs), ("summary", results.summary()):
         saved = rows(tmp_path / f"{name}.csv")
@@ -165,6 +169,67 @@ def test_the_runs_after_a_lost_first_tile_stay(tmp_path):
     assert len(rows(tmp_path / "runs.csv")) == 2 * (150 - 64) + 1
 
 
+@pytest.mark.parametrize("lost", ["*-T400-*", "*-T400-128-149.npz"])
+@pytest.mark.parametrize("smaller", [{}, {"seeds": 3}, {"policies": Stay(), "horizon": 400}])
+def test_a_smaller_sweep_leaves_a_directory_unfinished(tmp_path, lost, smaller):
+    sweep(tmp_path, horizon=[300, 400])
+    for tile in tmp_path.glob(f"tiles/{lost}"):
+        tile.unlink()
+    with pytest.warns(UserWarning, match="unfinished"):
+        missing = jaxrot.load(tmp_path).missing
+    sweep(tmp_path, **smaller)
+    with pytest.warns(UserWarning, match=f"unfinished: {missing} runs"):
+        jaxrot.load(tmp_path)
+    assert len(sweep(tmp_path, horizon=[300, 400])[1]) == missing
+    assert jaxrot.load(tmp_path).missing == 0
+
+
+def test_a_label_with_no_finished_run_may_change_and_takes_its_plan_along(tmp_path):
+    sweep(tmp_path, {"kept": Stay()})
+    kept = set(tmp_path.glob("tiles/*"))
+    sweep(tmp_path, {"slip": Stay(fill=2)}, horizon=[300, 400])
+    for tile in set(tmp_path.glob("tiles/*")) - kept:
+        tile.unlink()
+    sweep(tmp_path, {"slip": Stay(fill=3)})
+    loaded = jaxrot.load(tmp_path)
+    assert loaded.summary(parameters=True)["fill"].tolist() == [1, 1, 3, 3]
+
+
+def test_a_sweep_that_saved_nothing_leaves_no_plan_and_no_gaps(tmp_path):
+    large = jaxrot.Env(reservoir=jaxrot.reservoirs.Empirical(np.linspace(0, 1, 2000)))
+    sweep(tmp_path, horizon=[300, 400], env=large)
+    assert (tmp_path / "gaps.npz").exists()
+    shutil.rmtree(tmp_path / "tiles")
+    results, _ = sweep(tmp_path)
+    assert_same_runs(jaxrot.load(tmp_path), results)
+    assert not (tmp_path / "gaps.npz").exists()
+
+
+@pytest.mark.parametrize("moment", ["read_bytes", "glob"])
+def test_load_while_another_sweep_adds_a_policy_and_a_label(tmp_path, monkeypatch, moment):
+    first, _ = sweep(tmp_path)
+    usual = getattr(Path, moment)
+
+    def after_the_other_sweep(path, *args):
+        monkeypatch.undo()
+        sweep(tmp_path, Stay(), env={"plain": jaxrot.Env()})
+        return usual(path, *args)
+
+    monkeypatch.setattr(Path, moment, after_the_other_sweep)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The sweep is unfinished")
+        loaded = jaxrot.load(tmp_path)
+    assert loaded.select("ucb_tp", env="plain").runs["regret"].tolist() == [*first.runs["regret"]]
+
+
+def test_load_while_another_sweep_clears_a_damaged_tile_away(tmp_path, monkeypatch):
+    sweep(tmp_path)
+    (damaged := tmp_path / "tiles" / "z.npz").touch()
+    read_tile = files.read_tile
+    monkeypatch.setattr(files, "read_tile", lambda x: damaged.unlink(True) or read_tile(x))
+    assert jaxrot.load(tmp_path).missing == 0
+
+
 def test_a_sweep_that_fails_leaves_the_directory_as_it_was(tmp_path):
     class Broken(Stay):
         def update(self, state, t, action, reward):
@@ -174,9 +239,9 @@ def test_a_sweep_that_fails_leaves_the_directory_as_it_was(tmp_path):
     next(tmp_path.glob("old/tiles/*")).write_bytes(b"")
     before = contents(tmp_path)
     with pytest.warns(UserWarning, match="damaged"), pytest.raises(TypeError, match="carry"):
-        sweep(tmp_path / "old", Broken())
+        sweep(tmp_path / "old", Broken(), Recording)
     with pytest.raises(TypeError, match="carry"):
-        sweep(tmp_path / "new", Broken())
+        sweep(tmp_path / "new", Broken(), Recording)
     assert contents(tmp_path) == before
     assert not (tmp_path / "new").exists()
 
@@ -214,9 +279,9 @@ def test_a_full_disk_leaves_finished_tiles_whole(tmp_path, monkeypatch, capsys):
         assert cli.main([*words.split(), "--tile-size", "128"]) == 1
     assert "No space left on device. Finished tiles are whole" in capsys.readouterr().err
     assert [path.suffix for path in (tmp_path / "tiles").iterdir()] == [".npz"]
-    resumed, done = sweep(tmp_path)
+    resumed, done = sweep(tmp_path, runner=Recording)
     assert 0 < len(done) < 300
-    assert_same_runs(resumed, sweep(None)[0])
+    assert_same_runs(resumed, sweep(None, runner=Recording)[0])
 
 
 def test_a_newer_format_is_explained(tmp_path):

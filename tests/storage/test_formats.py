@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import saved_sweep
 from helpers import DATA, Recording, assert_same_runs, contents, rows
+from matplotlib.figure import Figure
 from saved_sweep import OPTIONS, POLICIES, WIDER_OPTIONS, WIDER_POLICIES, Squared, Timetable
 
 import jaxrot
@@ -65,7 +66,9 @@ def test_format_3_loads_whole_and_extends(tmp_path):
     out = shutil.copytree(DATA / "format-3", tmp_path / "out")
     loaded = loaded_whole(out, runs=32)
     assert loaded.select("tuned").summary(parameters=True)["periods"].tolist() == [100, 300] * 2
-    assert len(loaded._provenance.gaps) == 2
+    for env in WIDER_OPTIONS["env"]:  # their reservoir is known only by its saved gaps
+        ax = loaded.select(env=env).plot(Figure().subplots(), baselines=True)
+        assert np.isfinite(ax.lines[-2].get_ydata()).all()
     sweep = functools.partial(jaxrot.sweep, WIDER_POLICIES, seeds=range(2, 7), **WIDER_OPTIONS)
     with Recording() as executor:
         extended = sweep(out=out, executor=executor)

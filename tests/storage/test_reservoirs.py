@@ -63,7 +63,7 @@ def test_a_million_means_are_known_by_their_hash(tmp_path):
 def test_a_manifest_with_every_mean_in_it_extends(tmp_path, monkeypatch):
     reservoir = Empirical(MEANS[:2000])
     with monkeypatch.context() as patch:
-        patch.setattr(descriptions.describe, "__defaults__", (math.inf,))
+        patch.setattr(descriptions, "_LONGEST_ARRAY", math.inf)
         expected = baselines(sweep(reservoir, tmp_path))
     saved = json.loads((tmp_path / "manifest.json").read_text())["environments"][""]["reservoir"]
     assert saved["parameters"]["means"] == reservoir.means.tolist()

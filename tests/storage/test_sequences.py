@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 import jaxrot
-from jaxrot.engine import definitions
+from jaxrot.engine import programs
 from jaxrot.provenance.fingerprints import Snapshot
 
 SEEDS = 6
@@ -122,8 +122,8 @@ class OneDirectory(RuleBasedStateMachine):
         policies = {label: POLICIES[label] for label in options.pop("labels")}
         for label, policy in POLICIES.items():
             for horizon in 70, 130:
-                program = definitions.Program.of(policy, ENV, horizon, snapshot_of(str(CODE)))
-                definition = program.define(policy, ENV)
+                program = programs.Program.of(policy, ENV, horizon, snapshot_of(str(CODE)))
+                definition = program.code(policy, ENV)
                 assert self.meaning.setdefault(str(definition), behaviour(label)) == behaviour(
                     label
                 )

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 import jaxrot
 from jaxrot import Env
 from jaxrot.backend import machine
-from jaxrot.sweeps import families, planning
+from jaxrot.sweeps import planning
 from jaxrot.sweeps.devices import Choice, Hardware
 from jaxrot.sweeps.experiment import build
-from jaxrot.sweeps.shapes import RunSize
+from jaxrot.sweeps.planning import RunSize
 
 
 def plan(policies, rhos, seeds, hardware, tile_size=None):
@@ -111,7 +111,7 @@ def test_who_is_in_a_family():
         "large": Weighted(weights=np.zeros(1000)),
         "other large": Weighted(weights=np.ones(1000)),
     }
-    by_cell = families.by_cell(build(policies, Env(), None, [(10, 0)], 1))
+    by_cell = planning.families(build(policies, Env(), None, [(10, 0)], 1))
     found = {cell.policy: family for cell, family in by_cell.items()}
     assert [label for label, x in found.items() if x.first != id(policies[label])] == [
         "other rates"

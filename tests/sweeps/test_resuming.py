@@ -13,7 +13,7 @@ import pytest
 from helpers import Recording, Stay, assert_same_runs, contents
 
 import jaxrot
-from jaxrot.engine import definitions
+from jaxrot.provenance import recipes
 from jaxrot.sweeps import replays
 
 MINE = """
@@ -225,7 +225,7 @@ class Nervous(jaxrot.Policy):
 class TestAfterAnUpgrade:
     @pytest.fixture
     def upgrade(self, monkeypatch):
-        return functools.partial(monkeypatch.setattr, definitions, "_PACKAGE", "newer")
+        return functools.partial(monkeypatch.setattr, recipes, "_PACKAGE", "newer")
 
     def test_the_same_trace_needs_no_check(self, tmp_path, upgrade, no_replays):
         first = sweep(Stay(), tmp_path)
@@ -257,6 +257,48 @@ class TestAfterAnUpgrade:
         assert_same_runs(sweep(Nervous(), tmp_path, **options), first)
 
 
+class TestOnAnotherBackEnd:
+    """The accelerator form stands in for one, and a last bit of `scale` for its rounding."""
+
+    def test_an_edit_is_sampled_and_on_the_same_one_is_checked_in_full(self, tmp_path, monkeypatch):
+        original, reworded, edited = (typed_in(x)["Mine"]() for x in ("t == 1", "t < 2", "t < 3"))
+        first = sweep(original, tmp_path)
+        monkeypatch.setenv("JAXROT_FORM", "accelerator")
+        refused(tmp_path, r"mine\.code", edited)
+        with monkeypatch.context() as patch:
+            patch.delattr(replays, "check_all")
+            assert_same_runs(sweep(reworded, tmp_path), first)
+        sweep(reworded, tmp_path, seeds=8)
+
+        checked = {}
+        for name in "check_all", "check_sample":
+            monkeypatch.setattr(
+                replays, name, lambda _, x, __, name=name: checked.update({name: x})
+            )
+        sweep(typed_in("t <= 1")["Mine"](), tmp_path)
+        seeds = {name: x.gather().popitem()[1].seed.tolist() for name, x in checked.items()}
+        assert seeds == {"check_sample": [0, 1, 2, 3], "check_all": [4, 5, 6, 7]}
+
+    @pytest.mark.end_to_end
+    def test_rounding_is_not_blamed_on_an_edit(self, tmp_path, monkeypatch):
+        options = {"horizon": 5000, "seeds": 64, "rho": 0.1}
+        first = sweep(Nervous(), tmp_path, **options)
+        monkeypatch.setattr(Nervous, "scale", 1 + 2**-23)
+        refused(tmp_path, r"nervous\.code", Nervous(), **options)
+        monkeypatch.setenv("JAXROT_FORM", "accelerator")
+        assert_same_runs(sweep(Nervous(), tmp_path, **options), first)
+
+
+def test_a_parameter_that_the_class_has_lost_leaves_the_code_to_decide(tmp_path):
+    class Spare(Stay):
+        name = "stay"
+        unused: float = 3.0
+
+    first = sweep(Spare(), tmp_path)
+    assert_same_runs(sweep(Stay(), tmp_path), first)
+    assert_same_runs(jaxrot.load(tmp_path), first)
+
+
 class Elsewhere(ThreadPoolExecutor):
     """Stands in for a worker that differs from the client, while it runs a tile."""
 
@@ -281,7 +323,7 @@ class Elsewhere(ThreadPoolExecutor):
         ((Nervous, "share", 0.5), "other code.* for policy nervous .* restart the workers"),
         ((jaxrot.reservoirs.Uniform, "best", lambda self: 2.0), "other code.* for the environment"),
         ((jax, "__version__", "0.1"), "policy nervous with another jaxrot or JAX"),
-        ((definitions, "_PACKAGE", "older"), "policy nervous with another jaxrot or JAX"),
+        ((recipes, "_PACKAGE", "older"), "policy nervous with another jaxrot or JAX"),
     ],
 )
 def test_a_worker_with_other_code_is_refused_and_taints_nothing(difference, message, tmp_path):

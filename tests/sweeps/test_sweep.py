@@ -16,9 +16,9 @@ from jaxrot.cli import paper
 from jaxrot.engine import loops
 from jaxrot.engine.batches import Batch, advance_batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
-from jaxrot.sweeps import planning, tile_runs, tiles
+from jaxrot.sweeps import planning, tiles
 from jaxrot.sweeps.devices import Choice, Hardware
-from jaxrot.sweeps.shapes import RunSize, batch_shape
+from jaxrot.sweeps.planning import RunSize, batch_shape
 
 KEY = jax.random.key(11)
 RHO = [0.01, 1e-4, 0.3]
@@ -54,8 +54,8 @@ def test_numbers_do_not_depend_on_the_batching(name, monkeypatch):
 @pytest.mark.parametrize("name", policy_names("ucb_tp", "ssucb.released"))
 def test_numbers_do_not_depend_on_tiles_workers_order_or_segments(name, monkeypatch):
     usual = sweep(POLICIES[name])
-    monkeypatch.setattr(tile_runs, "_FIRST_SEGMENT_PULLS", 64 * 5)
-    monkeypatch.setattr(tile_runs, "_SEGMENT_SECONDS", 0)
+    monkeypatch.setattr(tiles, "_FIRST_SEGMENT_PULLS", 64 * 5)
+    monkeypatch.setattr(tiles, "_SEGMENT_SECONDS", 0)
     with Recording(3) as executor:
         other = sweep(POLICIES[name], rho=[0.5, *RHO[::-1]], tile_size=1, executor=executor)
     assert len(executor.tiles) == 28

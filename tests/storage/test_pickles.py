@@ -4,18 +4,16 @@ Each pickle holds the arguments and results of the calls below. It also holds, b
 public class and function, and every class that such a result or a policy's state can contain.
 """
 
-import collections
 import gzip
 import importlib.util
 import pickle
 import pkgutil
-import re
 
 import chex
 import jax
 import numpy as np
 import pytest
-from helpers import DATA, ROOT, assert_same_runs, python
+from helpers import DATA, assert_same_runs, python
 from matplotlib.figure import Figure
 
 import jaxrot
@@ -34,22 +32,15 @@ def pickled(request):
     return unpickled(request.param)
 
 
-def test_no_two_classes_share_a_name():
-    """A class that has moved is found by its name."""
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "jaxrot").rglob("*.py"))
-    counts = collections.Counter(re.findall(r"^class (\w+)", source, re.M))
-    assert len(counts) > 100
-    assert [name for name, count in counts.items() if count > 1] == []
-
-
-@pytest.mark.parametrize("module", ["jaxrot.results.floats", "jaxrot.backend.draws"])
-def test_a_file_or_a_class_may_move_with_no_alias(module):
-    assert pickle.loads(f"c{module}\nKahanSum\n.".encode()) is floats.KahanSum
-
-
-def test_a_misspelt_path_is_still_an_error():
-    with pytest.raises(ModuleNotFoundError):
-        importlib.import_module("jaxrot.core.flots")
+def test_a_path_that_no_release_had_is_an_error():
+    for path in (
+        "jaxrot.core.flots",
+        "jaxrot.results.floats",
+        "jaxrot.locks.exp3",
+        "jaxrot.core.env",
+    ):
+        with pytest.raises(ModuleNotFoundError):
+            importlib.import_module(path)
     for module, name in (jaxrot, "KahanSum"), (jaxrot.noise, "UCBTP"), (floats, "KahanSun"):
         assert not hasattr(module, name)
 

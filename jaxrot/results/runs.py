@@ -1,0 +1,85 @@
+"""Finished runs, and the ledger that gathers them by cell."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxrot.provenance.recipes import Recipe
+from jaxrot.results import spans
+from jaxrot.results.cells import Cell, Grid
+from jaxrot.results.spans import Spans
+
+
+class Runs(NamedTuple):
+    """Finished runs of one cell, in order of seed: from a worker, in a file, or in `Results`."""
+
+    recipes: tuple[Recipe, ...]  # that produced them; a tile's runs have one
+    times: np.ndarray
+    seed: np.ndarray
+    curve: np.ndarray  # [seed, time]
+    arms_drawn: np.ndarray
+
+    @property
+    def regret(self) -> np.ndarray:
+        return self.curve[:, -1].astype(float)
+
+    def between(self, first: int, stop: int) -> Self:
+        """Return the runs from seed `first` up to, but without, seed `stop`. Nothing is copied."""
+        rows = slice(*np.searchsorted(self.seed, [first, stop]))
+        return self._replace(
+            seed=self.seed[rows], curve=self.curve[rows], arms_drawn=self.arms_drawn[rows]
+        )
+
+
+def _merged(pieces: list[Runs]) -> Runs:
+    """Make one of a cell's pieces. Where a seed comes twice, its first run counts."""
+    if len(pieces) == 1:
+        return pieces[0]
+    seeds, order = np.unique(np.concatenate([piece.seed for piece in pieces]), return_index=True)
+    return Runs(
+        recipes=tuple(dict.fromkeys(recipe for piece in pieces for recipe in piece.recipes)),
+        times=pieces[0].times,
+        seed=seeds,
+        curve=np.concatenate([piece.curve for piece in pieces])[order],
+        arms_drawn=np.concatenate([piece.arms_drawn for piece in pieces])[order],
+    )
+
+
+def within(grid: Grid, gathered: Mapping[Cell, Runs]) -> dict[Cell, Runs]:
+    """Pick the runs that `grid` asks for, in its order."""
+    found = {}
+    for cell, entry in grid.items():
+        if cell in gathered:
+            # Only a directory's or a join's grid has gaps in its seeds, and no run lies in those.
+            asked = gathered[cell].between(entry.seeds[0].start, entry.seeds[-1].stop)
+            if len(asked.seed):
+                found[cell] = asked
+    return found
+
+
+class Ledger:
+    """The runs that are done. They may come in any order, and a repeat counts once."""
+
+    def __init__(self) -> None:
+        self.pieces: dict[Cell, list[Runs]] = {}
+
+    def add(self, finished: Mapping[Cell, Runs]) -> None:
+        for cell, runs in finished.items():
+            self.pieces.setdefault(cell, []).append(runs)
+
+    def done(self, cell: Cell) -> Spans:
+        """Return the cell's finished seeds. Each piece must be a tile's, and so have no gap."""
+        pieces = self.pieces.get(cell, [])
+        return spans.union(range(piece.seed[0], piece.seed[-1] + 1) for piece in pieces)
+
+    def missing(self, grid: Grid) -> dict[Cell, Spans]:
+        """Return the cells of `grid` that are not done, with the seeds that they lack."""
+        lacking = {
+            cell: spans.without(entry.seeds, self.done(cell)) for cell, entry in grid.items()
+        }
+        return {cell: seeds for cell, seeds in lacking.items() if seeds}
+
+    def gather(self) -> dict[Cell, Runs]:
+        """Merge each cell's pieces."""
+        return {cell: _merged(pieces) for cell, pieces in self.pieces.items()}
