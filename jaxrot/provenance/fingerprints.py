@@ -63,7 +63,7 @@ class Snapshot:
     _built_in = Memo(size=1024)  # that code cannot change, so all snapshots share it
 
     def __init__(self) -> None:
-        self._users = Memo()
+        self._taken = Memo()
 
     def fingerprint(
         self, function: Callable[..., Any], part: PytreeDataclass, *args: Any, **static: Any
@@ -71,10 +71,14 @@ class Snapshot:
         """Fingerprint `function(part, *args, **static)`, for such shapes and dtypes."""
         args, call = (with_array_leaves(part), *args), functools.partial(function, **static)
         key = function, signature(args), *static.values(), settings.settings_version()
-        if has_user_code(part):
-            return self._users.get(key, lambda: _of_user_code(call, args, type(part)))
-        # With no key of its own, built-in code shares JAX's caches, and so compiles sooner.
-        return self._built_in.get(key, lambda: _of_trace(call, args)._replace(cache_key=None))
+
+        def take() -> Fingerprint:
+            if has_user_code(part):
+                return _of_user_code(call, args, type(part))
+            # With no key of its own, built-in code shares JAX's caches, and so compiles sooner.
+            return self._built_in.get(key, lambda: _of_trace(call, args)._replace(cache_key=None))
+
+        return self._taken.get(key, take)
 
 
 def for_one_call(

@@ -178,14 +178,19 @@ def _compare_code(there: Recipe, here: Recipe, ingredients: list[Ingredient]) ->
 
 def _differences(subject: str, path: str, there: Any, here: Any) -> Iterator[Difference]:
     """Walk two descriptions side by side, down to the values that differ."""
-    if _text(there) == _text(here):
-        return
+    if _text(_name_and_parameters(there)) == _text(_name_and_parameters(here)):
+        return  # as nearly always, and it is slow to bring a description up to date
     there, here = up_to_date(there), up_to_date(here)
     if (pairs := _side_by_side(there, here)) is not None:
         for step, pair in pairs.items():
             yield from _differences(subject, path + step, *pair)
     elif _text(there) != _text(here):
         yield Difference(subject=subject, path=path, there=_short(there), here=_short(here))
+
+
+def _name_and_parameters(description: Any) -> Any:
+    is_part = is_of_a_part(description)
+    return {key: description[key] for key in ("name", "parameters")} if is_part else description
 
 
 def _side_by_side(there: Any, here: Any) -> dict[str, tuple[Any, Any]] | None:

@@ -22,7 +22,7 @@ from jaxrot.results.cells import (
 from jaxrot.results.results import Results
 from jaxrot.results.runs import Ledger, Runs, within
 from jaxrot.storage import files, locks, reading
-from jaxrot.storage.manifest import GAPS, Manifest, present_versions
+from jaxrot.storage.manifest import GAPS, Manifest, present_versions, read_content
 from jaxrot.storage.reading import MANIFEST, TILES, PathArgument, holds_results
 
 _HARMLESS = {locks.NAME, MANIFEST + files.PARTIAL, ".DS_Store"}
@@ -181,8 +181,7 @@ def open_directory(out: PathArgument, key: tuple[int, ...], dtype: str) -> Itera
     """Create or resume a directory. If the sweep fails before its first tile, undo the creation."""
     path = Path(out).expanduser()
     if holds_results(path):
-        # Leave not even a lock among someone else's files.
-        Manifest.read(path / MANIFEST, tiles=[])
+        read_content(path / MANIFEST)  # leave not even a lock among someone else's files
     elif path.is_dir() and (others := sorted(set(os.listdir(path)) - _HARMLESS)):
         raise FileExistsError(
             f"{path} holds other files, such as {others[0]}: choose a new or empty directory"
