@@ -72,8 +72,7 @@ class Env(PytreeDataclass):
         """
         key, slots = checks.single_key(key), checks.whole("slots", slots, high=checks.MAX_SLOTS)
         code = fingerprints.for_one_call(self, fingerprints.of_environment)
-        for fault in own_parts.all_warnings(self, code):
-            warn(fault)
+        warn(*own_parts.all_warnings(self, code))
         # A NaN in the state would trip `jax_debug_nans` in the user's loop.
         arms = reset(self, slots, empty_mean=-jnp.inf)
         return BanditState(key=key, steps=jnp.int32(0), hidden_arms=varying_with(arms, key, self))

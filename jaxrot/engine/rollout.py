@@ -120,9 +120,7 @@ def _play(loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int) -> An
         policy, lambda policy, snapshot: programs.start_and_step(policy, horizon, snapshot)
     )
     env_code = fingerprints.for_one_call(env, fingerprints.of_environment)
-    faults = own_parts.all_warnings(env, env_code)
-    for fault in faults + programs.impurity_warnings(policy, policy_code):
-        warn(fault)
+    warn(*own_parts.all_warnings(env, env_code), *programs.impurity_warnings(policy, policy_code))
     code = [*policy_code, *env_code]
     # Code that cannot be read may hold a value that the user's `vmap` traces, out of our sight.
     run = _run_under_jit if any(fingerprint.unreadable for fingerprint in code) else _run

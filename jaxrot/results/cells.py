@@ -88,11 +88,6 @@ def merged_grid(entries: Iterable[tuple[Cell, Entry]]) -> Grid:
     return grid
 
 
-def dtype_of(grid: Grid) -> str:
-    """Return the dtype of a grid's runs."""
-    return next((entry.recipe.dtype for entry in grid.values()), "float32")
-
-
 def run_count(grid: Grid) -> int:
     """Count the runs that a grid asks for."""
     return sum(spans.count(entry.seeds) for entry in grid.values())

@@ -19,7 +19,7 @@ from jaxrot.results.cells import (
 )
 from jaxrot.results.environments import label_among
 from jaxrot.results.results import Results, require_recipes, warn_of_faults
-from jaxrot.results.runs import Ledger, within
+from jaxrot.results.runs import Ledger
 from jaxrot.rules import PARTS
 
 _IF_TUNED = (
@@ -62,15 +62,14 @@ def join_named(parts: dict[str, Results]) -> Results:
     doubts: dict[str, str] = {}
     for claims in _claims_by_topic(parts):
         doubts = _check_agreement(claims) | doubts
-    for doubt in doubts.values():
-        warn(doubt)
+    warn(*doubts.values())
 
     entries = itertools.chain.from_iterable(part._grid.items() for part in parts.values())
     grid, ledger, gaps = _in_a_sweeps_order(merged_grid(entries)), Ledger(), {}
     for part in parts.values():
         ledger.add(part._cells)
         gaps.update(part._gaps)
-    return Results(grid=grid, cells=within(grid, ledger.gather()), gaps=gaps)
+    return Results(grid=grid, cells=ledger.gather(), gaps=gaps)
 
 
 def _with_env_labels_matched(parts: dict[str, Results]) -> dict[str, Results]:

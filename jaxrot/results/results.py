@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxrot.messages import warn
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.results import faults, series, stats
 from jaxrot.results.cells import Cell, Grid, rounded, shown
-from jaxrot.results.runs import Runs
+from jaxrot.results.runs import Runs, within
 from jaxrot.results.tables import (
     Columns,
     columns,
@@ -72,10 +73,13 @@ class Results:
     """
 
     def __init__(
-        self, grid: Grid, cells: dict[Cell, Runs], *, gaps: dict[str, Gaps] | None = None
+        self, grid: Grid, cells: Mapping[Cell, Runs], *, gaps: dict[str, Gaps] | None = None
     ) -> None:
-        """`gaps` has, by label, each environment whose description will not give its baselines."""
-        self._grid, self._cells, self._gaps = grid, cells, gaps or {}
+        """Hold the runs that `grid` asks for.
+
+        `gaps` has, by label, each environment whose description will not give its baselines.
+        """
+        self._grid, self._cells, self._gaps = grid, within(grid, cells), gaps or {}
 
     def _place(self, cell: Cell) -> dict[str, Any]:
         """Return a cell's columns, as tables show them."""
@@ -116,8 +120,7 @@ class Results:
                 for cell, rules in found.items():
                     kept.setdefault(cell, []).extend(rules)
             grid = {c: e._replace(rules=tuple(kept[c])) for c, e in grid.items() if c in kept}
-        cells = {cell: runs for cell, runs in self._cells.items() if cell in grid}
-        return Results(grid=grid, cells=cells, gaps=self._gaps)
+        return Results(grid=grid, cells=self._cells, gaps=self._gaps)
 
     def curves(self) -> tuple[np.ndarray, np.ndarray]:
         """The checkpoints, and each row of `runs`' regret so far at them. It needs one horizon."""
@@ -290,5 +293,4 @@ def _default_kind(results: Results) -> str:
 
 def warn_of_faults(results: Results) -> None:
     """Warn of each fault in the results."""
-    for fault in faults.found_in(results._grid, results._cells):
-        warn(fault)
+    warn(*faults.found_in(results._grid, results._cells))

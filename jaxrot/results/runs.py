@@ -14,19 +14,19 @@ from jaxrot.results.spans import Spans
 class Runs(NamedTuple):
     """Finished runs of one cell, in order of seed: from a worker, in a file, or in `Results`."""
 
-    recipes: tuple[Recipe, ...]  # that produced them; a tile's runs have one
     times: np.ndarray
     seed: np.ndarray
     curve: np.ndarray  # [seed, time]
     arms_drawn: np.ndarray
+    recipes: tuple[Recipe, ...] = ()  # that produced them; a tile's runs have one
 
     @property
     def regret(self) -> np.ndarray:
         return self.curve[:, -1].astype(float)
 
-    def between(self, first: int, stop: int) -> Self:
-        """Return the runs from seed `first` up to, but without, seed `stop`. Nothing is copied."""
-        rows = slice(*np.searchsorted(self.seed, [first, stop]))
+    def of_seeds(self, first: int, last: int) -> Self:
+        """Return the runs from seed `first` to seed `last`. Nothing is copied."""
+        rows = slice(*np.searchsorted(self.seed, [first, last + 1]))
         return self._replace(
             seed=self.seed[rows], curve=self.curve[rows], arms_drawn=self.arms_drawn[rows]
         )
@@ -52,7 +52,7 @@ def within(grid: Grid, gathered: Mapping[Cell, Runs]) -> dict[Cell, Runs]:
     for cell, entry in grid.items():
         if cell in gathered:
             # Only a directory's or a join's grid has gaps in its seeds, and no run lies in those.
-            asked = gathered[cell].between(entry.seeds[0].start, entry.seeds[-1].stop)
+            asked = gathered[cell].of_seeds(entry.seeds[0][0], entry.seeds[-1][-1])
             if len(asked.seed):
                 found[cell] = asked
     return found

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrot.results.cells import Cell, Grid, dtype_of, rounded
+from jaxrot.results.cells import Cell, Grid, rounded
 from jaxrot.results.runs import Runs
 
 
@@ -49,8 +49,8 @@ def across(axis: str, grid: Grid, cells: dict[Cell, Runs]) -> list[Series]:
     """The final regret against "rho" at each horizon, or against "horizon" for each rule of rho."""
     lines: dict[tuple[str, str, Any], set[Cell]] = {}
     spellings: dict[Any, str] = {}  # the first of each rule
-    dtype = dtype_of(grid)
     for cell in cells:
+        dtype = grid[cell].recipe.dtype
         rules = [spellings.setdefault(_rounded_if_constant(x, dtype), x) for x in grid[cell].rules]
         for value in [cell.horizon] if axis == "rho" else rules:
             lines.setdefault((cell.env, cell.policy, value), set()).add(cell)

@@ -20,9 +20,9 @@ from jaxrot.results.cells import (
     with_env_label,
 )
 from jaxrot.results.results import Results
-from jaxrot.results.runs import Ledger, Runs, within
+from jaxrot.results.runs import Ledger, Runs
 from jaxrot.storage import files, locks, reading
-from jaxrot.storage.manifest import GAPS, Manifest, present_versions, read_content
+from jaxrot.storage.manifest import GAPS, Manifest, present_versions
 from jaxrot.storage.reading import MANIFEST, TILES, PathArgument, holds_results
 
 _HARMLESS = {locks.NAME, MANIFEST + files.PARTIAL, ".DS_Store"}
@@ -156,7 +156,7 @@ class Directory:
     def write_tables(self, gathered: Mapping[Cell, Runs]) -> None:
         """Write the CSV files, for all the runs that the ledger has gathered."""
         self._begin()
-        results = Results(grid=self.manifest.grid, cells=within(self.manifest.grid, gathered))
+        results = Results(grid=self.manifest.grid, cells=gathered)
         for name, table in ("runs.csv", results.runs), ("summary.csv", results.summary()):
             try:
                 files.save_table(self.path / name, table)
@@ -180,9 +180,8 @@ def _remove_unless_used(made: list[Path]) -> None:
 def open_directory(out: PathArgument, key: tuple[int, ...], dtype: str) -> Iterator[Directory]:
     """Create or resume a directory. If the sweep fails before its first tile, undo the creation."""
     path = Path(out).expanduser()
-    if holds_results(path):
-        read_content(path / MANIFEST)  # leave not even a lock among someone else's files
-    elif path.is_dir() and (others := sorted(set(os.listdir(path)) - _HARMLESS)):
+    lacks_manifest = path.is_dir() and not holds_results(path)
+    if lacks_manifest and (others := sorted(set(os.listdir(path)) - _HARMLESS)):
         raise FileExistsError(
             f"{path} holds other files, such as {others[0]}: choose a new or empty directory"
         )

@@ -9,14 +9,12 @@ from importlib.util import module_from_spec
 from types import ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxrot.policies.shared import exp3
 from jaxrot.provenance.recipes import Code, Recipe
 from jaxrot.results.cells import Cell, Entry, HiddenLabel, merged_grid, rounded
 from jaxrot.results.environments import default_label
 from jaxrot.results.results import Results
-from jaxrot.results.runs import Ledger, Runs, within
+from jaxrot.results.runs import Ledger
 
 Json = dict[str, Any]
 
@@ -117,14 +115,14 @@ _MOVED_NAMES = {
     "floats.Sum": "backend.floats.KahanSum",
     "grid.Cell": "storage.legacy._PickledCell",
     "grid.Entry": "storage.legacy._PickledEntry",
-    "ledger.Runs": "storage.legacy._PickledRuns",
+    "ledger.Runs": "results.runs.Runs",
     "part.Part": "parameters.pytrees.PytreeDataclass",
     "policies.exp3.Block": "storage.legacy._BlockWithNextStart",
     "policies.shared.tournament.Entry": "backend.tournament.Contestant",
     "policies.tournament.Entry": "backend.tournament.Contestant",
     "results.grid.Cell": "storage.legacy._PickledCell",
     "results.grid.Entry": "storage.legacy._PickledEntry",
-    "results.ledger.Runs": "storage.legacy._PickledRuns",
+    "results.ledger.Runs": "results.runs.Runs",
     "results.provenance.Provenance": "storage.legacy._PickledProvenance",
     "rows.Shelf": "backend.slot_table.SlotTable",
     "storage.directory.load": "storage.reading.load",
@@ -170,19 +168,12 @@ class _PickledEntry(NamedTuple):
     rules: tuple[str, ...]
 
 
-class _PickledRuns(NamedTuple):
-    times: np.ndarray
-    seed: np.ndarray
-    curve: np.ndarray
-    arms_drawn: np.ndarray
-
-
 class _PickledProvenance(SimpleNamespace):
-    """Has a key, a dtype, and tables by label or by cell."""
+    """jaxrot 0.2's record of some results: a key, a dtype, and tables by label or by cell."""
 
     @classmethod
     def of_release_1(cls, state: Json) -> "_PickledProvenance":
-        """jaxrot 0.1 kept one environment and perhaps its gaps, and no key or policy."""
+        """Make the record for jaxrot 0.1's results, which have no key and no policies."""
         dtype = next((runs.curve.dtype.name for runs in state["_cells"].values()), "float32")
         return cls(
             key=None,
@@ -198,21 +189,21 @@ class _PickledProvenance(SimpleNamespace):
         return env or HiddenLabel(default_label(self.environments[""]))
 
     def entry(self, cell: _PickledCell, pickled: _PickledEntry) -> Entry:
-        as_run = cell._replace(rho=rounded(cell.rho, self.dtype))
-        policy = self.returned.get(as_run) or self.policies.get(cell.policy)
+        cell_as_keyed = cell._replace(rho=rounded(cell.rho, self.dtype))
+        policy = self.returned.get(cell_as_keyed) or self.policies.get(cell.policy)
         recipe = Recipe(
             key=self.key and tuple(self.key),
             dtype=self.dtype,
             environment=json.dumps(self.environments[cell.env]),
             policy=json.dumps(policy) if policy else "",
-            code=tuple(map(Code.parse, self.definitions.get(as_run, []))),
+            code=tuple(map(Code.parse, self.definitions.get(cell_as_keyed, []))),
         )
         return Entry(
             seeds=(range(pickled.seeds),) if isinstance(pickled.seeds, int) else pickled.seeds,
             recipe=recipe,
             typed_rho=cell.rho,
             rules=pickled.rules,
-            from_function=as_run in self.returned,
+            from_function=cell_as_keyed in self.returned,
         )
 
 
@@ -227,7 +218,6 @@ def _unpickle_results(results: Results, state: Json) -> None:
         cell = Cell(env=labels[old.env], policy=old.policy, horizon=old.horizon, rho=rho)
         entries.append((cell, entry))
         if runs := state["_cells"].get(old):
-            ledger.add({cell: Runs(recipes=(entry.recipe,), **runs._asdict())})
-    grid = merged_grid(entries)
+            ledger.add({cell: runs._replace(recipes=(entry.recipe,))})
     gaps = {labels[env]: each for env, each in known.gaps.items()}
-    Results.__init__(results, grid=grid, cells=within(grid, ledger.gather()), gaps=gaps)
+    Results.__init__(results, grid=merged_grid(entries), cells=ledger.gather(), gaps=gaps)

@@ -1,10 +1,8 @@
 """The manifest: what a results directory holds, as JSON."""
 
-import contextlib
 import dataclasses
 import json
 import platform
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
@@ -98,38 +96,28 @@ class Manifest:
     @classmethod
     def read(cls, path: Path, tiles: list[Json]) -> Self:
         """Read a manifest of this format or an earlier one, which lies beside these tiles."""
-        content = read_content(path)
-        with _damage_explained(path):
-            return cls(
-                key=tuple(content["key"]),
-                dtype=content["dtype"],
-                grid=_grid(content, legacy.complete_rows(content, tiles)),
-                versions=content["versions"],
-                backends=content["backends"],
-                label_of_unlabelled=content["label_of_unlabelled"],
-            )
-
-
-def read_content(path: Path) -> Json:
-    """Read a manifest's JSON, in the present format. ValueError if this release cannot."""
-    with _damage_explained(path):
-        content = json.loads(path.read_bytes())
-        if content["format"] != FORMAT:
-            raise TypeError(f"its format is {content['format']!r}")
-        if (version := content["format_version"]) <= FORMAT_VERSION:
-            return legacy.migrated(content)
-    raise ValueError(
-        f"{path} has format version {version}, and jaxrot {VERSION} reads up to "
-        f"{FORMAT_VERSION}: upgrade jaxrot"
-    )
-
-
-@contextlib.contextmanager
-def _damage_explained(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged, or is not a jaxrot manifest ({error!r})") from None
+        try:
+            content = json.loads(path.read_bytes())
+            if content["format"] != FORMAT:
+                raise TypeError(f"its format is {content['format']!r}")
+            if (version := content["format_version"]) <= FORMAT_VERSION:
+                content = legacy.migrated(content)
+                return cls(
+                    key=tuple(content["key"]),
+                    dtype=content["dtype"],
+                    grid=_grid(content, legacy.complete_rows(content, tiles)),
+                    versions=content["versions"],
+                    backends=content["backends"],
+                    label_of_unlabelled=content["label_of_unlabelled"],
+                )
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"{path} is damaged, or is not a jaxrot manifest ({error!r})"
+            ) from None
+        raise ValueError(
+            f"{path} has format version {version}, and jaxrot {VERSION} reads up to "
+            f"{FORMAT_VERSION}: upgrade jaxrot"
+        )
 
 
 def _row(cell: Cell, entry: Entry, is_of_a_function: bool) -> Json:

@@ -14,7 +14,7 @@ from jaxrot.results import spans
 from jaxrot.results.cells import Cell
 from jaxrot.results.joins import join_named
 from jaxrot.results.results import Results, warn_of_faults
-from jaxrot.results.runs import Ledger, Runs, within
+from jaxrot.results.runs import Ledger, Runs
 from jaxrot.storage import files
 from jaxrot.storage.legacy import Json
 from jaxrot.storage.manifest import Manifest
@@ -64,8 +64,9 @@ def load(directory: PathArgument | Iterable[PathArgument]) -> Results:
                 f"{path} is not a results directory: it has no {MANIFEST}{advice}"
             )
         saved = read(path)
-        cells = within(saved.manifest.grid, saved.ledger.gather())
-        parts[str(path)] = Results(grid=saved.manifest.grid, cells=cells, gaps=saved.gaps)
+        parts[str(path)] = Results(
+            grid=saved.manifest.grid, cells=saved.ledger.gather(), gaps=saved.gaps
+        )
     results = join_named(parts)
     if results.missing and len(parts) > 1:
         unfinished = [name for name, part in parts.items() if part.missing]

@@ -73,11 +73,6 @@ def _with_nudged_rewards(experiment: Experiment, cells: list[Cell]) -> Experimen
     return dataclasses.replace(experiment, setups=setups)
 
 
-def _only(runs: Runs, seeds: np.ndarray) -> Runs:
-    rows = np.searchsorted(runs.seed, seeds)
-    return runs._replace(seed=seeds, curve=runs.curve[rows], arms_drawn=runs.arms_drawn[rows])
-
-
 def check_all(experiment: Experiment, ledger: Ledger, workers: Workers) -> None:
     """Raise `Mismatch` at the first saved run that does not come out the same, to the last bit."""
     wanted = {cell: ledger.done(cell) for cell in ledger.pieces}
@@ -85,7 +80,7 @@ def check_all(experiment: Experiment, ledger: Ledger, workers: Workers) -> None:
 
     def compare(finished: dict[Cell, Runs]) -> None:
         for cell, played in finished.items():
-            old = _only(saved[cell], played.seed)
+            old = saved[cell].of_seeds(played.seed[0], played.seed[-1])
             same = np.isclose(old.curve, played.curve, rtol=0, atol=0, equal_nan=True).all(axis=1)
             for row in np.flatnonzero(~same | (old.arms_drawn != played.arms_drawn)):
                 raise Mismatch(cell, old.seed[row], saved=old.curve[row], played=played.curve[row])
@@ -125,7 +120,8 @@ def check_sample(experiment: Experiment, ledger: Ledger, workers: Workers) -> No
     def curves_in(source: Ledger) -> np.ndarray:
         """Stack the sample's curves as [run, time], in the order of `runs`."""
         found = source.gather()
-        return np.concatenate([_only(found[cell], np.array(sample[cell])).curve for cell in sample])
+        pieces = [found[cell].of_seeds(seeds[0], seeds[-1]) for cell, seeds in sample.items()]
+        return np.concatenate([piece.curve for piece in pieces])
 
     def curves_from(experiment: Experiment) -> np.ndarray:
         played = Ledger()

@@ -23,7 +23,7 @@ from jaxrot.provenance.authors import has_user_code
 from jaxrot.provenance.descriptions import describe, rebuild
 from jaxrot.results.cells import Cell
 from jaxrot.results.results import Results, warn_of_faults
-from jaxrot.results.runs import Ledger, Runs, within
+from jaxrot.results.runs import Ledger, Runs
 from jaxrot.storage.directory import open_directory
 from jaxrot.sweeps import cluster, devices
 from jaxrot.sweeps.experiment import MAX_RUNS, OWN_RHO, Environments, Experiment, Policies, build
@@ -141,7 +141,7 @@ def run(
         if directory:
             directory.write_tables(gathered)
 
-    results = Results(grid=experiment.grid, cells=within(experiment.grid, gathered), gaps=gaps)
+    results = Results(grid=experiment.grid, cells=gathered, gaps=gaps)
     warn_of_faults(results)
     return results
 
@@ -154,17 +154,14 @@ def _warn_of_impurities(experiment: Experiment) -> None:
         program = setup.program
         found += own_parts.impurity_warnings(setup.env, [program.environment])
         found += programs.impurity_warnings(setup.policy, [program.start, program.step])
-    for fault in dict.fromkeys(found):
-        warn(fault)
+    warn(*found)
 
 
 def _warn_of_best_means(envs: list[Env], workers: Workers) -> None:
     if settings.jit_is_disabled():  # `simulate` has warned
         return
     own = [env for env in envs if has_user_code(env.reservoir)]
-    found = [fault for env in own for fault in workers.ask(_best_mean_warnings, env) or []]
-    for fault in dict.fromkeys(found):
-        warn(fault)
+    warn(*(fault for env in own for fault in workers.ask(_best_mean_warnings, env) or []))
 
 
 def _best_mean_warnings(env: Env) -> list[str]:
