@@ -30,7 +30,7 @@ def timed(run):
 
 
 def check_agreement(regrets):
-    """Those whose names end alike play one policy, and must agree within 5 standard errors."""
+    """Entries whose names end alike play one policy, and must agree within 5 standard errors."""
     firsts = {}
     for name, regret in regrets.items():
         first = firsts.setdefault(name.split()[-1], regret)

@@ -37,7 +37,7 @@ def _kinds(state: Any) -> dict[str, str]:
 
 
 def _shapes(method: Callable[..., Any], *args: Any) -> Any:
-    """Of what a method returns when, as in a sweep, no value is known."""
+    """Return the shapes of a method's results when, as in a sweep, no value is known."""
     try:
         return jax.eval_shape(method, *args)
     except _TRACING_ERRORS as error:

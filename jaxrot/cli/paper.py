@@ -70,7 +70,7 @@ def report(results: Results) -> str:
 
 
 def load_libraries() -> None:
-    """Those that the figure needs. They take most of a second, which can pass while tiles run."""
+    """Import the figure's libraries. That takes most of a second, which passes while tiles run."""
     for name in _LIBRARIES:
         importlib.import_module(name)
 

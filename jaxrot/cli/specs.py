@@ -78,7 +78,7 @@ def _unquoted(text: str) -> str:
 
 
 def _items(text: str) -> list[str] | None:
-    """Those of a list, if it is one."""
+    """Split a list in brackets into its items. None if the text is no list."""
     is_list = text.startswith("[") and text.endswith("]")
     return [item for item in text[1:-1].split(",") if item.strip()] if is_list else None
 

@@ -11,7 +11,7 @@ from jaxrot.backend.jax_releases import is_traced
 
 
 def is_numeric(dtype: Any) -> bool:
-    """Whether it holds bools or real numbers. NumPy alone does not know bfloat16."""
+    """Tell whether a dtype holds bools or real numbers. NumPy alone does not know bfloat16."""
     return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
 
 

@@ -88,7 +88,7 @@ def same_structure(first: Any, second: Any) -> bool:
 
 
 def fields(node: Any) -> tuple[dataclasses.Field[Any], ...]:
-    """The parameters of an instance or of its class."""
+    """Return the parameters of an instance or of its class."""
     return dataclasses.fields(node)
 
 
@@ -118,7 +118,7 @@ def user_classes(node: PytreeDataclass) -> list[type]:
 
 
 def _own_annotations(cls: type) -> dict[str, Any]:
-    """Since Python 3.14 one may name a type that is not imported, and can then only be text."""
+    """Return a class's own annotations. Since Python 3.14, some can only be read as text."""
     try:
         return cls.__annotations__
     except (NameError, AttributeError):
@@ -138,7 +138,7 @@ def _annotation(cls: type, field: dataclasses.Field[Any]) -> str:
 
 
 def _is_float(cls: type, field: dataclasses.Field[Any]) -> bool:
-    """Whether its annotation allows a float."""
+    """Tell whether a parameter's annotation allows a float."""
     return "float" in _annotation(cls, field)
 
 
@@ -149,7 +149,7 @@ def is_whole_number(cls: type, name: str) -> bool:
 
 
 def default_of(cls: type, field: dataclasses.Field[Any]) -> Any:
-    """What the class says now, or `dataclasses.MISSING`.
+    """Return a parameter's default as its class now stands, or `dataclasses.MISSING`.
 
     `dataclass` alone ignores `confidence = 2` in a subclass, a mixin or an edit by `%autoreload`.
     """
@@ -184,7 +184,7 @@ def _holds_arrays(value: Any) -> bool:
 
 
 def _layout(node: PytreeDataclass) -> _Layout:
-    """The class's layout, with the attributes that this instance has added."""
+    """Return the class's layout, with the attributes that this instance has added."""
     layout, own = node._jaxrot_layout, vars(node)
     added = set(own).difference(layout.traced, layout.fixed)
     for name in () if "_jaxrot_layout" in added else sorted(added):
@@ -215,7 +215,7 @@ def set_parameter(node: PytreeDataclass, name: str, value: Any) -> None:
 
 
 def replace_unchecked(node: P, **changes: Any) -> P:
-    """A copy with other values, which the caller has checked."""
+    """Copy a node with other values, which the caller has checked."""
     copy = object.__new__(type(node))
     vars(copy).update(vars(node), **changes)
     return copy

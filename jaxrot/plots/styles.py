@@ -61,7 +61,7 @@ def _colours() -> list[str]:
 
 
 def marked_lines(ax: Axes) -> list[Line2D]:
-    """Those that look like a policy's: with markers."""
+    """List the lines that have markers, as a policy's do."""
     return [line for line in ax.lines if line.get_marker() not in ("None", "", LEVEL_MARKER)]
 
 
@@ -72,7 +72,7 @@ def _style(place: int, colours: list[str]) -> dict[str, Any]:
 
 
 def _places_on(ax: Axes, colours: list[str]) -> set[int]:
-    """Those whose styles it has already. In the first turn, the colour alone takes a place."""
+    """Find the styles that the axes already use. In the first turn, a colour alone counts."""
     looks = [(to_hex(line.get_color()), line.get_marker()) for line in marked_lines(ax)]
     drawn = {colour for colour, _ in looks} | {to_hex(image.cmap(1.0)) for image in ax.images}
     taken = {place for place, colour in enumerate(colours) if to_hex(colour) in drawn}

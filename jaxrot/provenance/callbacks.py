@@ -18,7 +18,7 @@ from jaxrot.provenance.labels import closure, contents
 
 
 class _ThisObject:
-    """Equal only for the very same object. Two empty lists are not the same place to log to."""
+    """A key that equals only the very same object: two empty lists are two places to log to."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -31,7 +31,7 @@ class _ThisObject:
 
 
 def identity(value: Any, around: tuple[int, ...] = ()) -> Hashable:
-    """Equal if calling either does the same, as for a `lambda` that a method makes at each call.
+    """Make a key that two callbacks share if they act alike, as a method's new `lambda` does.
 
     `around` has the values that hold this one, and ends a cycle.
     """
@@ -59,7 +59,7 @@ def identity(value: Any, around: tuple[int, ...] = ()) -> Hashable:
 
 
 def code_hash(callback: Any) -> str:
-    """Of its code, and that of the functions of its own module that it names, at any depth."""
+    """Hash a callback's code, with the functions of its module that it names, at any depth."""
     found = [first] if (first := _function_behind(callback)) else []
     for function in found:
         named = map(function.__globals__.get, _names_in(function.__code__))
@@ -71,7 +71,7 @@ def code_hash(callback: Any) -> str:
 
 
 def _function_behind(value: Any) -> FunctionType | None:
-    """What runs when this is called. None if that is not written in Python."""
+    """Find the Python function that runs when `value` is called, if there is one."""
     if isinstance(value, functools.partial):
         return _function_behind(value.func)
     if isinstance(value, MethodType):

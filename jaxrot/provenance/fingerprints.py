@@ -37,7 +37,7 @@ _LIBRARIES = {"jaxrot", "jax", "jaxlib", "chex", "numpy", "ml_dtypes", *sys.stdl
 
 
 class Fingerprint(NamedTuple):
-    """What some methods of a policy or an environment do, whatever its traced parameters are."""
+    """A hash of some methods of a policy or an environment, whatever its traced parameters are."""
 
     hash: str  # of what decides their results; the same in every process
     cache_key: Hashable  # equal if a compiled program can be reused; None for built-in code
@@ -48,12 +48,12 @@ class Fingerprint(NamedTuple):
 
 
 def reusing_only(*fingerprints: Fingerprint) -> AbstractContextManager[None]:
-    """In this thread, JAX reuses only what it traced and compiled for the same fingerprints."""
+    """Let this thread reuse only what JAX traced and compiled for the same fingerprints."""
     return _in_jax_cache_keys(tuple(x.cache_key for x in fingerprints if x.cache_key is not None))
 
 
 def reusing_nothing() -> AbstractContextManager[None]:
-    """In this thread, JAX traces everything afresh, the user's own `jit` functions too."""
+    """Make JAX trace everything afresh in this thread, the user's own `jit` functions too."""
     return _in_jax_cache_keys(object())
 
 
@@ -140,7 +140,7 @@ def _of_trace(function: Callable[..., Any], args: tuple[Any, ...]) -> Fingerprin
 
 
 class _Sighting(NamedTuple):
-    """What one trace of the user's code showed."""
+    """The outcome of one watched trace of the user's code."""
 
     hash: str
     calls: tuple[CodeType, ...] | None  # of the user's functions; None if they were not watched

@@ -42,7 +42,7 @@ class Callback(NamedTuple):
 
 @dataclasses.dataclass
 class Reading:
-    """All that is in one program."""
+    """The contents of one program, sorted by whether they decide its results."""
 
     arithmetic: list[str] = dataclasses.field(default_factory=list)  # decides its results
     prints: list[str] = dataclasses.field(default_factory=list)  # operations with no result
@@ -112,7 +112,7 @@ def _read_parameters(parameters: dict[str, Any], words: list[str], reading: Read
 
 
 def _unwrap_callback(wrapper: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """The user's function, and how JAX's wrapper arranges its arguments."""
+    """Return the user's function, and how JAX's wrapper arranges its arguments."""
     if hasattr(wrapper, "callback_func"):  # `pure_callback` and `io_callback`
         return wrapper.callback_func, [wrapper.in_tree]
     held = inspect.getclosurevars(wrapper).nonlocals  # `jax.debug.callback`

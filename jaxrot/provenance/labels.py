@@ -20,7 +20,7 @@ _UNSTEADY = re.compile(rf"{ADDRESS.pattern}|[aA]rray\(|\{{[^:{{}}]+\}}|\n|<modul
 
 
 def label(part: PytreeDataclass) -> str:
-    """The part's name, and the parameters that differ from their defaults.
+    """Label a policy or a part by its name, and the parameters that differ from their defaults.
 
     A hash stands in for the longest of them, until the rest fit.
     """
@@ -37,7 +37,7 @@ def label(part: PytreeDataclass) -> str:
 
 
 def of_description(description: Any) -> str:
-    """A part's name and all of its parameters, from what `describe` gave. Long ones are hashed."""
+    """Label a described part by its name and all of its parameters. Long values are hashed."""
     if is_of_a_part(description):
         shown = [f"{name}={of_description(x)}" for name, x in description["parameters"].items()]
         return f"{description['name']}({', '.join(shown)})" if shown else description["name"]
@@ -46,7 +46,7 @@ def of_description(description: Any) -> str:
 
 
 def may_have_been(present: str, former: str) -> bool:
-    """Whether another release or Python may have written this default label as `former`."""
+    """Tell whether another release or Python may have written a default label as `former`."""
     name, opened, _ = present.partition("(")
     unwieldy = len(former) > _LONGEST or "#" in former or _UNSTEADY.search(former)
     return bool(opened and unwieldy and former.startswith(f"{name}("))
@@ -97,7 +97,7 @@ def closure(function: FunctionType) -> list[Any]:
 
 
 def contents(value: Any, around: tuple[int, ...] = ()) -> Any:
-    """All that tells a value from others, in JSON's types. `around` holds it, and ends a cycle."""
+    """Put all that tells a value from others into JSON's types. `around` ends a cycle."""
     if id(value) in around:
         return None
 

@@ -22,7 +22,7 @@ _SYMBOLS = {"horizon": lettering.HORIZON, "rule": lettering.RHO, "rho": letterin
 
 
 def _names(lines: list[Series], with_env: bool) -> list[Name]:
-    """Each line is named by its policy, and by whatever else tells it apart."""
+    """Name each line by its policy, and by whatever else tells it apart."""
     varying = [key for key in _SYMBOLS if len({line.fixed.get(key) for line in lines}) > 1]
     rho = distinct_texts([line.fixed.get("rho", 0) for line in lines], digits=6)
     written: dict[str, Any] = {"horizon": "{:,}".format, "rule": str, "rho": rho.get}
@@ -36,7 +36,7 @@ def _names(lines: list[Series], with_env: bool) -> list[Name]:
 
 
 def curves(lines: list[Series], per_pull: bool = False, with_env: bool = False) -> list[Curve]:
-    """Means with 95% intervals."""
+    """Turn each line's runs into means with 95% intervals."""
     if not lines:
         raise ValueError("there is no finished run to plot")
     found = []
@@ -118,7 +118,7 @@ class Drawing:
         )
 
     def _baselines_of(self, lines: list[Series]) -> BaselineCurves | None:
-        """Lines that have the same environment and points share their baselines."""
+        """Work out one pair of baselines for each distinct environment and set of points."""
         if not self.baselines:
             return None
         of_env = {env: self._gaps_and_scale(env) for env in _environments(lines)}

@@ -12,12 +12,12 @@ _LISTED = 5
 
 
 def missing(grid: Grid, cells: dict[Cell, Runs]) -> int:
-    """How many of the grid's runs are not finished."""
+    """Count the grid's runs that are not finished."""
     return run_count(grid) - sum(len(runs.seed) for runs in cells.values())
 
 
 def found_in(grid: Grid, cells: dict[Cell, Runs]) -> list[str]:
-    """Each fault, as a sentence or two."""
+    """Word each fault of some results, in a sentence or two."""
     found = []
     if count := missing(grid, cells):
         found.append(f"The sweep is unfinished: {count:,} runs are missing. Run it again to go on.")
@@ -39,7 +39,7 @@ def _first_few(items: Sequence[object]) -> str:
 
 
 def _gaps_in_seeds(grid: Grid) -> list[str]:
-    """A gap is most often a job that never began. Cells that have the same gaps share a line."""
+    """Word the gaps in the seeds, which are most often jobs that never began."""
     found = []
     for gaps, cells in grouped(grid, by=lambda cell: spans.gaps(grid[cell].seeds)).items():
         if gaps:

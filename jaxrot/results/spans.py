@@ -7,7 +7,7 @@ Spans = tuple[range, ...]  # in order, with a gap between each and the next
 
 
 def union(ranges: Iterable[range]) -> Spans:
-    """Every seed that one of them has."""
+    """Return the seeds that are in any of the ranges."""
     spans: list[range] = []
     for span in sorted(filter(None, ranges), key=lambda span: span.start):
         if spans and span.start <= spans[-1].stop:
@@ -18,12 +18,12 @@ def union(ranges: Iterable[range]) -> Spans:
 
 
 def gaps(spans: Spans) -> Spans:
-    """The seeds that lie between them."""
+    """Return the seeds that lie between the spans."""
     return tuple(range(left.stop, right.start) for left, right in itertools.pairwise(spans))
 
 
 def without(wanted: Spans, done: Spans) -> Spans:
-    """The seeds of `wanted` that `done` lacks."""
+    """Return the seeds of `wanted` that `done` lacks."""
     if not (wanted and done):
         return wanted
     undone = range(done[0].start), *gaps(done), range(done[-1].stop, wanted[-1].stop)
@@ -32,5 +32,5 @@ def without(wanted: Spans, done: Spans) -> Spans:
 
 
 def count(spans: Spans) -> int:
-    """How many seeds they have."""
+    """Count the seeds in the spans."""
     return sum(map(len, spans))

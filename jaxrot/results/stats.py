@@ -22,7 +22,7 @@ def check_level(level: float) -> None:
 
 
 def estimate(samples: np.ndarray, level: float = 0.95) -> Estimate:
-    """Over the first axis. One sample gives a NaN interval, and a NaN sample a NaN mean."""
+    """Estimate the mean over the first axis. One sample gives a NaN interval."""
     from scipy.special import stdtrit  # slow to load
 
     check_level(level)

@@ -17,7 +17,7 @@ _NOT_FINITE = "inf", "-inf", "nan"  # as a description spells them
 
 
 def columns(names: Sequence[str], rows: Sequence[Sequence[Any]], with_env: bool) -> Columns:
-    """Rows as named columns. The one named `env` is left out unless it is wanted."""
+    """Turn rows into named columns. The `env` column is left out unless it is wanted."""
     found = {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}
     return {name: column for name, column in found.items() if with_env or name != "env"}
 
@@ -36,7 +36,7 @@ def parameter_columns(recipes: list[Recipe], taken: Collection[str]) -> Columns:
 
 
 def _varying(described: list[Description]) -> Columns:
-    """A row that lacks a parameter has NaN, which does not count as another value."""
+    """Make a column of each parameter that varies. A row that lacks it gets NaN, not a value."""
     rows = [{name: x for name, x in flattened(each) if _is_numeric(x)} for each in described]
     names = dict.fromkeys(name for row in rows for name in row)
     return {
@@ -47,12 +47,12 @@ def _varying(described: list[Description]) -> Columns:
 
 
 def _is_numeric(value: Any) -> bool:
-    """None counts, since it stands for a number that the policy works out."""
+    """Tell whether a parameter is a number, or a None that stands for one."""
     return value is None or value in _NOT_FINITE or type(value) in (int, float)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> str:
-    """Aligned text: this many columns of labels to the left, and the others to the right."""
+    """Lay rows out as text: this many columns of labels to the left, the others to the right."""
     lines = [[*map(printable, line)] for line in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
 

@@ -110,14 +110,14 @@ def _text(label: str) -> str:
 
 
 def _cells(column: np.ndarray) -> list[str]:
-    """Most columns repeat a few values, so each is formatted once."""
+    """Format a column. Most repeat a few values, so each value is formatted once."""
     values, places = np.unique(column, return_inverse=True)
     show: Any = _text if column.dtype.kind == "U" else repr
     return np.array([show(x) if x == x else "" for x in values.tolist()], object)[places].tolist()
 
 
 def save_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    """UTF-8 CSV with a header. Floats are written in full, and NaN as an empty field."""
+    """Save UTF-8 CSV with a header. Floats are written in full, and NaN as an empty field."""
     with atomically(path) as file:
         file.write(f"{','.join(columns)}\n".encode())
         for first in range(0, len(columns["policy"]), _ROWS_AT_ONCE):

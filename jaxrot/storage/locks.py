@@ -40,7 +40,7 @@ def _has_system_locks(folder: Path) -> bool:
 
 @contextlib.contextmanager
 def _by_the_system(folder: Path) -> Iterator[None]:
-    """The system frees this lock however the process ends."""
+    """Hold the system's lock, which it frees however the process ends."""
     lock = filelock.FileLock(folder / NAME, timeout=0)
     try:
         lock.acquire()
@@ -57,7 +57,7 @@ def _signature(process: int) -> str:
 
 
 def _has_ended(holder: str) -> bool:
-    """Only a process of this machine can be asked."""
+    """Tell whether the lock's holder has ended. Only a process of this machine can be asked."""
     if (number := re.search(r"\d+", holder)) and holder == _signature(int(number[0])):
         try:
             os.kill(int(number[0]), 0)
@@ -68,7 +68,7 @@ def _has_ended(holder: str) -> bool:
 
 @contextlib.contextmanager
 def _by_signature(path: Path) -> Iterator[None]:
-    """The first live process to have signed the file holds it. An empty file blocks nothing."""
+    """Hold the lock by being the first live process to have signed its file."""
 
     def holders() -> list[str]:
         file.seek(0)

@@ -31,7 +31,7 @@ class ClusterError(ConnectionError):
 
 
 class _Call:
-    """Unpickling this makes the call."""
+    """A call that is made when it is unpickled."""
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         self.call = function, args
@@ -41,7 +41,7 @@ class _Call:
 
 
 class DaskExecutor(Executor):
-    """Sends each call as bytes. Dask would unpack it early, and a worker that cannot would die."""
+    """An executor that sends calls as bytes, as a Dask worker dies of one that it cannot unpack."""
 
     def __init__(self, inner: Any) -> None:
         self.inner, self._client = inner, inner._client
@@ -59,7 +59,7 @@ class DaskExecutor(Executor):
         return ClusterError(f"the Dask scheduler {self._address} has gone, or does not answer")
 
     def check(self, say: Callable[[str], None]) -> None:
-        """Dask's futures may never end once their scheduler has gone, so ask it now and then."""
+        """Ask the scheduler now and then if it is there: without it, futures may never end."""
         if self._client.status != "running":
             raise self.lost()
         if time.monotonic() > self._asked + _ASK_SECONDS:
@@ -74,7 +74,7 @@ class DaskExecutor(Executor):
 
 
 def refuse_if_forking(executor: Executor) -> None:
-    """A forked copy of JAX hangs."""
+    """Refuse a pool that forks, because a forked copy of JAX hangs."""
     context = getattr(executor, "_mp_context", None)
     if context and context.get_start_method() == "fork":
         raise ValueError(f"this pool forks, which JAX does not survive: {_USE_SPAWN}")

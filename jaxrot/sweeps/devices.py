@@ -102,7 +102,7 @@ _turn_lock = threading.Lock()
 
 @contextlib.contextmanager
 def least_busy(devices: list[Any]) -> Iterator[Any]:
-    """Occupy the least busy device, and of those the one that has waited longest for a tile."""
+    """Occupy the least busy device. In a tie, take the one that has waited longest."""
     with _turn_lock:
         device = min(devices, key=lambda x: (_tiles_running[x], _last_turn.get(x, -1)))
         _tiles_running[device] += 1
@@ -115,7 +115,7 @@ def least_busy(devices: list[Any]) -> Iterator[Any]:
 
 
 class Hardware(NamedTuple):
-    """What tiles are sized for."""
+    """The kind, number and memory of the devices that tiles are sized for."""
 
     platform: str
     devices: int

@@ -62,7 +62,7 @@ _MANY_SLOTS = _Figures(launches=4.6, bytes_a_slot=20, core_ns=0.9, scans_slots=T
 
 
 def _figures(policy: Policy, slots: int) -> _Figures:
-    """A subclass of a built-in policy has that one's."""
+    """Return a policy's figures. A subclass of a built-in policy gets its base's."""
     if isinstance(policy, SSUCB) and policy.stale_index:
         return _RELEASED_SSUCB
     for cls in type(policy).__mro__:
@@ -72,12 +72,12 @@ def _figures(policy: Policy, slots: int) -> _Figures:
 
 
 def step_seconds(launches: float, moved_bytes: float, bandwidth: float = _A100_BANDWIDTH) -> float:
-    """One step of a whole batch takes as long as its launches or its traffic, whichever is more."""
+    """Estimate a batch's step: the longer of its launches and its memory traffic."""
     return max(launches * _LAUNCH_SECONDS, moved_bytes / bandwidth)
 
 
 class Cost(NamedTuple):
-    """Of one policy, at one horizon."""
+    """The cost of one policy at one horizon, on an accelerator and on a CPU."""
 
     launches: float  # in a step
     bytes_a_pull: float
@@ -111,7 +111,7 @@ class Load(NamedTuple):
     width: int
 
     def seconds_lost(self, cores: float) -> float:
-        """How much longer one accelerator takes over them than so many cores."""
+        """Estimate how much longer these runs take on one accelerator than on so many cores."""
         cost = Cost.of(self.policy, self.horizon)
         step = step_seconds(cost.launches, self.width * cost.bytes_a_pull)
         on_accelerator = divide_up(self.runs, self.width) * step
@@ -119,7 +119,7 @@ class Load(NamedTuple):
 
 
 def cpu_is_faster(loads: Sequence[Load], devices: int = 1) -> bool:
-    """Whether this machine's CPU would finish them all sooner than so many accelerators."""
+    """Tell whether this machine's CPU would finish the loads before so many accelerators."""
     return sum(load.seconds_lost(machine.cores() / devices) for load in loads) > 0
 
 

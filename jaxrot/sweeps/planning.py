@@ -53,7 +53,7 @@ _LARGEST_VARIED = 256  # elements of a parameter that may vary: every run gets a
 
 @dataclasses.dataclass(frozen=True)
 class RunSize:
-    """How long and how large one run is."""
+    """The length and the size of one run."""
 
     horizon: int
     slots: int
@@ -170,7 +170,7 @@ def plan(
 
 
 def _runs_per_tile(run: RunSize, runs: int, hardware: Hardware) -> int:
-    """Several tiles for each worker, so that all end together, but no needlessly small ones."""
+    """Size tiles so that each worker gets several, and none is needlessly small."""
     per_worker, run_cost = runs // hardware.workers, _run_cost(run.horizon, serial=run.slots > 1)
     worthwhile = min(per_worker, _TILE_COST // 16 // run_cost)
     return min(_TILE_COST // run_cost, _TILE_RUNS, max(per_worker // 8, worthwhile))
@@ -179,7 +179,7 @@ def _runs_per_tile(run: RunSize, runs: int, hardware: Hardware) -> int:
 def _cut(
     cells: list[Cell], seeds: range, shape: Shape, runs_per_tile: int
 ) -> Iterator[tuple[tuple[Cell, ...], range]]:
-    """Rectangles of cells by seeds, each of one or more whole batches."""
+    """Cut a job into rectangles of cells by seeds, each of one or more whole batches."""
     runs_per_group = shape.lanes * max(1, runs_per_tile // shape.runs)
     cells_per_group = max(1, runs_per_group // len(seeds))
     height, width = shape.groups * cells_per_group, runs_per_group // cells_per_group
@@ -189,7 +189,7 @@ def _cut(
 
 
 def _in_order(tiles: list[Tile], family_of: Mapping[Cell, Family]) -> list[Tile]:
-    """One tile of each family leads, so that threads compile different programs at the same time.
+    """Put one tile of each family first, so that threads compile different programs at once.
 
     The longest follow, so that no thread is left with a long one at the end.
     """
@@ -209,7 +209,7 @@ def cost(tile: Tile) -> int:
 
 
 def threads(tiles: list[Tile], sizes: Sizes, hardware: Hardware) -> int:
-    """How many of these tiles can run here at once. Threads on a CPU share its memory."""
+    """Count the tiles that can run here at once. Threads on a CPU share its memory."""
     if hardware.platform != "cpu":
         return hardware.workers
     largest = max(tile.shape.runs * sizes[tile.cells[0]].state_bytes for tile in tiles)
@@ -237,7 +237,7 @@ def families(experiment: Experiment) -> dict[Cell, Family]:
 
 
 def _varied(cells: list[Cell], leaves_of: dict[Cell, list[np.ndarray]]) -> tuple[int, ...]:
-    """A batch has one environment and horizon, so a leaf that differs only with those is fixed."""
+    """Find the leaves that differ between cells of one batch: of one environment and horizon."""
     places = set()
     for together in grouped(cells, by=lambda cell: (cell.env, cell.horizon)).values():
         distinct = {id(leaves_of[cell]): leaves_of[cell] for cell in together}
@@ -248,7 +248,7 @@ def _varied(cells: list[Cell], leaves_of: dict[Cell, list[np.ndarray]]) -> tuple
 
 
 def _can_vary(setup: CellSetup, family: Family, dtype: str) -> bool:
-    """A user's policy may give a parameter to something that `vmap` refuses, such as a callback."""
+    """Tell whether `vmap` accepts the family's varied parameters, which a callback may not."""
     if not has_user_code(setup.policy):
         return True
     policy, env = with_array_leaves(setup.policy), with_array_leaves(setup.env)
@@ -272,7 +272,7 @@ def _can_vary(setup: CellSetup, family: Family, dtype: str) -> bool:
 
 
 def _is_always_serial(hardware: Hardware, run: RunSize) -> bool:
-    """In a batch, each run would index a slot of its own, which is slow on a CPU."""
+    """Tell whether runs go one by one, as a CPU is slow to index another slot for each run."""
     return run.slots > 1 and not forms.accelerated_on(hardware.platform)
 
 

@@ -34,7 +34,7 @@ class Layout(NamedTuple):
         return [cell for cell in found if not cells.is_empty(cell)]
 
     def numeric_columns(self) -> list[int]:
-        """Those in which at least half of the cells that are not empty are numbers."""
+        """List the columns in which at least half of the filled cells are numbers."""
         columns = map(self.column, range(max(map(len, self.body.values()), default=0)))
         numbers = [[cells.parse(cell) is not None for cell in column] for column in columns]
         return [i for i, found in enumerate(numbers) if found and statistics.mean(found) >= 0.5]
