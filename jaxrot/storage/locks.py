@@ -20,32 +20,32 @@ NAME = ".jaxrot-lock"
 
 def held(folder: Path) -> AbstractContextManager[None]:
     """Hold the folder's lock, or raise BlockingIOError."""
-    return _by_the_system(folder) if _has_system_locks(folder) else _by_signature(folder / NAME)
+    path = folder / NAME
+    return _by_the_system(path) if _has_system_locks(path) else _by_signature(path)
 
 
-def _has_system_locks(folder: Path) -> bool:
+def _has_system_locks(path: Path) -> bool:
+    """Try to lock the file itself: Lustre and NFS lock a directory even where they lock no file."""
     if sys.platform == "win32":
         return True
     import fcntl
 
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_UN)
-        return True
-    except OSError:
-        return False
-    finally:
-        os.close(descriptor)
+    with path.open("ab") as file:  # closing it frees the lock
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)  # then another process has locked it
+    return True
 
 
 @contextlib.contextmanager
-def _by_the_system(folder: Path) -> Iterator[None]:
+def _by_the_system(path: Path) -> Iterator[None]:
     """Hold the system's lock, which it frees however the process ends."""
-    lock = filelock.FileLock(folder / NAME, timeout=0)
+    lock = filelock.FileLock(path, timeout=0)
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise BlockingIOError(f"another sweep is running in {folder}") from None
+        raise BlockingIOError(f"another sweep is running in {path.parent}") from None
     try:
         yield
     finally:

@@ -3,26 +3,28 @@
 import errno
 import os
 import socket
+import stat
 
 import pytest
-from helpers import Stay, python
+from helpers import Stay, pretend, python
 
-import jaxrot
 from jaxrot.storage import locks
 
 fcntl = pytest.importorskip("fcntl")
 
 
 def sweep(out):
-    return jaxrot.sweep(Stay(), rho=0, horizon=5, out=out)
+    return pretend(Stay(), rho=0, horizon=5, out=out)
 
 
 @pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK])
 def folder(request, tmp_path, monkeypatch):
     """A directory that was written with `flock`, and has moved to where there is none."""
 
-    def flock(*_):
-        raise OSError(request.param, os.strerror(request.param))
+    def flock(file, operation):
+        """As on Lustre and NFS, it fails only on a regular file."""
+        if stat.S_ISREG(os.fstat(file if isinstance(file, int) else file.fileno()).st_mode):
+            raise OSError(request.param, os.strerror(request.param))
 
     sweep(tmp_path)
     monkeypatch.setattr(fcntl, "flock", flock)
