@@ -4,7 +4,6 @@ The theorems (Kim, Vojnović and Yun, ICML 2022) give orders of growth. They lea
 and logarithms, which are large at practical sizes, so compare slopes with them and not values.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -141,8 +140,9 @@ def slopes(results: Results, against: str, level: float = 0.95) -> Columns:
 
         log(mean regret) = slope · log(x) + constant.
 
-    There is one row for each environment, policy, and horizon or rule of rho. Intervals come from
-    a bootstrap of whole seeds, because all runs of one seed share their arms and noise.
+    There is one row for each environment, policy, and horizon or rule of rho. Each mean is over
+    all the seeds that its point has, as in a plot. Intervals come from a bootstrap of whole seeds,
+    because all runs of one seed share their arms and noise. They are NaN if a point has one seed.
 
     Args:
         results: with two or more positive values of x.
@@ -161,9 +161,11 @@ def slopes(results: Results, against: str, level: float = 0.95) -> Columns:
     rows = []
     for line in series_of(results, against):
         if len(points := np.flatnonzero(line.x > 0)) > 1:
-            shared = functools.reduce(np.intersect1d, [line.seeds[i] for i in points])
-            regret = np.stack([line.regret[i][np.isin(line.seeds[i], shared)] for i in points])
-            fit = _fit(np.log(line.x[points]), regret, level)
+            seeds = np.unique(np.concatenate([line.seeds[i] for i in points]))
+            is_run = np.stack([np.isin(seeds, line.seeds[i]) for i in points])
+            regret = np.zeros(is_run.shape)
+            regret[is_run] = np.concatenate([line.regret[i] for i in points])
+            fit = _fit(np.log(line.x[points]), regret, is_run, level)
             rows.append((line.env, line.policy, *line.fixed.values(), len(points), *fit))
     if not rows:
         raise ValueError(f"a slope needs results at two or more positive values of {against}")
@@ -173,16 +175,26 @@ def slopes(results: Results, against: str, level: float = 0.95) -> Columns:
     )
 
 
-def _fit(x: np.ndarray, regret: np.ndarray, level: float) -> tuple[float, float, float]:
-    """The least-squares slope and its percentile interval. `regret` is [point, seed]."""
+def _fit(
+    x: np.ndarray, regret: np.ndarray, is_run: np.ndarray, level: float
+) -> tuple[float, float, float]:
+    """Return the least-squares slope and its percentile interval.
+
+    `regret` and `is_run` are [point, seed], and the regret is 0 where a point lacks a seed.
+    """
     weights = (x - x.mean()) / np.sum((x - x.mean()) ** 2)
+    means = regret.sum(axis=1) / is_run.sum(axis=1)
+    slope = float(weights @ np.log(means))
+    if is_run.sum(axis=1).min() < 2:
+        return slope, np.nan, np.nan
     seeds, generator = regret.shape[1], np.random.default_rng(0)
 
-    def slope(sample: np.ndarray) -> float:
-        return float(weights @ np.log(sample.mean(axis=1)))
+    def resampled_slope() -> float:
+        drawn = generator.integers(seeds, size=seeds)
+        totals, counts = regret[:, drawn].sum(axis=1), is_run[:, drawn].sum(axis=1)
+        # A point keeps its mean if none of its few seeds was drawn.
+        return float(weights @ np.log(np.where(counts > 0, totals / counts.clip(1), means)))
 
-    if seeds < 2:
-        return slope(regret), np.nan, np.nan
-    resampled = [slope(regret[:, generator.integers(seeds, size=seeds)]) for _ in range(_RESAMPLES)]
+    resampled = [resampled_slope() for _ in range(_RESAMPLES)]
     low, high = np.quantile(resampled, [(1 - level) / 2, (1 + level) / 2])
-    return slope(regret), low, high
+    return slope, low, high

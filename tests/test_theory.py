@@ -2,7 +2,7 @@ import captions
 import jax
 import numpy as np
 import pytest
-from helpers import POLICIES, Stay, policy_names
+from helpers import POLICIES, Stay, policy_names, pretend
 
 import jaxrot
 from jaxrot import Env, theory
@@ -243,6 +243,28 @@ def test_slope_intervals_have_the_width_of_the_delta_method():
     expected = 2 * 1.96 * np.std(long - short) / np.sqrt(400) / np.log(10)
     assert found["high"] - found["low"] == pytest.approx([expected], rel=0.1)
     assert found["low"] < found["slope"] < found["high"]
+
+
+@pytest.mark.parametrize("seeds", [range(100), range(350, 500), range(400, 500)], ids=str)
+def test_a_slope_takes_each_points_own_seeds_and_pairs_the_shared_ones(seeds):
+    short = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=10, seeds=400)
+    long = jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=20, seeds=seeds)
+    found = theory.slopes(jaxrot.join([short, long]), "horizon")
+    means = [part.summary()["mean"].item() for part in (short, long)]
+    assert found["slope"] == pytest.approx([np.log2(means[1] / means[0])])
+
+    influence = np.zeros(500)  # of each seed on the difference of the logarithms
+    for sign, part, mean in zip((-1, 1), (short, long), means, strict=True):
+        runs = part.runs
+        influence[runs["seed"]] += sign * (runs["regret"] / mean - 1) / len(runs["seed"])
+    expected = 2 * 1.96 * np.linalg.norm(influence) / np.log(2)
+    assert found["high"] - found["low"] == pytest.approx([expected], rel=0.1)
+
+
+def test_a_slope_through_a_point_of_one_seed_has_no_interval():
+    parts = [pretend(Stay(), rho=0, horizon=10**k, seeds=k) for k in (1, 2, 3)]
+    found = theory.slopes(jaxrot.join(parts), "horizon")
+    assert np.isnan([found[name][0] for name in ("slope", "low", "high")]).tolist() == [0, 1, 1]
 
 
 def test_optimal_stopping_trusts_a_traced_scale_but_not_another_traced_part():
