@@ -102,6 +102,11 @@ class Stay(jaxrot.Policy):
         return state
 
 
+def differing(labels):
+    """For each label, a `Stay` of its own. All make the same runs."""
+    return {label: Stay(fill=1 + place) for place, label in enumerate(labels)}
+
+
 class Restless(jaxrot.AlwaysFresh):
     period: int = 50
 

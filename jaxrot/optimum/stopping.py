@@ -25,6 +25,7 @@ from jaxrot.optimum.gaps import UNIFORM, Gaps, Prior
 from jaxrot.rotting import Constant
 
 MIN_RHO = 1e-6
+LEAST_RHO = float(np.float32(MIN_RHO))  # float32 makes it a little less, which will do
 _GRID_SIGMAS = 5.5  # standard deviations that a grid covers
 # The induction ends once an arm's mean is known to within λ over this. From there on, the solver
 # treats the mean as known exactly.
@@ -166,8 +167,8 @@ _lock = threading.Lock()
 
 
 def check_rho(name: str, rho: float) -> None:
-    """Require a ϱ in the solver's range. In float32, its lower end is a little below 1e-6."""
-    if not (np.ndim(rho) == 0 and rho == float(np.float32(MIN_RHO))):
+    """Require a ϱ in the solver's range."""
+    if not (np.ndim(rho) == 0 and rho == LEAST_RHO):
         checks.number(name, rho, MIN_RHO, 1)
 
 

@@ -109,8 +109,10 @@ def _draw_baseline(
         style = style | {"color": spare_colour}
     drawn = []
     for points in curves:
-        if not any(np.array_equal(line.get_xydata(), points, equal_nan=True) for line in alike):
-            mark: Any = {"marker": LEVEL_MARKER, "markersize": 20} if len(points) == 1 else {}
+        known = np.isfinite(points[:, 1]).sum()
+        is_held = any(np.array_equal(line.get_xydata(), points, equal_nan=True) for line in alike)
+        if known and not is_held:
+            mark: Any = {"marker": LEVEL_MARKER, "markersize": 20} if known == 1 else {}
             drawn += ax.plot(*points.T, **style, **mark)
     return [LegendRow(handle=drawn[-1], text=lettering.typeset(name))] if drawn else []
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxrot.messages import warn
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.plots import lettering, panels
@@ -122,6 +123,8 @@ class Drawing:
         if not self.baselines:
             return None
         of_env = {env: self._gaps_and_scale(env) for env in _environments(lines)}
+        if any(line.rho.min() < stopping.LEAST_RHO for line in lines):
+            warn(f"λ* is not drawn where rho is below {stopping.MIN_RHO:g}, the solver's limit")
         distinct = {(line.env, *line.x, *line.rho, *line.pulls): line for line in lines}
         found = BaselineCurves(lowest=[], always_fresh=[])
         for line in distinct.values():
@@ -153,4 +156,6 @@ class Drawing:
 
 def _lowest_rate(rho: float, gaps: Gaps, scale: float) -> float:
     """Return λ*, or NaN below the solver's range."""
-    return stopping.solve(rho, gaps, scale).rate if rho >= stopping.MIN_RHO else np.nan
+    if rho < stopping.LEAST_RHO:
+        return np.nan
+    return stopping.solve(max(rho, stopping.MIN_RHO), gaps, scale).rate

@@ -7,7 +7,7 @@ import matplotlib
 import matplotlib.style
 import numpy as np
 import pytest
-from helpers import Stay
+from helpers import Stay, differing, pretend
 from matplotlib import pyplot
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
@@ -25,7 +25,7 @@ needs_latex = pytest.mark.skipif(not shutil.which("latex"), reason="needs LaTeX"
 
 def sweep(*labels, rho=(1e-3, 1e-2), horizon=200, noise=1.0):
     env = jaxrot.Env(noise=jaxrot.noise.Gaussian(noise))
-    return jaxrot.sweep(dict.fromkeys(labels, Stay()), env=env, rho=rho, horizon=horizon, seeds=4)
+    return pretend(differing(labels), env=env, rho=rho, horizon=horizon, seeds=4)
 
 
 def run(steps):
@@ -74,6 +74,20 @@ def test_a_second_baseline_is_drawn_only_if_it_differs(ax):
     assert legend(ax) == ["a", lowest, "a fresh arm at every step", "b", "c", lowest]
     *_, line, baseline = ax.get_legend().legend_handles
     assert baseline.get_color() == line.get_color()
+
+
+@pytest.mark.parametrize(("rho", "points"), [([1e-8, 1e-7], 0), ([0, 0.01], 1)])
+def test_a_baseline_is_listed_only_where_it_shows(rho, points, ax):
+    results = sweep("a", rho=rho)
+    with pytest.warns(UserWarning, match="not drawn where rho is below 1e-06"):
+        legends = (
+            results.plot(ax, baselines=True).get_legend(),
+            *results.plot_panels(Figure(), baselines=True).legends,
+        )
+    for legend in legends:
+        assert sum("lowest" in text.get_text() for text in legend.get_texts()) == points
+    dashed = [line for line in ax.lines if line.get_linestyle() == "--"]
+    assert [line.get_marker() for line in dashed] == ["_"] * points  # a lone point has no line
 
 
 def test_a_legend_beside_the_axes_widens_the_figure_once():

@@ -61,7 +61,7 @@ def test_on_one_axes_the_names_tell_environments_apart(results):
 @pytest.mark.parametrize("kind", ["time", "spread"])
 def test_nothing_overlaps_or_is_cut_off(kind):
     long = {f"{'a rather long name, ' * 3}{k}": Env() for k in range(4)}
-    policies = {f"setting number {k} of many": Restless() for k in range(13)}
+    policies = {f"setting number {k} of many": Restless(50 + k) for k in range(13)}
     figure = sweep(policies, long, rho=0.01, seeds=2).plot_panels(kind=kind)
     figure.draw_without_rendering()
     boxes = [x.get_tightbbox() for x in [*figure.axes, *figure.legends]]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import Pretending, Recording, Stay, assert_same_runs, contents, rows
+from helpers import Pretending, Recording, Stay, assert_same_runs, contents, differing, rows
 
 import jaxrot
 from jaxrot import cli
@@ -293,7 +293,7 @@ def test_a_newer_format_is_explained(tmp_path):
 
 def test_labels_stay_text(tmp_path):
     labels = ["=1+1", "a,b", "$x", "../x", '"ϱ"', "$\\oops$", "_under"]
-    results, _ = sweep(tmp_path / "out", dict.fromkeys(labels, Stay()), seeds=1)
+    results, _ = sweep(tmp_path / "out", differing(labels), seeds=1)
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     assert jaxrot.load(tmp_path / "out").runs["policy"][::2].tolist() == labels
     for name in "runs.csv", "summary.csv":
