@@ -28,6 +28,7 @@ CHUNK = 64  # steps whose noise is drawn together, and whose regret is summed to
 
 Words = tuple[Array, Array]
 C = TypeVar("C")
+T = TypeVar("T")
 Y = TypeVar("Y")
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -52,6 +53,21 @@ def key_words(key: Array) -> Words:
 def as_key(words: Any) -> Array:
     """Typed keys from their data."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def is_key(value: Any) -> bool:
+    """Tell whether a value is an array of typed keys."""
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def barrier(values: T) -> T:
+    """Apply `lax.optimization_barrier`, but to a key's data: JAX would count the key as used."""
+
+    def as_before(old: Any, new: Array) -> Array:
+        return jax.random.wrap_key_data(new, impl=jax.random.key_impl(old)) if is_key(old) else new
+
+    data = jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, values)
+    return jax.tree.map(as_before, values, lax.optimization_barrier(data))
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrot.backend.draws import as_key
+from jaxrot.backend.draws import as_key, is_key
 from jaxrot.backend.jax_releases import is_traced
 
 # Steps are counted in int32, which ends a little above this.
@@ -18,7 +18,17 @@ FLOAT32_LIMIT = 3e38
 _MAKE_ONE = 'make one with jax.random.key(seed, impl="threefry2x32")'
 
 
-def _scalar(value: Any) -> float | None:
+def unmasked(name: str, value: Any) -> None:
+    """Refuse an array with masked entries, which NumPy's conversions would bring back."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked values, and jaxrot reads no mask: leave them out with "
+            ".compressed(), or replace them with .filled(...)"
+        )
+
+
+def _scalar(name: str, value: Any) -> float | None:
+    unmasked(name, value)
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -41,7 +51,7 @@ def number(
     """Require a finite number from `low` (or, with `above`, beyond it) to `high`."""
     if is_traced(value) and value.ndim == 0:
         return
-    x = _scalar(value)
+    x = _scalar(name, value)
     if x is None or not (abs(x) < FLOAT32_LIMIT and low <= x <= high) or (above and x == low):
         allowed = f"one finite number{_bounds(low, high, above)}"
         raise ValueError(f"{name} must be {allowed}, got {value!r}")
@@ -51,7 +61,7 @@ def whole(name: str, value: Any, low: int = 1, high: int = MAX_HORIZON) -> int:
     """Return a whole number from `low` to `high` as an int. A float such as 1e6 will do."""
     if is_traced(value):
         raise TypeError(f"{name} must be a Python number, got the traced {value}: make it static")
-    x = _scalar(value)
+    x = _scalar(name, value)
     if x is None or not low <= x <= high or x != int(x):
         raise ValueError(f"{name} must be a whole number from {low} to {high:,}, got {value!r}")
     return int(x)
@@ -66,6 +76,9 @@ def flag(name: str, value: Any) -> None:
 def array(name: str, value: Any) -> jax.Array:
     """Return the value as an array of JAX's."""
     try:
+        if isinstance(value, np.integer | np.ndarray) and value.dtype.kind in "iu":
+            # From NumPy's 64 bits JAX would keep the low 32, where it refuses a Python int.
+            return jnp.asarray(value.tolist(), jax.dtypes.canonicalize_dtype(value.dtype))
         return jnp.asarray(value)
     except (TypeError, ValueError, OverflowError):
         raise TypeError(f"{name} must be a number that JAX can hold, got {value!r}") from None
@@ -74,6 +87,7 @@ def array(name: str, value: Any) -> jax.Array:
 def vector(name: str, values: Any, low: float = -math.inf, high: float = math.inf) -> Any:
     """Return a copy of a non-empty, one-dimensional array of finite numbers."""
     allowed = f"{name} must be a flat list of one or more finite numbers{_bounds(low, high)}"
+    unmasked(name, values)
     try:
         traced = any(map(is_traced, jax.tree.leaves(values)))
         array: Any = jnp.asarray(values) if traced else np.array(values, dtype=float)
@@ -102,7 +116,7 @@ def single_key(key: Any) -> jax.Array:
     allowed = "key must be a single PRNG key, such as jax.random.key(0)"
     if not isinstance(key, jax.Array | np.ndarray):
         raise TypeError(f"{allowed}, got {key!r}")
-    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if not is_key(key):
         if key.dtype != np.uint32 or key.shape[-1:] != (2,):
             found = f"an array of {key.dtype} with shape {key.shape}"
             raise TypeError(f"{allowed}, got {found}: {_MAKE_ONE}")

@@ -21,7 +21,8 @@ class Rho(NamedTuple):
 
 
 def as_list(name: str, values: Any) -> list[Any]:
-    """A scalar is a list of one."""
+    """Return one or more values as a list. A scalar is a list of one."""
+    checks.unmasked(name, values)
     if isinstance(values, np.ndarray | jax.Array):
         values = values.tolist()
     is_scalar = isinstance(values, str) or not isinstance(values, Iterable)

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrot.backend.draws import is_key
 from jaxrot.backend.jax_releases import is_traced
+from jaxrot.inputs import checks
 
 
 def is_numeric(dtype: Any) -> bool:
@@ -17,8 +19,9 @@ def is_numeric(dtype: Any) -> bool:
 
 def as_array(name: str, value: Any, as_float: bool) -> Any:
     """Raise an error with the parameter's `name` if it is not numeric, or would overflow."""
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if is_key(value):
         raise TypeError(f"{name} is a key: keep jax.random.key_data of it")
+    checks.unmasked(name, value)
     if isinstance(value, numbers.Integral) and not isinstance(value, bool | np.generic):
         # NumPy would make a large one unsigned, or an object.
         dtype = jax.dtypes.canonicalize_dtype(float if as_float else int)

@@ -15,6 +15,8 @@ from jaxrot.parameters.leaves import as_array
 P = TypeVar("P", bound="PytreeDataclass")
 
 _ARRAY = np.ndarray | jax.Array
+# In an annotation's text, where an alias such as `ArrayLike` is written out.
+_FLOAT, _INTEGER = re.compile(r"\bb?float(\d*|ing)\b"), re.compile(r"\bu?int(\d*|eger)\b")
 
 
 class _Layout(NamedTuple):
@@ -22,7 +24,8 @@ class _Layout(NamedTuple):
 
     traced: tuple[str, ...]
     fixed: tuple[str, ...]
-    floats: tuple[str, ...]  # those annotated as such
+    floats: tuple[str, ...]  # whose annotation allows a float
+    integers: tuple[str, ...] = ()  # whose annotation allows an int
 
 
 def static(*, default: Any) -> Any:
@@ -48,6 +51,7 @@ class PytreeDataclass:
 
     name: ClassVar[str]
     _jaxrot_layout: ClassVar[_Layout]
+    _extra_parameters: ClassVar[dict[str, tuple[str, ...]]] = {}  # that a method may ask for
 
     def __init_subclass__(cls) -> None:
         has_own_init = "__init__" in vars(cls)
@@ -57,7 +61,8 @@ class PytreeDataclass:
         cls._jaxrot_layout = _Layout(
             traced=tuple(f.name for f in fields(cls) if "static" not in f.metadata),
             fixed=tuple(f.name for f in fields(cls) if "static" in f.metadata),
-            floats=tuple(f.name for f in fields(cls) if _is_float(cls, f)),
+            floats=tuple(f.name for f in fields(cls) if _FLOAT.search(_annotation(cls, f))),
+            integers=tuple(f.name for f in fields(cls) if _INTEGER.search(_annotation(cls, f))),
         )
         if "name" not in vars(cls):
             cls.name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
@@ -93,10 +98,10 @@ def fields(node: Any) -> tuple[dataclasses.Field[Any], ...]:
 
 
 def float_parameters(node: PytreeDataclass) -> dict[str, Any]:
-    """The traced parameters that are annotated as floats, and hold one number."""
-    layout = node._jaxrot_layout
-    values = {name: getattr(node, name) for name in layout.traced if name in layout.floats}
-    return {name: x for name, x in values.items() if isinstance(x, numbers.Real)}
+    """Return the traced parameters that hold one number, which a run gets as a float."""
+    values = {name: getattr(node, name) for name in node._jaxrot_layout.traced}
+    scalars = {name: x for name, x in values.items() if isinstance(x, numbers.Real)}
+    return {name: x for name, x in scalars.items() if _runs_as_float(node, name, x)}
 
 
 def is_built_in(value: Any) -> bool:
@@ -137,15 +142,17 @@ def _annotation(cls: type, field: dataclasses.Field[Any]) -> str:
     return str(written)
 
 
-def _is_float(cls: type, field: dataclasses.Field[Any]) -> bool:
-    """Tell whether a parameter's annotation allows a float."""
-    return "float" in _annotation(cls, field)
+def is_whole_number(cls: type[PytreeDataclass], name: str) -> bool:
+    """Tell whether the annotation of this parameter allows an int, and no float."""
+    return name in cls._jaxrot_layout.integers and name not in cls._jaxrot_layout.floats
 
 
-def is_whole_number(cls: type, name: str) -> bool:
-    """Whether the annotation of this parameter allows an int, and no float."""
-    (field,) = (field for field in fields(cls) if field.name == name)
-    return bool(re.search(r"\bint\b", _annotation(cls, field))) and not _is_float(cls, field)
+def _runs_as_float(node: PytreeDataclass, name: str, value: Any) -> bool:
+    """Tell whether a parameter's value becomes a float. An int does not, where one is allowed."""
+    layout = node._jaxrot_layout
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    is_integer = isinstance(value, numbers.Integral) or kind in ("b", "i", "u")
+    return name in layout.floats and not (is_integer and name in layout.integers)
 
 
 def default_of(cls: type, field: dataclasses.Field[Any]) -> Any:
@@ -234,7 +241,6 @@ def _as_arrays(node: PytreeDataclass, name: str, value: Any) -> Any:
             return with_array_leaves(leaf)
         if callable(leaf) and leaf is not value:  # such as a network's activation
             return jax.tree_util.Partial(leaf)  # which is called alike, and is no leaf
-        as_float = name in node._jaxrot_layout.floats
-        return as_array(f"{type(node).__name__}.{name}", leaf, as_float)
+        return as_array(f"{type(node).__name__}.{name}", leaf, _runs_as_float(node, name, leaf))
 
     return jax.tree.map(convert, value, is_leaf=lambda x: isinstance(x, PytreeDataclass))

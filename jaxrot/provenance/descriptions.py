@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrot.backend.draws import is_key
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.parameters.leaves import is_numeric
 from jaxrot.parameters.pytrees import (
@@ -38,10 +39,7 @@ def digest(value: Any) -> str:
 
 def _without_keys(array: Any) -> Any:
     """NumPy cannot hold a PRNG key, so its words stand for it."""
-    is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(
-        array.dtype, jax.dtypes.prng_key
-    )
-    return jax.random.key_data(array) if is_key else array
+    return jax.random.key_data(array) if is_key(array) else array
 
 
 def array_digest(value: Any) -> str:

@@ -4,6 +4,7 @@ import math
 import sys
 from typing import Any
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import pytest
 from helpers import Restless, Stay
 
 import jaxrot
-from jaxrot.parameters.pytrees import with_array_leaves
+from jaxrot.parameters.pytrees import float_parameters, with_array_leaves
 
 KEY = jax.random.key(0)
 CALLS = {
@@ -131,3 +132,43 @@ def test_an_annotation_may_name_what_is_not_imported():
 
     policy = with_array_leaves(Below())
     assert (policy.count.dtype, policy.scale.dtype, policy.other) == ("int32", "float32", 3)
+
+
+@pytest.mark.parametrize("annotation", [jax.typing.ArrayLike, chex.Numeric, int | float])
+def test_an_integer_stays_one_where_its_annotation_allows_both(annotation):
+    cls = type("Salted", (jaxrot.AlwaysFresh,), {"__annotations__": {"salt": annotation}})
+    for salt in 2**24 + 1, np.int64(2**24 + 1), np.array([2**24 + 1]):
+        assert with_array_leaves(cls(salt)).salt.item() == 2**24 + 1
+        assert not float_parameters(cls(salt))
+    assert with_array_leaves(cls(np.float16(2))).salt.dtype == np.float32
+
+
+@pytest.mark.parametrize("annotation", [float, float | None, "list[float]", np.floating])
+def test_an_integer_becomes_a_float_where_its_annotation_allows_only_that(annotation):
+    cls = type("Scaled", (jaxrot.AlwaysFresh,), {"__annotations__": {"scale": annotation}})
+    assert with_array_leaves(cls(2)).scale.dtype == np.float32
+
+
+MASKED = np.ma.masked_equal([0.25, 1.0], 1.0)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda: jaxrot.reservoirs.Empirical(MASKED),
+        lambda: jaxrot.rotting.Abrupt(4 * MASKED),
+        lambda: jaxrot.AUCBTP(rates=MASKED),
+        lambda: jaxrot.Env(MASKED[1]),
+        lambda: jaxrot.sweep(jaxrot.UCBTP(), rho=MASKED, horizon=5),
+        lambda: jaxrot.theory.ucb_tp_order(MASKED, 10),
+        lambda: jaxrot.simulate(jax.random.key(0), Stay(fill={"a": MASKED}), jaxrot.Env(), 5),
+    ],
+)
+def test_a_masked_value_is_refused(use):
+    with pytest.raises(ValueError, match=r"has masked values.*\.compressed\(\)"):
+        use()
+
+
+def test_an_array_with_nothing_masked_is_taken():
+    for means in MASKED.compressed(), MASKED[:1]:
+        assert jaxrot.reservoirs.Empirical(means).best() == 0.25
