@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxrot import own_parts
 from jaxrot.backend import draws, forms
 from jaxrot.backend.arms import Arms
-from jaxrot.backend.batching import varying_with
+from jaxrot.backend.batching import unshared, varying_with
+from jaxrot.backend.indexing import signed
 from jaxrot.inputs import checks
 from jaxrot.messages import warn
 from jaxrot.noise import Gaussian, Noise
@@ -70,18 +71,19 @@ class Env(PytreeDataclass):
             key: one PRNG key. It alone fixes the k-th arm drawn and the noise at step t.
             slots: how many arms can be held at once. All start empty. Static.
         """
-        key, slots = checks.single_key(key), checks.whole("slots", slots, high=checks.MAX_SLOTS)
+        checks.single_key(key)
+        slots = checks.whole("slots", slots, high=checks.MAX_SLOTS)
         code = fingerprints.for_one_call(self, fingerprints.of_environment)
         warn(*own_parts.all_warnings(self, code))
         # A NaN in the state would trip `jax_debug_nans` in the user's loop.
-        arms = reset(self, slots, empty_mean=-jnp.inf)
-        return BanditState(key=key, steps=jnp.int32(0), hidden_arms=varying_with(arms, key, self))
+        arms = varying_with(reset(self, slots, empty_mean=-jnp.inf), key, self)
+        return unshared(BanditState(key=jnp.asarray(key), steps=jnp.int32(0), hidden_arms=arms))
 
     def step(self, state: BanditState, action: Action) -> tuple[BanditState, Outcome]:
         """Pull one arm, and return the next state and what the pull gave.
 
-        Pulling an empty slot, or one out of range, makes the mean and the regret NaN. So does a
-        step past the 2·10⁹th.
+        Pulling an empty slot, or one out of range, gives an outcome of NaNs and changes no arm. So
+        does a step past the 2·10⁹th.
 
         Args:
             state: from this environment's `init`, or its last `step`.
@@ -110,6 +112,18 @@ class Env(PytreeDataclass):
             return _step(with_array_leaves(self), state, checked_action(action))
 
 
+def override_warnings(env: Env) -> list[str]:
+    """Return a warning if a subclass overrides a method that only a user's own loop calls."""
+    names = [x for x in ("init", "step") if getattr(type(env), x) is not getattr(Env, x)]
+    if not names:
+        return []
+    return [
+        f"{type(env).__name__} overrides {' and '.join(names)}, which simulate, trace and sweep "
+        "never call, so they play a plain Env. To change the game, give Env a rotting, reservoir "
+        "or noise of your own"
+    ]
+
+
 @jax.jit  # so that a plain Python loop compiles once
 def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Outcome]:
     chex.assert_shape(state.steps, (), custom_message="state is a batch: use jax.vmap.")
@@ -117,11 +131,9 @@ def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Ou
     env = lax.optimization_barrier(env)  # as in a sweep: constants would be rounded differently
     key, done = draws.key_words(checks.single_key(state.key)), state.steps
     # Past the last step that int32 can count, every pull is of a slot out of range.
-    action = action._replace(slot=jnp.where(done < checks.MAX_HORIZON, action.slot, -1))
+    action = action._replace(slot=jnp.where(done < checks.MAX_HORIZON, signed(action.slot), -1))
     t = jnp.minimum(done, checks.MAX_HORIZON) + 1
     arms, random = varying_with(state.hidden_arms, env, action), draws.of_next_step(key, done)
     arms, outcome = forms.by_platform(lambda: pull(env, key, arms, t, action, random))
     chex.assert_shape(list(outcome), ())
-    # `init` marks an empty slot with an infinite mean, where the engine has NaN.
-    outcome = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), jnp.nan, x), outcome)
     return BanditState(key=state.key, steps=t, hidden_arms=arms), outcome

@@ -9,10 +9,13 @@ from jax import Array
 
 from jaxrot.backend import draws
 from jaxrot.backend.arms import Arm, Arms
+from jaxrot.backend.batching import tree_where
 from jaxrot.backend.floats import unfused
+from jaxrot.backend.indexing import signed
 from jaxrot.inputs import checks
 from jaxrot.noise import Noise
 from jaxrot.parameters.pytrees import PytreeDataclass
+from jaxrot.parameters.signatures import check_methods
 from jaxrot.reservoirs import Reservoir
 from jaxrot.rotting import Constant, Pull, Rotting
 
@@ -73,22 +76,46 @@ def checked_action(action: Action) -> Action:
     return Action(slot=slot, fresh=fresh)
 
 
+def is_in_range(slot: Array | int, slots: int) -> Array:
+    """Tell whether a slot, in any integer dtype, is one of so many."""
+    return (signed(slot) >= 0) & (signed(slot) < slots)
+
+
 def reset(env: Parts, slots: int, empty_mean: float = jnp.nan) -> Arms:
     """The arms before the first step. An empty slot's mean is one that cannot pass unnoticed."""
+    for name in PARTS:
+        check_methods(getattr(env, name))
     return Arms.empty(slots, empty_mean, sum_shares=type(env.rotting) is not Constant)
 
 
 def pull(
-    env: Parts, key: draws.Words, arms: Arms, t: Array, action: Action, random: draws.Draws
+    env: Parts,
+    key: draws.Words,
+    arms: Arms,
+    t: Array,
+    action: Action,
+    random: draws.Draws,
+    trusted: bool = False,
 ) -> tuple[Arms, Outcome]:
-    """Play step `t`: draw an arm if the action asks for one, pay from its mean, and rot it."""
-    arms = arms.select(action.slot, action.fresh, functools.partial(_draw, env, key))
-    outcome = _pay(env, arms.selected, random)
-    arms = arms.update(_rot(env, arms.selected, t, outcome.mean, random))
+    """Play step `t`: draw an arm if the action asks for one, pay from its mean, and rot it.
 
-    legal = (action.slot >= 0) & (action.slot < arms.slots)
-    mean, regret = (jnp.where(legal, x, jnp.nan) for x in (outcome.mean, outcome.regret))
-    return arms, Outcome(mean=mean, reward=outcome.reward, regret=regret)
+    A slot that is empty or out of range gives NaNs, and leaves every arm as it was. For the
+    `trusted` action of a built-in policy, only the mean and the regret are checked, to save time.
+    """
+    in_range = is_in_range(action.slot, arms.slots)
+    takes_effect = in_range | trusted
+    arms = arms.select(action.slot, action.fresh & takes_effect, functools.partial(_draw, env, key))
+    arm = arms.selected
+    outcome = _pay(env, arm, random)
+    arms = arms.update(tree_where(takes_effect, _rot(env, arm, t, outcome.mean, random), arm))
+
+    is_filled = arm.initial_mean > -jnp.inf  # an empty slot's is NaN or -inf
+    has_arm = in_range & (is_filled | trusted)
+    return arms, Outcome(
+        mean=jnp.where(has_arm, outcome.mean, jnp.nan),
+        reward=jnp.where(has_arm | trusted, outcome.reward, jnp.nan),
+        regret=jnp.where(has_arm, outcome.regret, jnp.nan),
+    )
 
 
 def _draw(env: Parts, key: draws.Words, number: Array) -> Array:

@@ -1,6 +1,7 @@
 """Find the usual mistakes in a policy, and explain them."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax import Array
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import same_structure, with_array_leaves
+from jaxrot.parameters.signatures import check_methods
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.index_policy import IndexPolicy
 from jaxrot.rules import Action
@@ -63,7 +65,7 @@ def _check_shapes(policy: Policy, key: Array, problem: Problem) -> None:
     if not isinstance(action, Action):
         raise PolicyError(f"select must return a jaxrot.Action, got {action}")
     slot, fresh = map(_kinds, action)
-    if not str(slot.get("state")).endswith(("int32[]", "int64[]")) or fresh != {"state": "bool[]"}:
+    if not re.fullmatch(r"u?int\d+\[\]", slot.get("state", "")) or fresh != {"state": "bool[]"}:
         raise PolicyError(f"an Action has one integer slot and one bool for fresh, got {action}")
     after = _shapes(update, policy, state, jnp.int32(1), action, jnp.zeros(()))
     if not same_structure(state, after):
@@ -99,7 +101,7 @@ def _play(policy: Policy, key: Array, rewards: Array, problem: Problem) -> Array
         action = Action._make(map(jnp.asarray, policy.select(state, t)))
         return policy.update(state, t, action, reward), jnp.array(action, jnp.int32)
 
-    state = jax.tree.map(jnp.asarray, policy.init(key, problem))
+    state = jax.tree.map(jnp.asarray, policy.init(jax.random.clone(key), problem))
     steps = jnp.arange(1, len(rewards) + 1, dtype=jnp.int32)
     _, actions = jax.lax.scan(step, state, (steps, rewards))
     return actions
@@ -131,6 +133,7 @@ def check_policy(policy: Policy, env: Env | None = None, horizon: int = 1000) ->
     checks.instance("policy", policy, Policy)
     checks.instance("env", env, Env)
     horizon = checks.whole("horizon", horizon)
+    check_methods(policy)
     policy.check(env)
     slots = policy.slots(horizon)
     if not isinstance(slots, int | np.integer) or slots < 1:

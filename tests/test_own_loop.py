@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from contestants import POLICIES as CONTESTANTS
-from helpers import ENVIRONMENTS, POLICIES, Restless, Stay, own_loop, policy_names
+from helpers import ENVIRONMENTS, POLICIES, Restless, Stay, own_loop, policy_names, pretend
 
 import jaxrot
 from jaxrot import Action, Env, Problem
+from jaxrot.backend.draws import is_key
 from jaxrot.inputs.checks import MAX_HORIZON
+from jaxrot.rules import is_in_range
 
 KEY, ENV = jax.random.key(5), Env(0.01)
 
@@ -81,7 +83,7 @@ def test_a_plain_loop_compiles_once_and_its_state_can_be_pickled(compilations):
         if t == 1:
             compilations.clear()
     assert not compilations
-    assert (state.steps, state.arms_drawn, state.key) == (7, 3, KEY)
+    assert (state.steps, state.arms_drawn, state.key.tolist()) == (7, 3, [0, 5])
     np.testing.assert_allclose(rewards, jaxrot.trace(KEY, Restless(3), ENV, 7).reward, atol=1e-6)
 
 
@@ -104,8 +106,7 @@ def test_vmap_over_keys_parameters_and_actions_and_grad():
 def test_empty_slots_and_those_out_of_range_are_as_in_trace(env):
     for policy in Stay(fill=0), Stay(slot=1), Stay(slot=-1):
         steps, outcomes = jaxrot.trace(KEY, policy, env, 3), own_loop(KEY, policy, env, 3).outcomes
-        assert np.isnan([outcomes.mean, outcomes.regret, steps.mean]).all()
-        np.testing.assert_allclose(outcomes.reward, steps.reward, atol=1e-6)
+        assert np.isnan([*outcomes, steps.mean, steps.reward]).all()
 
 
 def test_debug_nans_objects_only_once_an_empty_slot_is_pulled():
@@ -196,3 +197,83 @@ def batch_of_states():
 def test_a_wrong_argument_is_named(call, message):
     with pytest.raises((ValueError, TypeError, AssertionError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("slots", "form"), [(1, ""), (3, ""), (3, "accelerator"), (257, "accelerator")]
+)
+def test_a_slot_out_of_range_pays_nothing_and_changes_no_arm(slots, form, monkeypatch):
+    monkeypatch.setenv("JAXROT_FORM", form)
+    env, ends = Env(0.1, noise=jaxrot.noise.Gaussian(0)), sorted({0, slots - 1})
+    state = env.init(KEY, slots)
+    for slot in ends:
+        state, _ = env.step(state, Action(slot, fresh=True))
+    means = [env.step(state, Action(slot))[1].mean for slot in ends]
+    for slot, fresh in (slots, True), (slots, False), (-1, True), (-1, False):
+        state, outcome = env.step(state, Action(slot, fresh))
+        assert np.isnan(outcome).all()
+    assert state.arms_drawn == len(ends)
+    assert [env.step(state, Action(slot))[1].mean for slot in ends] == means
+
+
+def test_a_trace_goes_on_with_the_same_arm_after_a_slot_out_of_range():
+    class Slips(Stay):
+        def select(self, state, t):
+            return Action(slot=jnp.int8(t == 2), fresh=t <= 2)
+
+    steps = jaxrot.trace(KEY, Slips(), Env(0.1), 3)
+    assert steps.arm.tolist() == [0, -1, 0]
+    assert np.isnan(steps.reward).tolist() == [False, True, False]
+    assert steps.mean[0] - steps.mean[2] == pytest.approx(0.1)
+    jaxrot.testing.check_policy(Slips(), horizon=1)
+
+
+def test_a_legal_slot_is_legal_in_any_dtype_and_no_other_becomes_one():
+    state = ENV.init(KEY, slots=256)
+    right = ENV.step(state, Action(100, fresh=True))[1]
+    for dtype in np.int8, np.uint8, np.uint32, np.int64:
+        assert ENV.step(state, Action(dtype(100), fresh=True))[1] == right
+    with pytest.raises(TypeError, match=r"Action\.slot must be a number that JAX can hold"):
+        ENV.step(state, Action(np.int64(2**32)))
+    with jax.enable_x64(True):
+        slots = jnp.array([1, 2**32 + 1, 2**63 + 1], jnp.uint64)
+        assert is_in_range(slots, 2).tolist() == [True, False, False]
+
+
+def buffers(tree):
+    arrays = (jax.random.key_data(x) if is_key(x) else x for x in jax.tree.leaves(tree))
+    return [x.unsafe_buffer_pointer() for x in arrays if isinstance(x, jax.Array)]
+
+
+@pytest.mark.parametrize("name", policy_names("forager", "ss_greedy", "ss_thompson"))
+def test_first_states_share_no_buffer_with_each_other_or_their_arguments(name):
+    policy, problem = POLICIES[name], jaxrot.Problem(9, jnp.float32(0.01), jnp.float32(1))
+    states = policy.init(KEY, problem), ENV.init(KEY, policy.slots(9))
+    found = buffers((KEY, problem, states))
+    assert len(set(found)) == len(found)
+
+
+def test_a_donated_state_leaves_the_users_key_alive():
+    key = jax.random.key(5)
+    _, outcome = jax.jit(ENV.step, donate_argnums=0)(ENV.init(key), Action(fresh=True))
+    assert outcome == ENV.step(ENV.init(key), Action(fresh=True))[1]
+
+
+def test_a_state_with_a_legacy_key_can_be_saved_by_numpy(tmp_path):
+    state, _ = ENV.step(ENV.init(jax.random.PRNGKey(5)), Action(fresh=True))
+    leaves, structure = jax.tree.flatten(state)
+    np.savez(tmp_path / "state.npz", *leaves)
+    with np.load(tmp_path / "state.npz") as saved:
+        restored = jax.tree.unflatten(structure, list(saved.values()))
+    assert ENV.step(restored, Action())[1] == ENV.step(state, Action())[1]
+
+
+@pytest.mark.parametrize("method", ["init", "step"])
+def test_an_override_that_only_your_own_loop_calls_is_warned_of(method):
+    env = type("Mine", (Env,), {method: lambda *args: None})(0.01)
+    told = f"Mine overrides {method}, which .* never call.* rotting, reservoir or noise"
+    with pytest.warns(UserWarning, match=told):
+        pretend(Stay(), env={"plain": ENV, "mine": env}, horizon=3)
+    for play in jaxrot.simulate, jaxrot.trace:
+        with pytest.warns(UserWarning, match=told):
+            jax.eval_shape(lambda play=play: play(KEY, Stay(), env, 3))

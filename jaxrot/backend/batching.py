@@ -41,6 +41,11 @@ def varying_with(carry: T, *others: Any) -> T:
     return tree_where(flag, carry, carry)
 
 
+def unshared(state: T) -> T:
+    """Give each array a buffer of its own, so that the state can be donated and nothing else go."""
+    return jax.tree.map(lambda x: jnp.copy(x) if isinstance(x, jax.Array) else x, state)
+
+
 def tree_where(flag: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)

@@ -22,6 +22,15 @@ def unsigned(index: ArrayLike) -> Array:
     return jnp.asarray(index).astype(jnp.uint32)
 
 
+def signed(index: ArrayLike) -> Array:
+    """Convert an index of any integer dtype to int32. One that does not fit becomes negative."""
+    index = jnp.asarray(index)
+    narrow = index.astype(jnp.int32)
+    if index.dtype.itemsize <= narrow.dtype.itemsize:
+        return narrow
+    return jnp.where(narrow.astype(index.dtype) == index, narrow, -1)
+
+
 def read_row(tree: T, index: ArrayLike) -> T:
     """Row `index` of every array in a pytree."""
     return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, unsigned(index), 0, False), tree)

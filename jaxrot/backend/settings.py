@@ -23,6 +23,7 @@ _CARRIED = (
     "numpy_dtype_promotion",
     "numpy_rank_promotion",
     "debug_nans",
+    "debug_key_reuse",
 )
 
 _marking = jax.make_user_context(False)

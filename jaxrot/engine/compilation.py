@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxrot.backend import jax_releases
+from jaxrot.backend import draws, jax_releases
 from jaxrot.backend.memo import Memo, signature
 from jaxrot.backend.settings import settings_version
 from jaxrot.engine.batches import Batch, advance_batch
@@ -38,7 +38,7 @@ def _compile(
     @jax.jit
     def using_every_argument(inputs: Any, state: Any) -> Any:
         # XLA aborts on a kernel with an unused argument, so those that may be unused are results.
-        return loop(inputs, state), lax.optimization_barrier(inputs)
+        return loop(inputs, state), draws.barrier(inputs)
 
     preferred: Callable[..., Any] = advance
     if on_cpu and (as_one_kernel := jax_releases.one_kernel_request()):

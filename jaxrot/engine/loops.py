@@ -19,8 +19,10 @@ from jaxrot.backend.indexing import write_row
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.env import Env
+from jaxrot.parameters.signatures import check_methods
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.contract.rare_updates import RareUpdate, do_if_due, split_update
+from jaxrot.provenance.authors import has_user_code
 from jaxrot.rules import Action, Outcome, checked_action, pull, reset
 
 CHECKPOINTS = 32
@@ -64,7 +66,9 @@ def checkpoints(horizon: int) -> Checkpoints:
 
 def first_state(policy: Policy, key: Array, rho: Array, best: Array, horizon: int) -> Any:
     """The policy's first state, in arrays. A Python scalar's dtype could drift."""
-    state = policy.init(key, Problem(horizon=horizon, rho=rho, best=best))
+    check_methods(policy)
+    # The same key may start many runs, so a policy that uses it up gets a copy.
+    state = policy.init(jax.random.clone(key), Problem(horizon=horizon, rho=rho, best=best))
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
 
 
@@ -102,7 +106,7 @@ def step(
     """
     action = select(policy, state.policy, t)
     action = action._replace(fresh=action.fresh & live)
-    arms, outcome = pull(env, key, state.arms, t, action, random)
+    arms, outcome = pull(env, key, state.arms, t, action, random, trusted=not has_user_code(policy))
     chex.assert_shape(list(outcome), ())
     chex.assert_type(list(outcome), state.regret.value.dtype)
     update = split_update(policy, state.policy)
@@ -182,7 +186,7 @@ def _advance_on_cpu(
         state, curve = carry
         # XLA would move the work on the key out of the loop, into a dozen kernels of its own. Tied
         # to the index, the key seems to change at every turn.
-        tied_key, _ = lax.optimization_barrier((key, index))
+        tied_key, _ = draws.barrier((key, index))
         state = play(draws.key_words(tied_key), index, state, routine=False)
         next_stop = jnp.sum(segment.stops <= index)
         return state, write_row(curve, next_stop, state.regret.value)

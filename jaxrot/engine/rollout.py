@@ -16,13 +16,13 @@ from jaxrot.backend.integers import divide_up
 from jaxrot.backend.jax_releases import is_traced, one_kernel_request
 from jaxrot.backend.slot_table import Table, full_table
 from jaxrot.engine import compilation, debugging, loops, programs
-from jaxrot.env import Env
+from jaxrot.env import Env, override_warnings
 from jaxrot.inputs import checks
 from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance import fingerprints
-from jaxrot.rules import Action
+from jaxrot.rules import Action, is_in_range
 
 _MAX_KEPT_STEPS = 10**8
 _SHORT_RUN = 256  # steps, up to which the call itself takes longer than the slowest loop
@@ -48,7 +48,7 @@ class Steps(NamedTuple):
     """The result of `trace`. Entry i of each array is step t = i + 1.
 
     Attributes:
-        arm: the arm pulled, numbered from 0 in the order drawn.
+        arm: the arm pulled, numbered from 0 in the order drawn. -1 if the slot had none.
         mean: its mean at that pull.
         reward: what it paid.
     """
@@ -114,6 +114,7 @@ def _play(loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int) -> An
     """Check the arguments, and run `loop` with the user's code as it now stands."""
     checks.instance("policy", policy, Policy)
     checks.instance("env", env, Env)
+    warn(*override_warnings(env))
     policy.check(env)
     key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
     policy_code = fingerprints.for_one_call(
@@ -154,7 +155,7 @@ def _run_under_jit(loop: _Loop, key: Array, policy: Policy, env: Env, horizon: i
     policy, env = lax.optimization_barrier((policy, env))
 
     def run() -> Any:
-        state = lax.optimization_barrier(loops.start(policy, env, key, horizon))
+        state = draws.barrier(loops.start(policy, env, key, horizon))
         state = varying_with(state, key, policy, env)
         return loop(_Start(key=key, policy=policy, env=env, state=state), horizon)
 
@@ -185,10 +186,11 @@ class _Numbering(NamedTuple):
 
 
 def _number_arm(numbering: _Numbering, action: Action) -> tuple[_Numbering, Array]:
-    table = numbering.arms.hold(action.slot)
-    arm = jnp.where(action.fresh, numbering.drawn, table.held)
-    drawn = numbering.drawn + jnp.int32(action.fresh)
-    return _Numbering(arms=table._replace(held=arm), drawn=drawn), arm
+    in_range = is_in_range(action.slot, numbering.arms.slots)
+    table, fresh = numbering.arms.hold(action.slot), action.fresh & in_range
+    arm = jnp.where(fresh, numbering.drawn, table.held)
+    drawn = numbering.drawn + jnp.int32(fresh)
+    return _Numbering(arms=table._replace(held=arm), drawn=drawn), jnp.where(in_range, arm, -1)
 
 
 def _keep_every_step(start: _Start, horizon: int) -> Steps:

@@ -1,7 +1,7 @@
 """The base of policies that pull the arm with the largest index."""
 
 import inspect
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +12,7 @@ from jaxrot.backend.floats import KahanSum
 from jaxrot.backend.indexing import change_slot
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import by_name_only
+from jaxrot.parameters.signatures import check_methods
 from jaxrot.policies.contract.base import Problem
 from jaxrot.policies.contract.own_loops import as_in_the_engine
 from jaxrot.policies.shared.subsample import DrawsArms
@@ -63,6 +64,8 @@ class IndexPolicy(DrawsArms):
     # By name only, so that a subclass's own parameters come first.
     arms: int | None = by_name_only(DrawsArms, "arms")
 
+    _extra_parameters: ClassVar = {"index": _EXTRAS}
+
     def index(self, n: Array, total: Array, t: Array, *extras: Any, **by_name: Any) -> ArrayLike:
         """Each arm's index for step `t`, from its number of pulls and the sum of its rewards.
 
@@ -102,6 +105,7 @@ class IndexPolicy(DrawsArms):
 
     @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> Tallies | IndexState:
+        check_methods(self)  # in a user's own loop, no engine has
         extras, zeros = self._extras_taken(), jnp.zeros(self.slots(problem.horizon))
         n, total = zeros.astype(jnp.int32), KahanSum(value=zeros, lost=zeros)
         if not extras and not self._sample_grows():

@@ -12,7 +12,7 @@ from jax import Array
 from jaxrot import own_parts
 from jaxrot.backend import settings
 from jaxrot.engine import programs
-from jaxrot.env import Env
+from jaxrot.env import Env, override_warnings
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import as_list, parse_whole
 from jaxrot.messages import warn
@@ -113,7 +113,7 @@ def run(
         tile_size=tile_size,
         progress=progress,
     )
-    _warn_of_impurities(experiment)
+    _warn_of_user_code(experiment)
     if out is not None or not settings.jit_is_disabled():
         experiment = experiment.traced()
 
@@ -146,10 +146,10 @@ def run(
     return results
 
 
-def _warn_of_impurities(experiment: Experiment) -> None:
-    if settings.jit_is_disabled():  # nothing is traced, and NumPy draws at every step
+def _warn_of_user_code(experiment: Experiment) -> None:
+    if settings.jit_is_disabled():  # each run is then a call of `simulate`, which warns
         return
-    found = []
+    found = [fault for env in experiment.envs.values() for fault in override_warnings(env)]
     for setup in dict.fromkeys(experiment.setups.values()):
         program = setup.program
         found += own_parts.impurity_warnings(setup.env, [program.environment])

@@ -156,3 +156,36 @@ def test_eager_runs_are_saved_and_extended(name, tmp_path):
         sweep(POLICIES[name], horizon=10, out=tmp_path)
     extended, right = (sweep(POLICIES[name], horizon=10, seeds=2, out=x) for x in (tmp_path, None))
     np.testing.assert_allclose(extended.runs["regret"], right.runs["regret"], rtol=1e-6)
+
+
+class Splits(jaxrot.Policy):
+    """Uses its key up, as most of JAX's examples do."""
+
+    def init(self, key, problem):
+        return jax.random.split(key)[0], jnp.bool_(True)
+
+    def select(self, state, t):
+        return jaxrot.Action(fresh=state[1])
+
+    def update(self, state, t, action, reward):
+        key, for_coin = jax.random.split(state[0])
+        return key, jax.random.bernoulli(for_coin)
+
+
+@pytest.mark.parametrize("policy", [jaxrot.AlwaysFresh(), Splits()], ids=lambda x: x.name)
+def test_the_check_for_reused_keys_lets_one_key_start_many_runs(policy):
+    def paired(key):
+        return [play(key, policy, jaxrot.Env(0.25), 7) for play in (jaxrot.simulate, jaxrot.trace)]
+
+    with jax.debug_key_reuse(True):
+        run, steps = jax.jit(paired)(jax.random.key(0))
+    assert run.arms_drawn == steps.arm[-1] + 1
+
+
+def test_the_check_for_reused_keys_still_finds_the_users_own_reuse():
+    class Reuses(jaxrot.IndexPolicy):
+        def index(self, n, total, t, key):
+            return jax.random.normal(key, n.shape) + jax.random.uniform(key, n.shape)
+
+    with jax.debug_key_reuse(True), pytest.raises(jax.errors.KeyReuseError):
+        jaxrot.sweep(Reuses(), rho=0, horizon=7)

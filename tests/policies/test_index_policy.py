@@ -103,7 +103,8 @@ def test_a_nan_index_spoils_the_run():
     with pytest.warns(UserWarning, match=r"NaN for policy 'spoilt.*', horizon 70"):
         results = jaxrot.sweep(Spoilt(arms=9), rho=0.01, horizon=[69, 70], seeds=1)
     assert np.isnan(results.runs["regret"]).tolist() == [False, True]
-    assert np.flatnonzero(np.isnan(jaxrot.trace(KEY, Spoilt(), ENV, 200).mean)).tolist() == [69]
+    steps = jaxrot.trace(KEY, Spoilt(), ENV, 200)
+    assert np.flatnonzero(np.isnan(steps.mean)).tolist() == list(range(69, 200))  # a NaN was paid
 
 
 def test_a_nan_index_is_explained():

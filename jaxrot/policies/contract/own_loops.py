@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot.backend.batching import varying_with
+from jaxrot.backend.batching import unshared, varying_with
 from jaxrot.parameters.pytrees import float_parameters, replace_unchecked
 from jaxrot.policies.contract.base import Policy, Problem
 
@@ -23,13 +23,13 @@ def _as_arrays(numbers: dict[str, Any]) -> dict[str, Any]:
 
 
 def as_in_the_engine(init: F) -> F:
-    """Decorate an `init`. Its state can then also be the carry of a `scan` under `shard_map`."""
+    """Decorate an `init`. Its state can then be donated, or carried by a `scan` in `shard_map`."""
 
     @functools.wraps(init)
     def with_arrays(self: Policy, key: Array, problem: Problem) -> Any:
         latest = vars(with_arrays)["__wrapped__"]  # a reload replaces this, but not a closure
         policy = replace_unchecked(self, **_as_arrays(float_parameters(self)))
         problem = problem._replace(**_as_arrays({"rho": problem.rho, "best": problem.best}))
-        return varying_with(latest(policy, key, problem), key, policy, problem)
+        return unshared(varying_with(latest(policy, key, problem), key, policy, problem))
 
     return cast(F, with_arrays)

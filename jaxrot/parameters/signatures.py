@@ -1,0 +1,62 @@
+"""Refuse a user's method whose parameters are in another order than jaxrot calls it with.
+
+Most arguments are arrays of one shape, so nothing else would notice the slip.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxrot.parameters.pytrees import PytreeDataclass, is_built_in, user_classes
+
+_BY_POSITION = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+
+
+def _positional_names(function: Callable[..., Any]) -> list[str]:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # it has no signature that Python can read
+        return []
+    return [parameter.name for parameter in parameters if parameter.kind in _BY_POSITION]
+
+
+def check_order(
+    whose: str, function: Callable[..., Any], documented: Sequence[str], extras: Sequence[str] = ()
+) -> None:
+    """Raise TypeError if a documented name stands in another's place. Other names are free.
+
+    `extras` are the documented names that may follow, in any order.
+    """
+    written = _positional_names(function)
+    in_places = written[: len(documented)]
+    # The extras were once free names. Among names of the user's own, one is a slip only in the
+    # last place, where it stands for a parameter that was left out.
+    has_own_names = set(in_places).isdisjoint(documented)
+    for name, expected in zip(in_places, documented, strict=False):
+        is_stray_extra = name in extras and (expected == documented[-1] or not has_own_names)
+        if is_stray_extra or (name != expected and name in documented):
+            right = [*documented, *(extra for extra in written if extra in extras)]
+            raise TypeError(
+                f"{whose} has {name} where it is given {expected}: its parameters must be "
+                f"({', '.join(right)}), even if it does not use them all"
+            )
+
+
+@functools.cache
+def _documented_methods(base: type) -> dict[str, list[str]]:
+    """Return the names of the parameters after `self`, for each public method of a class."""
+    methods = inspect.getmembers(base, inspect.isfunction)
+    return {name: _positional_names(x)[1:] for name, x in methods if not name.startswith("_")}
+
+
+def check_methods(part: PytreeDataclass) -> None:
+    """Check the order of the parameters in each method that a policy or a part overrides."""
+    if not user_classes(part):
+        return
+    # The base that declares a method comes last, and has the documented names.
+    bases = filter(is_built_in, type(part).__mro__)
+    documented = {name: x for base in bases for name, x in _documented_methods(base).items()}
+    for name, parameters in documented.items():
+        extras = part._extra_parameters.get(name, ())
+        check_order(f"{type(part).__name__}.{name}", getattr(part, name), parameters, extras)
