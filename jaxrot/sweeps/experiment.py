@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import inspect
 import itertools
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from jaxrot.inputs import checks
 from jaxrot.inputs.values import Rho, as_list, parse_seeds, parse_whole, rho_at
 from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import replace_unchecked
+from jaxrot.parameters.signatures import check_order
 from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance import labels
 from jaxrot.provenance.descriptions import describe_parts, digest
@@ -26,6 +28,7 @@ from jaxrot.results.cells import (
     Entry,
     Grid,
     HiddenLabel,
+    grouped,
     merged_grid,
     rounded,
     run_count,
@@ -39,6 +42,10 @@ Environments = Env | Iterable[Env] | Mapping[str, Env]
 
 MAX_RUNS = 10**8
 OWN_RHO = object()  # in place of a rho: that of each environment
+
+# Categories of Unicode.
+_NOT_IN_A_LINE = {"Cc", "Cs", "Zl", "Zp"}  # controls, surrogates, and line and paragraph breaks
+_INVISIBLE = {"Zs", "Cf"}  # spaces and joiners
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,6 +121,7 @@ def build(
             setup = setups[cell] = maker.for_cell(cell, entry.typed_rho, given, by_label[cell.env])
             setup.policy.check(replace_unchecked(setup.env, rho=entry.typed_rho))
             grid[cell] = entry._replace(recipe=setup.untraced_recipe, from_function=is_function)
+    _warn_of_twins(setups)
     return Experiment(
         policies=policies,
         envs=by_label,
@@ -163,6 +171,26 @@ def _warn_if_only_rho_differs(envs: list[tuple[str, Env]]) -> None:
             )
 
 
+def _warn_of_twins(setups: dict[Cell, CellSetup]) -> None:
+    """Warn of labels that stand for the same policy in every cell."""
+    alike: dict[tuple[str, ...], dict[str, list[Policy]]] = collections.defaultdict(dict)
+    for label, cells in grouped(setups, by=lambda cell: cell.policy).items():
+        its_setups = [setups[cell] for cell in cells]
+        descriptions = tuple(setup.untraced_recipe.policy for setup in its_setups)
+        alike[descriptions][label] = [setup.policy for setup in its_setups]
+    for by_label in alike.values():
+        while len(by_label) > 1:
+            first = next(iter(by_label.values()))
+            twins = [label for label, policies in by_label.items() if policies == first]
+            by_label = {label: x for label, x in by_label.items() if label not in twins}
+            if len(twins) > 1:
+                warn(
+                    f"the labels {', '.join(map(repr, twins))} stand for the same policy. If they "
+                    "are functions that a loop made, each sees the loop's last value: bind its "
+                    "own, as in lambda horizon, env, c=c: ..."
+                )
+
+
 def _labelled_policies(policies: Policies) -> dict[str, PolicyOrFunction]:
     """Label one policy, a list or a dictionary. A repeated policy counts once, with a warning."""
     pairs = _pairs("policies", policies, _check_policy, _default_policy_label)
@@ -203,9 +231,15 @@ def _pairs(
         check(value)
     names = list(given) if isinstance(given, Mapping) else list(map(default, values))
     for label in names:
-        if not isinstance(label, str) or not label.strip() or not label.isprintable():
-            raise ValueError(f"each label of {name} must be one line of text, got {label!r}")
+        _check_label(name, label)
     return list(zip(names, values, strict=True))
+
+
+def _check_label(name: str, label: Any) -> None:
+    """Allow any line that shows something. Many languages need spaces and joiners of their own."""
+    kinds = set(map(unicodedata.category, label)) if isinstance(label, str) else set()
+    if kinds & _NOT_IN_A_LINE or kinds <= _INVISIBLE:
+        raise ValueError(f"each label of {name} must be one line of text, got {label!r}")
 
 
 def _one_for_each_label(kind: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -225,6 +259,7 @@ def _check_policy(given: Any) -> None:
         raise TypeError(
             f"each of policies must be a Policy, or a function of (horizon, env), got {given!r}"
         ) from None
+    check_order("a function that returns a policy", given, ["horizon", "env"])
 
 
 def _default_policy_label(given: PolicyOrFunction) -> str:

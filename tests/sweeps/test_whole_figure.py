@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import Recording, Restless, assert_same_runs, contents, rows
+from helpers import Recording, Restless, Stay, assert_same_runs, contents, differing, pretend, rows
 
 import jaxrot
 from jaxrot import Env, cli
@@ -295,3 +295,33 @@ class TestEnvironments:
     def test_bad_ones(self, env, message):
         with pytest.raises((TypeError, ValueError), match=message):
             sweep(env=env)
+
+
+def test_labels_that_stand_for_one_policy_are_warned_of():
+    policies = {f"c={c}": lambda horizon, env: Stay(fill=c) for c in (1, 2)}  # noqa: B023
+    policies |= {"plain": Stay(fill=2.0), "other": Stay(), "again": Stay()}
+    with pytest.warns(UserWarning, match="stand for the same policy") as caught:
+        pretend(policies, rho=0, horizon=[10, 20])
+    told = [str(warning.message).partition(" stand")[0] for warning in caught]
+    assert told == ["the labels 'c=1', 'c=2', 'plain'", "the labels 'other', 'again'"]
+
+
+def test_labels_that_differ_in_one_cell_or_only_in_their_code_are_not():
+    policies = {"tuned": lambda horizon, env: Stay(fill=horizon / 10), "plain": Stay()}
+    policies |= {name: type("Stay", (Stay,), {})() for name in ("first", "second")}
+    assert len(pretend(policies, rho=0, horizon=[10, 20]).summary()["mean"]) == 8
+
+
+def test_a_label_may_have_the_spaces_and_joiners_of_any_language(tmp_path):
+    labels = ["10\u00a0%", "10\u202f%", "方策\u3000A", "می\u200cشود"]
+    pretend(differing(labels), env={labels[0]: jaxrot.Env()}, horizon=10, out=tmp_path)
+    assert jaxrot.load(tmp_path).summary()["policy"].tolist() == labels
+    assert [row["policy"] for row in rows(tmp_path / "summary.csv")] == labels
+
+
+@pytest.mark.parametrize(
+    "label", ["a\u2028b", "a\x85b", "a\0", "\ud800", "\u00a0\u200c"], ids=ascii
+)
+def test_a_label_that_breaks_its_line_or_shows_nothing_is_refused(label):
+    with pytest.raises(ValueError, match="one line of text"):
+        pretend({label: Stay()}, rho=0, horizon=10)
