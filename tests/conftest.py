@@ -10,6 +10,7 @@ from jupyter_client.manager import run_kernel
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["JAX_PLATFORMS"] = "cpu"  # the tests pin a CPU's numbers, in child processes too
 jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # only XLA's dumps show these
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 gc.set_threshold(100_000)  # JAX's caches keep most objects alive, so frequent searches are wasted
@@ -23,8 +24,7 @@ def compile_each_program_once(request, tmp_path_factory):
     own = tmp_path_factory.getbasetemp()
     of_all_workers = own.parent if hasattr(request.config, "workerinput") else own
     jax.config.update("jax_compilation_cache_dir", str(of_all_workers / "compiled"))
-    jax.config.update("jax_compilation_cache_max_size", 2**32)  # with a limit, JAX locks it
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture
