@@ -168,8 +168,8 @@ class Pretending(Recording):
 def made_up(tile):
     """Runs whose numbers follow from their cell and seed."""
     times, seed = checkpoints(tile.horizon).steps, np.array(tile.seeds)
-    return {
-        cell: Runs(
+    return [
+        Runs(
             recipes=(recipe._replace(backend="cpu"),),
             times=times,
             seed=seed,
@@ -177,7 +177,7 @@ def made_up(tile):
             arms_drawn=(1 + seed % 7).astype("int32"),
         )
         for cell, recipe in zip(tile.cells, tile.recipes, strict=True)
-    }
+    ]
 
 
 def pretend(*args, **options):

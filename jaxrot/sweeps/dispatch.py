@@ -25,7 +25,7 @@ _LOG_SECONDS = 5  # between updates of a bar that goes to a file
 _BAR = "{desc}{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 
 
-def _work(tile: Tile) -> dict[Cell, Runs]:
+def _work(tile: Tile) -> list[Runs]:
     """Run a tile in a worker.
 
     A worker that lacks one of the user's classes raises AttributeError as it unpacks the tile. So
@@ -39,9 +39,9 @@ def _work(tile: Tile) -> dict[Cell, Runs]:
         raise
 
 
-def _result(future: Future[dict[Cell, Runs]], tile: Tile) -> dict[Cell, Runs]:
+def _result(future: Future[list[Runs]], tile: Tile) -> dict[Cell, Runs]:
     try:
-        return future.result()
+        return dict(zip(tile.cells, future.result(), strict=True))
     except (ImportError, AttributeError) as error:
         if isinstance(error, AttributeError) and _FROM_A_RUN in getattr(error, "__notes__", ()):
             raise
@@ -94,8 +94,8 @@ def run_tiles(
     """Run every tile, and pass each result to `receive` in this thread as it comes."""
     sweep_id, stop = uuid.uuid4().hex, threading.Event()
     waiting = collections.deque(dataclasses.replace(tile, sweep_id=sweep_id) for tile in tiles)
-    running: dict[Future[dict[Cell, Runs]], Tile] = {}
-    ended: queue.SimpleQueue[Future[dict[Cell, Runs]]] = queue.SimpleQueue()
+    running: dict[Future[list[Runs]], Tile] = {}
+    ended: queue.SimpleQueue[Future[list[Runs]]] = queue.SimpleQueue()
     progress = _Progress(tiles, show_progress, title)
 
     def watch(tile: Tile, share: float) -> None:

@@ -80,8 +80,11 @@ watchers: dict[str, Callable[[Tile, float], None]] = {}
 another process finds no entry, and runs its tile to the end."""
 
 
-def run_tile(tile: Tile) -> dict[Cell, Runs]:
-    """Run a tile on the least busy of the chosen devices."""
+def run_tile(tile: Tile) -> list[Runs]:
+    """Run a tile on the least busy of the chosen devices, and list the runs of each of its cells.
+
+    A dictionary by cell would not do: Dask turns such keys into plain tuples on the way back.
+    """
     with (
         devices.least_busy(tile.device.find()) as device,
         # Naming the device that is the default anyway would have JAX trace everything again.
@@ -95,7 +98,7 @@ def run_tile(tile: Tile) -> dict[Cell, Runs]:
             program = _present_program(tile, device)
             finished = _TileRunner(tile, program, device).run()
         if debugs_nans:
-            for policy, (cell, runs) in zip(tile.policies, finished.items(), strict=True):
+            for cell, policy, runs in zip(tile.cells, tile.policies, finished, strict=True):
                 for seed in runs.seed[np.isnan(runs.regret)].tolist():
                     _raise_at_first_nan(tile, cell, policy, seed)
         return finished
@@ -183,7 +186,7 @@ class _TileRunner:
         pulls = _FIRST_SEGMENT_PULLS // (1 + slots // _SLOTS_IN_A_PULL)
         self.chunks_per_segment = 1 + pulls // (draws.CHUNK * tile.shape.runs)
 
-    def run(self) -> dict[Cell, Runs]:
+    def run(self) -> list[Runs]:
         """Run the whole tile. Each recipe then has this worker's code and back end."""
         tile, layout = self.tile, self.layout
         distinct = {id(policy): policy for policy in tile.policies}
@@ -206,13 +209,14 @@ class _TileRunner:
         backend = devices.backend_name(self.device.platform)
         times, seed = loops.checkpoints(tile.horizon).steps, np.array(tile.seeds)
         curve, drawn = layout.by_cell(curves), layout.by_cell(arms_drawn)
-        finished = {}
-        for row, (cell, policy) in enumerate(zip(tile.cells, tile.policies, strict=True)):
-            recipe = tile.recipes[row]._replace(code=(code[id(policy)],), backend=backend)
-            finished[cell] = Runs(
-                recipes=(recipe,), times=times, seed=seed, curve=curve[row], arms_drawn=drawn[row]
-            )
-        return finished
+        recipes = [
+            recipe._replace(code=(code[id(policy)],), backend=backend)
+            for recipe, policy in zip(tile.recipes, tile.policies, strict=True)
+        ]
+        return [
+            Runs(recipes=(recipe,), times=times, seed=seed, curve=curve[row], arms_drawn=drawn[row])
+            for row, recipe in enumerate(recipes)
+        ]
 
     def _run_batch(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """Return each run's regret at the checkpoints, and how many arms it drew."""
