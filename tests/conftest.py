@@ -33,23 +33,18 @@ def accelerator_form(monkeypatch):
     monkeypatch.setenv("JAXROT_FORM", "accelerator")
 
 
-@pytest.fixture(scope="session")
-def compiled_so_far():
+@pytest.fixture
+def compilations():
+    """The names of the functions that XLA compiles during a test."""
     names = []
 
     def listen(event, duration, fun_name="", **details):
         if event.endswith("backend_compile_duration"):
             names.append(fun_name)
 
-    jax.monitoring.register_event_duration_secs_listener(listen)  # JAX 0.8 cannot undo this
-    return names
-
-
-@pytest.fixture
-def compilations(compiled_so_far):
-    """The names of the functions that XLA compiles during a test."""
-    compiled_so_far.clear()
-    return compiled_so_far
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.clear_event_listeners()  # a later fingerprint would take it for a user's code
 
 
 @pytest.fixture

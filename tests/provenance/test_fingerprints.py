@@ -1,6 +1,7 @@
 """One fingerprint sees every edit that can change a number, and gives up where it cannot see."""
 
 import functools
+import gc
 import sys
 import types
 from typing import Any
@@ -182,7 +183,15 @@ def test_a_profiler_is_left_alone_and_hides_no_edit():
     assert len(hashes) == 2
 
 
-def test_a_repeated_sweep_fills_none_of_jaxs_caches(monkeypatch):
+@pytest.fixture
+def no_collections():
+    """Hypothesis has a callback for each one, which would count among the user's calls."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
+def test_a_repeated_sweep_fills_none_of_jaxs_caches(monkeypatch, no_collections):
     def sweep(period):
         return jaxrot.sweep(Restless(period=period), rho=0.01, horizon=200, seeds=4)
 
@@ -192,7 +201,7 @@ def test_a_repeated_sweep_fills_none_of_jaxs_caches(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["cusum", "index"])
-def test_a_repeated_call_fills_none_of_jaxs_caches(name, monkeypatch):
+def test_a_repeated_call_fills_none_of_jaxs_caches(name, monkeypatch, no_collections):
     first = programs.start_and_step(CONTESTANTS[name], 9, Snapshot())
     monkeypatch.delattr(fingerprints, "reusing_nothing")
     assert programs.start_and_step(CONTESTANTS[name], 9, Snapshot()) == first
