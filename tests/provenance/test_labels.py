@@ -89,7 +89,7 @@ def test_they_are_the_same_in_another_process():
     script = "import test_labels; print(*test_labels.labels(), sep='\\n')"
     tests = ROOT / "tests"
     printed = python(
-        "-c", script, cwd=tests / "parameters", PYTHONPATH=str(tests), PYTHONHASHSEED="1"
+        "-c", script, cwd=tests / "provenance", PYTHONPATH=str(tests), PYTHONHASHSEED="1"
     )
     assert printed.splitlines() == labels()
 
