@@ -44,7 +44,8 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
-    jax.monitoring.clear_event_listeners()  # a later fingerprint would take it for a user's code
+    # Left on, the listener would count as a user's function in later tests' fingerprints.
+    jax.monitoring.clear_event_listeners()
 
 
 @pytest.fixture

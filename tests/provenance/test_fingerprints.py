@@ -184,14 +184,14 @@ def test_a_profiler_is_left_alone_and_hides_no_edit():
 
 
 @pytest.fixture
-def no_collections():
-    """Hypothesis has a callback for each one, which would count among the user's calls."""
+def no_garbage_collection():
+    """Turn off the collector: Hypothesis's callback for it would count among the user's calls."""
     gc.disable()
     yield
     gc.enable()
 
 
-def test_a_repeated_sweep_fills_none_of_jaxs_caches(monkeypatch, no_collections):
+def test_a_repeated_sweep_fills_none_of_jaxs_caches(monkeypatch, no_garbage_collection):
     def sweep(period):
         return jaxrot.sweep(Restless(period=period), rho=0.01, horizon=200, seeds=4)
 
@@ -201,7 +201,7 @@ def test_a_repeated_sweep_fills_none_of_jaxs_caches(monkeypatch, no_collections)
 
 
 @pytest.mark.parametrize("name", ["cusum", "index"])
-def test_a_repeated_call_fills_none_of_jaxs_caches(name, monkeypatch, no_collections):
+def test_a_repeated_call_fills_none_of_jaxs_caches(name, monkeypatch, no_garbage_collection):
     first = programs.start_and_step(CONTESTANTS[name], 9, Snapshot())
     monkeypatch.delattr(fingerprints, "reusing_nothing")
     assert programs.start_and_step(CONTESTANTS[name], 9, Snapshot()) == first
