@@ -3,6 +3,7 @@
 python experiments/accelerators.py [--device a100 h100 v5e] [--program sweep vmap] [POLICY ...]
 
 Needs Linux, Python 3.12 or later and the `compilers` extra, but no accelerator: nothing is run.
+For the GPUs alone, the `gpu-compiler` extra is enough.
 `sweep` is a sweep's batch, and `vmap` is a user's own jit(vmap(vmap(simulate))) of the same shape.
 The estimate of pulls a second is the slower of two limits: starting kernels, and moving memory.
 """

@@ -187,16 +187,20 @@ class TestCounts:
         assert count(POLICIES[name], "v5e", program).loops_over_runs == 0
 
 
+class Awkward(Stay):
+    def init(self, key, problem):
+        return jnp.zeros(1024)
+
+    def update(self, state, t, action, reward):
+        place = jnp.abs(100 * reward).astype("uint32")
+        state = jax.lax.dynamic_update_index_in_dim(state, reward, place, 0)
+        return jax.lax.cond(t % 7 == 0, jnp.cumsum, lambda same: same, state)
+
+
 @pytest.mark.compilers
-def test_the_counts_show_a_policy_of_the_wrong_shape(count):
-    class Awkward(Stay):
-        def init(self, key, problem):
-            return jnp.zeros(1024)
+class TestTheCountsShowAPolicyOfTheWrongShape:
+    def test_on_a_gpu(self, count):
+        assert count(Awkward(), "h100", "sweep").waits > 1
 
-        def update(self, state, t, action, reward):
-            place = jnp.abs(100 * reward).astype("uint32")
-            state = jax.lax.dynamic_update_index_in_dim(state, reward, place, 0)
-            return jax.lax.cond(t % 7 == 0, jnp.cumsum, lambda same: same, state)
-
-    assert count(Awkward(), "h100", "sweep").waits > 1
-    assert count(Awkward(), "v5e", "sweep").loops_over_runs > 0
+    def test_on_a_tpu(self, count):
+        assert count(Awkward(), "v5e", "sweep").loops_over_runs > 0
