@@ -67,7 +67,8 @@ class Empirical(Reservoir):
         """The means in one column of a CSV or TSV file of up to 250 MB and 10 million rows.
 
         A cell that is empty, or has a marker such as NA or NaN, is skipped with a warning. Other
-        text among the numbers is an error.
+        text among the numbers is an error. A long column of only 0 and 1 gets a warning too: it is
+        more likely a log of clicks than a list of arms.
 
         Args:
             path: the file, as a person or a spreadsheet saved it.

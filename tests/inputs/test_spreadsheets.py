@@ -211,3 +211,18 @@ def test_rows_past_those_that_show_the_layout(rows, read):
 def test_the_shipped_scores():
     means = Empirical.read(captions.SCORES).means
     assert (len(means), means.mean(), means[-1]) == pytest.approx((9250, 1.2852, 1.7716), abs=5e-5)
+
+
+@pytest.mark.parametrize("clicked", [[0] * 97 + [1] * 3, [0] * 100, ["1.0", "0.0"] * 50])
+def test_a_log_of_clicks_gets_a_warning(tmp_path, clicked):
+    path = tmp_path / "log.csv"
+    path.write_text("headline,clicked\n" + "".join(f"a,{x}\n" for x in clicked))
+    with pytest.warns(UserWarning, match="100 numbers are all 0 or 1.* group the rows by arm"):
+        assert len(Empirical.read(path).means) == 100
+
+
+@pytest.mark.parametrize("means", [[0] * 98 + [1], [0] * 99 + [0.5, 1]])
+def test_a_few_arms_of_0_and_1_get_no_warning(tmp_path, means):
+    path = tmp_path / "arms.csv"
+    path.write_text("mean\n" + "".join(f"{x}\n" for x in means))
+    assert Empirical.read(path).means.tolist() == means

@@ -17,6 +17,7 @@ from jaxrot.messages import warn
 
 MAX_BYTES = 250 * 10**6
 MAX_ROWS = 10**7
+_LONG_COLUMN = 100  # a shorter one of 0s and 1s may well be meant as arms
 _START = 2**17  # characters from which the layout is judged
 _BINARY = re.compile("[\0-\x08]")  # near the start of a workbook or an archive
 _TOTAL = re.compile(r"\s*((grand )?totals?|sum|summe|gesamt|average|mean):?\s*", re.I)
@@ -171,5 +172,11 @@ def read(file: str | os.PathLike[str], name: str | None) -> list[float]:
         warn(
             f"{path}: its first number, {first}, was taken for an arm, but no other is whole. If "
             f'it is a header, pass column="{first}"; if it is an arm, add a header'
+        )
+    if len(values) >= _LONG_COLUMN and all(value in (0, 1) for value in values):
+        warn(
+            f"{path}: its {len(values):,} numbers are all 0 or 1, and each was taken for an arm's "
+            "mean. If a row is one impression, group the rows by arm, and divide each arm's clicks "
+            "by its impressions"
         )
     return values
