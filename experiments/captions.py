@@ -1,27 +1,31 @@
 """The leaderboard on real arms: the captions of a New Yorker contest. The rotting is synthetic.
 
-python experiments/captions.py [DIR]
+python experiments/captions.py FILE [DIR]
 
-data/README.md has the credit for the scores.
+FILE is the NEXT project's summary of contest 651. docs/your-own-arms.md says where to get it.
 """
 
-import sys
-from pathlib import Path
+import argparse
 
 from leaderboard import leaderboard
 
 import jaxrot
 
-SCORES = Path(__file__).parent / "data" / "captions-651.csv"
 RATING_NOISE = jaxrot.noise.Gaussian(0.55)
 RHO = [1e-5, 1e-4, 1e-3, 1e-2]
+FILE_HELP = "the NEXT project's summary of caption contest 651: see docs/your-own-arms.md"
 
 
-def environment():
-    return jaxrot.Env(reservoir=jaxrot.reservoirs.Empirical.read(SCORES), noise=RATING_NOISE)
+def environment(path):
+    scores = jaxrot.reservoirs.Empirical.read(path, column="score")
+    return jaxrot.Env(reservoir=scores, noise=RATING_NOISE)
 
 
 if __name__ == "__main__":
-    folder = sys.argv[1] if sys.argv[1:] else "results/captions"
-    ticks, title = [0.2, 0.3, 0.5, 0.7, 1], "9,250 captions with synthetic rotting"
-    leaderboard(folder, environment(), RHO, ticks, (0.18, 1.2), title)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", help=FILE_HELP)
+    parser.add_argument("folder", nargs="?", default="results/captions")
+    options = parser.parse_args()
+    env = environment(options.file)
+    title = f"{len(env.reservoir.means):,} captions with synthetic rotting"
+    leaderboard(options.folder, env, RHO, [0.2, 0.3, 0.5, 0.7, 1], (0.18, 1.2), title)

@@ -1,34 +1,40 @@
 """How near Forager comes to λ*, and how it fares outside the environments that it was fitted on.
 
-python experiments/forager_trials.py [near] [elsewhere]
+python experiments/forager_trials.py [near] [elsewhere] [limits] [--captions FILE]
 
-Both tables are measured on the leaderboard's key, which the fit never saw.
+The tables are measured on the leaderboard's key, which the fit never saw.
 """
 
-import sys
+import argparse
+import dataclasses
 
 import captions
+import jax.numpy as jnp
 import leaderboard
 import numpy as np
-from leaderboard import HORIZON, OTHERS, SEEDS, row
+from leaderboard import HORIZON, OTHERS, SEEDS, over_the_rate, row
 
 import jaxrot
-from jaxrot import Env, rotting, theory
-from jaxrot.noise import Bernoulli, Gaussian
+from jaxrot import Env, rotting
+from jaxrot.noise import Bernoulli, Gaussian, Noise
 from jaxrot.reservoirs import BetaRegular
 
-_CAPTIONS = captions.environment()
+
+class ParetoTails(Noise):
+    """Symmetric noise with P(|noise| > x) = (1 + x/scale)^-1.5. It has a mean, but no variance."""
+
+    scale: float
+
+    def reward(self, mean, normal, uniform):
+        return mean + self.scale * jnp.sign(normal) * (uniform ** (-1 / 1.5) - 1)
+
+
 NEAR = {  # by noise scale, reservoir and ϱ
     **{(s, "uniform", 1e-3): Env(1e-3, noise=Gaussian(s)) for s in (0.1, 0.3, 1, 3)},
     **{(1, f"β = {beta}", 1e-3): Env(1e-3, reservoir=BetaRegular(beta)) for beta in (0.5, 2, 3)},
     **{(1, "uniform", rho): Env(rho) for rho in (1e-5, 1e-4, 1e-2, 0.1)},
-    **{
-        (0.55, "the captions", rho): Env(rho, reservoir=_CAPTIONS.reservoir, noise=_CAPTIONS.noise)
-        for rho in (1e-3, 1e-4, 1e-5)
-    },
 }
 ELSEWHERE = {  # with the horizon
-    "Bernoulli rewards, ϱ = 10⁻³": (Env(1e-3, noise=Bernoulli()), HORIZON),
     "Bernoulli rewards, ϱ = 0": (Env(0, noise=Bernoulli()), HORIZON),
     "ϱ = 0": (Env(0), HORIZON),
     "no noise, ϱ = 10⁻³": (Env(1e-3, noise=Gaussian(0)), HORIZON),
@@ -40,26 +46,34 @@ ELSEWHERE = {  # with the horizon
     "T = 10⁴, ϱ = 10⁻³": (Env(1e-3), 10**4),
     "T = 10⁴, ϱ = 10⁻⁵": (Env(1e-5), 10**4),
 }
+LIMITS = {
+    "ϱ = 0, T = 10⁸": (Env(0), 10**8),
+    "Pareto noise of scale 1, ϱ = 10⁻³": (Env(1e-3, noise=ParetoTails(1)), HORIZON),
+    "Pareto noise of scale 2, ϱ = 10⁻³": (Env(1e-3, noise=ParetoTails(2)), HORIZON),
+}
 
 
 def sweep(policies, env, **options):
     return leaderboard.sweep(policies, env=env, progress=False, **options)
 
 
-def over_the_rate(policies, env):
-    """Each policy's regret per pull over λ*, and the half-width of its 95% interval."""
-    rate = theory.optimal_rate(env.rho, reservoir=env.reservoir, noise=env.noise)
-    found = sweep(policies, env).summary()
-    least = rate * found["horizon"]
-    return found["mean"] / least, (found["high"] - found["mean"]) / least
+def with_captions(path):
+    """The cases of `NEAR`, and three more if there is a file of captions."""
+    if path is None:
+        return NEAR
+    env = captions.environment(path)
+    return NEAR | {
+        (0.55, "the captions", rho): dataclasses.replace(env, rho=rho) for rho in (1e-3, 1e-4, 1e-5)
+    }
 
 
-def near():
-    row("Noise scale", "Reservoir", "ϱ", "MarginalValue", "Forager")
-    row(*["---"] * 5)
+def near(cases):
+    row("Noise scale", "Reservoir", "ϱ", "MarginalValue", "Forager()", "Forager.for_clicks()")
+    row(*["---"] * 6)
+    policies = [jaxrot.MarginalValue(), jaxrot.Forager(), jaxrot.Forager.for_clicks()]
     all_ratios = []
-    for (scale, reservoir, rho), env in NEAR.items():
-        ratios, margins = over_the_rate([jaxrot.MarginalValue(), jaxrot.Forager()], env)
+    for (scale, reservoir, rho), env in cases.items():
+        ratios, margins = over_the_rate(policies, env)
         cells = (f"{x:.3f} ± {margin:.3f}" for x, margin in zip(ratios, margins, strict=True))
         row(f"{scale:g}", reservoir, f"{rho:g}", *cells)
         all_ratios.append(ratios)
@@ -84,8 +98,27 @@ def elsewhere():
         row(title, f"{ours:.4f}", best, f"{min(theirs):.4f}", f"{mean:+.4f} ± {high - mean:.4f}")
 
 
+def limits():
+    """Where both sets of weights do badly. Runs vary widely there, so it takes more seeds."""
+    foragers = jaxrot.Forager(), jaxrot.Forager.for_clicks()
+    policies = [*foragers, jaxrot.MarginalValue(), jaxrot.AlwaysFresh()]
+    row("Setting", "Forager()", "Forager.for_clicks()", "MarginalValue", "AlwaysFresh")
+    row(*["---"] * 5)
+    for title, (env, horizon) in LIMITS.items():
+        found = sweep(policies, env, horizon=horizon, seeds=4 * SEEDS).summary()
+        means, margins = found["mean"] / horizon, (found["high"] - found["mean"]) / horizon
+        row(title, *(f"{x:.4f} ± {margin:.4f}" for x, margin in zip(means, margins, strict=True)))
+
+
 if __name__ == "__main__":
-    for table in near, elsewhere:
-        if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            table()
-            print()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help="any of near, elsewhere, limits; by default all")
+    parser.add_argument("--captions", metavar="FILE", help=f"add rows from {captions.FILE_HELP}")
+    options = parser.parse_args()
+    cases = with_captions(options.captions)
+    tables = {"near": lambda: near(cases), "elsewhere": elsewhere, "limits": limits}
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"there is no table called {unknown.pop()!r}")
+    for name in options.tables or tables:
+        tables[name]()
+        print()

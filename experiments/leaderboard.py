@@ -48,6 +48,14 @@ def per_pull(table):
     ]
 
 
+def over_the_rate(policies, env, seeds=SEEDS):
+    """Each policy's regret per pull over λ*, and the half-width of its 95% interval."""
+    rate = theory.optimal_rate(env.rho, reservoir=env.reservoir, noise=env.noise)
+    found = sweep(policies, env=env, seeds=seeds, progress=False).summary()
+    least = rate * found["horizon"]
+    return found["mean"] / least, (found["high"] - found["mean"]) / least
+
+
 def row(*cells):
     print("|", " | ".join(cells), "|")
 

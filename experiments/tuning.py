@@ -1,10 +1,11 @@
 """How near MarginalValue comes to λ* in other environments, before and after tuning.
 
-python experiments/tuning.py
+python experiments/tuning.py [--captions FILE]
 
 The constants are tuned on one key, and the table is measured on the leaderboard's.
 """
 
+import argparse
 import itertools
 
 import captions
@@ -24,7 +25,6 @@ ENVIRONMENTS = {
     "3 | uniform": Env(noise=Gaussian(3)),
     "1 | β = 2": Env(reservoir=BetaRegular(2)),
     "1 | β = ½": Env(reservoir=BetaRegular(0.5)),
-    "0.55 | the captions": captions.environment(),
 }
 
 
@@ -44,6 +44,10 @@ def tuned(env):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--captions", metavar="FILE", help=f"add a row from {captions.FILE_HELP}")
+    if path := parser.parse_args().captions:
+        ENVIRONMENTS["0.55 | the captions"] = captions.environment(path)
     row("Noise scale", "Reservoir", "λ*", "OptimalStopping", "MarginalValue", "Tuned", "Constants")
     row(*["---"] * 7)
     for name, env in ENVIRONMENTS.items():

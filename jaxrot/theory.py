@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrot.inputs import checks
-from jaxrot.noise import Gaussian
+from jaxrot.noise import Bernoulli, Gaussian
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.reservoirs import Reservoir, Uniform
@@ -104,9 +104,9 @@ def optimal_rate(
     resolution: float = 1.0,
     *,
     reservoir: Reservoir | None = None,
-    noise: Gaussian | None = None,
+    noise: Gaussian | Bernoulli | None = None,
 ) -> float:
-    """λ*, the lowest long-run regret per pull under constant rotting and Gaussian noise.
+    """λ*, the lowest long-run regret per pull under constant rotting.
 
     After n pulls, let d be the sum of best - reward with the known rotting taken out, and g the gap
     from the arm's initial mean to the best. If fresh arms lose λ per pull, this arm is worth
@@ -115,24 +115,29 @@ def optimal_rate(
 
     λ* is the λ at which a fresh arm is worth zero, its first pull being forced.
 
+    Under Bernoulli rewards, d tells how many clicks an arm has had, but not their order. The result
+    is the exact long-run rate of the rule that is found in this way.
+
     Args:
         rho: the constant rotting ϱ, from 10⁻⁶ to 1.
         resolution: from 0.5 to 2. It divides the solver's grid spacing and its strides.
         reservoir: any, your own too. By default the uniform one.
-        noise: Gaussian, with a scale above 0. By default 1.
+        noise: Gaussian with a scale above 0, or Bernoulli. By default Gaussian with the scale 1.
 
     Examples:
-        >>> from jaxrot import reservoirs, theory
+        >>> from jaxrot import noise, reservoirs, theory
         >>> print(f"{theory.optimal_rate(1e-3):.4f}")
         0.2489
         >>> print(f"{theory.optimal_rate(1e-3, reservoir=reservoirs.BetaRegular(2)):.3f}")
         0.410
+        >>> print(f"{theory.optimal_rate(1e-3, noise=noise.Bernoulli()):.3f}")
+        0.167
     """
     reservoir = Uniform() if reservoir is None else reservoir
     noise = Gaussian() if noise is None else noise
     checks.instance("reservoir", reservoir, Reservoir)
     stopping.check_noise("optimal_rate needs", noise)
-    return stopping.solve(rho, Gaps.of(reservoir), noise.scale, resolution).rate
+    return stopping.solve(rho, Gaps.of(reservoir), noise, resolution).rate
 
 
 def slopes(results: Results, against: str, level: float = 0.95) -> Columns:

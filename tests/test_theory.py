@@ -1,4 +1,3 @@
-import captions
 import jax
 import numpy as np
 import pytest
@@ -79,7 +78,9 @@ def rate_and_regret(rho, reservoir, scale):
         pytest.param(3, Uniform(), 0.3683, marks=pytest.mark.slow),
         (1, BetaRegular(2), 0.4102),
         pytest.param(1, BetaRegular(0.5), 0.1500, marks=pytest.mark.slow),
-        pytest.param(0.55, captions.environment().reservoir, 0.4117, marks=pytest.mark.end_to_end),
+        pytest.param(
+            0.3, Empirical(np.linspace(0, 1, 10**4)), 0.1635, marks=pytest.mark.end_to_end
+        ),
     ],
 )
 def test_other_environments_match_an_independent_solver(scale, reservoir, expected):
@@ -151,7 +152,8 @@ def test_each_run_of_a_batch_gets_its_own_boundary():
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
-        ({"noise": jaxrot.noise.Bernoulli()}, "needs gaussian noise, got bernoulli"),
+        ({"noise": jaxrot.noise.Bounded()}, "needs gaussian or bernoulli noise, got bounded"),
+        ({"noise": jaxrot.noise.Bernoulli}, r"write Bernoulli\(\)"),
         ({"noise": type("Louder", (Gaussian,), {})()}, "got louder"),
         ({"noise": Gaussian(0)}, "scale above 0"),
         ({"noise": Gaussian}, r"write Gaussian\(\)"),
@@ -199,6 +201,7 @@ def test_no_policy_is_below_the_rate(name):
         Env(1e-7),
         Env(0.1, jaxrot.rotting.Random()),
         Env(0.1, noise=jaxrot.noise.Gaussian(2)),
+        Env(0.1, noise=jaxrot.noise.Bernoulli()),
         Env(0.1, reservoir=jaxrot.reservoirs.BetaRegular(2)),
     ],
 )

@@ -18,9 +18,8 @@ from jaxrot.rules import PARTS
 
 P = TypeVar("P", bound=PytreeDataclass)
 
-_SPEC = re.compile(
-    r"\s*(?P<name>[^()]+?)\s*(?P<released>\.released)?\s*(?:\((?P<arguments>.*)\))?\s*"
-)
+_VARIANT = r"\.(?P<variant>released|for_clicks)"  # a class method that sets parameters
+_SPEC = re.compile(rf"\s*(?P<name>[^()]+?)\s*(?:{_VARIANT})?\s*(?:\((?P<arguments>.*)\))?\s*")
 _OF_FILE = ["file", "column"]  # what `Empirical` takes in place of its means
 _WORDS = {"true": True, "false": False, "none": None}
 # A comma before `name=` separates parameters, unless it is within quotes or parentheses.
@@ -67,7 +66,7 @@ def _imported(name: str) -> Any:
 
 def imported_function(text: str) -> Any:
     """What `module:name` stands for, if that is a function."""
-    if ":" not in text or "(" in text or text.strip().endswith(".released"):
+    if ":" not in text or "(" in text or re.search(rf"{_VARIANT}\s*$", text):
         return None
     found = _imported(text.strip())
     return found if callable(found) and not isinstance(found, type | PytreeDataclass) else None
@@ -133,7 +132,7 @@ def _read(cls: Any, arguments: dict[str, str]) -> Any:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Spec:
-    """`name`, `name(parameter=value, ...)` or `name.released()`. A name may be `module:Name`."""
+    """`name`, `name(parameter=value, ...)` or `name.variant()`. A name may be `module:Name`."""
 
     name: str  # in one spelling
     cls: Any
@@ -151,10 +150,10 @@ class Spec:
         if not issubclass(its_class, kind):
             raise ValueError(f"{name} must be a {kind.__name__}, got {found!r}")
         name = its_class.name if found is its_class else name
-        if spec["released"]:
-            if not hasattr(its_class, "released"):
-                raise ValueError(f"{its_class.name} has no released variant")
-            found, name = found.released(), f"{name}.released"
+        if variant := spec["variant"]:
+            if not hasattr(its_class, variant):
+                raise ValueError(f"{its_class.name} has no {variant} variant")
+            found, name = getattr(found, variant)(), f"{name}.{variant}"
         names = [f.name for f in fields(its_class)] + (_OF_FILE if its_class is Empirical else [])
         return cls(
             name=name,

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxrot.backend import forms, machine
 from jaxrot.backend.draws import CHUNK
 from jaxrot.backend.indexing import read_row
+from jaxrot.noise import Bernoulli, Gaussian
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import UNIFORM, Gaps, Sample
 
@@ -31,30 +32,37 @@ def _laws(sample: Sample | None) -> np.ndarray:
     """An array of `Gaps`, with the batch's axes. Most runs of a batch have the same."""
     if sample is None:
         return np.array(UNIFORM, object)
-    gaps, weights = np.broadcast_arrays(*map(np.asarray, sample))
+    gaps, weights, best = np.broadcast_arrays(
+        np.asarray(sample.gaps), np.asarray(sample.weights), np.asarray(sample.best)[..., None]
+    )
     laws, known = np.empty(gaps.shape[:-1], object), {}
     for run in np.ndindex(laws.shape):
-        if (key := gaps[run].tobytes()) not in known:
-            known[key] = Gaps.merged((gaps[run], weights[run]))
+        its_own = Sample(gaps=gaps[run], weights=weights[run], best=best[run][0])
+        if (key := (its_own.gaps.tobytes(), its_own.best)) not in known:
+            known[key] = Gaps.merged(its_own)
         laws[run] = known[key]
     return laws
 
 
 def _tabulate(rho: Any, scale: Any, sample: Sample | None) -> np.ndarray:
-    """For each run of a batch, the boundary at the middle of each entry's pulls."""
+    """For each run of a batch, the boundary at the middle of each entry's pulls.
+
+    `scale` is that of Gaussian noise, or None for Bernoulli rewards.
+    """
     edges = ((_FIRST + np.arange(_ENTRIES + 1, dtype=np.int32)) << _DROPPED_BITS).view(np.float32)
     middles = np.maximum(edges[:-1], (edges[:-1] + edges[1:] - 1) / 2)
 
     @functools.cache
-    def table(rho: np.floating, gaps: Gaps, scale: np.floating) -> np.ndarray:
-        solution = stopping.solve(float(rho), gaps, float(scale))
+    def table(rho: np.floating, gaps: Gaps, scale: np.floating | None) -> np.ndarray:
+        noise = Bernoulli() if scale is None else Gaussian(float(scale))
+        solution = stopping.solve(float(rho), gaps, noise)
         return np.interp(middles, solution.pulls, solution.boundary, right=-np.inf)
 
     runs: Any = np.broadcast(np.asarray(rho), _laws(sample), np.asarray(scale))
     return np.array([table(*run) for run in runs], np.float32).reshape(*runs.shape, _ENTRIES)
 
 
-def solve(rho: Array, scale: Any, sample: Sample | None) -> Array:
+def solve(rho: Array, noise: Gaussian | Bernoulli, sample: Sample | None) -> Array:
     """The table, worked out on the host once for each distinct problem."""
     if not machine.has_cpu_backend():
         raise ValueError(
@@ -62,6 +70,7 @@ def solve(rho: Array, scale: Any, sample: Sample | None) -> Array:
             "add cpu to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu"
         )
     shape = jax.ShapeDtypeStruct((_ENTRIES,), np.float32)
+    scale = noise.scale if isinstance(noise, Gaussian) else None
     # A boundary only steers decisions. The callback's thread may not be in x64 mode.
     problem = jax.tree.map(
         lambda x: lax.stop_gradient(jnp.asarray(x, np.float32)), (rho, scale, sample)

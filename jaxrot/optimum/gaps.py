@@ -1,8 +1,7 @@
-"""The gap between a fresh arm's mean and the best: its law in a reservoir, and its posterior."""
+"""The gap between a fresh arm's mean and the best, and its law in a reservoir."""
 
 import dataclasses
-import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,13 @@ _MIDDLES, _WIDTHS = (_EDGES[:-1] + _EDGES[1:]) / 2, np.diff(_EDGES)
 # Where merged gaps are cut apart, in rank and in size. Small gaps matter most.
 _CUTS = np.geomspace(2**-24, 1, 256, endpoint=False)
 
-Sample = tuple[Any, Any]  # gaps, and weights in proportion to their shares of all arms
+
+class Sample(NamedTuple):
+    """A reservoir's gaps, in any order and of any number."""
+
+    gaps: Any
+    weights: Any  # in proportion to their shares of all arms
+    best: Any
 
 
 def sample(reservoir: Reservoir) -> Sample | None:
@@ -36,7 +41,8 @@ def sample(reservoir: Reservoir) -> Sample | None:
         return jnp.asarray(arrays.best() - arrays.quantile(u), float)
 
     # A user's quantile may refuse `vmap`.
-    return lax.map(gap, jnp.asarray(_MIDDLES, float)), _WIDTHS
+    gaps = lax.map(gap, jnp.asarray(_MIDDLES, float))
+    return Sample(gaps=gaps, weights=_WIDTHS, best=arrays.best())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Gaps:
 
     values: tuple[float, ...]
     shares: tuple[float, ...]
+    best: float = 1.0  # read only for Bernoulli rewards, so older saved gaps can do without it
 
     @classmethod
     def of(cls, reservoir: Reservoir) -> "Gaps":
@@ -52,7 +59,8 @@ class Gaps:
         if any(map(is_traced, jax.tree.leaves(reservoir))):
             raise TypeError(f"λ* needs the parameters of {reservoir.name} as numbers, not traced")
         if type(reservoir) is Empirical:
-            return cls.merged((reservoir.best() - reservoir.means, 1))
+            best = reservoir.best()
+            return cls.merged(Sample(gaps=best - reservoir.means, weights=1, best=best))
         with jax.ensure_compile_time_eval():
             found = sample(reservoir)
         return UNIFORM if found is None else cls.merged(found)
@@ -60,7 +68,9 @@ class Gaps:
     @classmethod
     def merged(cls, found: Sample) -> "Gaps":
         """Gaps within 7% of each other, in size and in rank, are replaced by their mean."""
-        gaps, weights = np.broadcast_arrays(*(np.asarray(x, float) for x in found))
+        gaps, weights = np.broadcast_arrays(
+            np.asarray(found.gaps, float), np.asarray(found.weights, float)
+        )
         if not np.isfinite(gaps).all():
             raise ValueError("the reservoir has a mean or a best() that is not finite")
         order = np.argsort(gaps)
@@ -70,7 +80,9 @@ class Gaps:
         starts = np.flatnonzero(np.diff(groups, prepend=-1))
         shares = np.add.reduceat(weights, starts)
         values = gaps[0] + np.add.reduceat(weights * excess, starts) / shares
-        return cls(values=tuple(values.tolist()), shares=tuple(shares.tolist()))
+        return cls(
+            values=tuple(values.tolist()), shares=tuple(shares.tolist()), best=float(found.best)
+        )
 
     @property
     def excess(self) -> np.ndarray:
@@ -82,46 +94,4 @@ class Gaps:
         return float(np.dot(self.values, self.shares))
 
 
-UNIFORM = Gaps.merged((_MIDDLES, _WIDTHS))
-
-
-class Prior(NamedTuple):
-    """The gap above the least one, in units of the noise. Without `values`, uniform on [0, 1]."""
-
-    mean: float = 0.5
-    top: float = 1.0
-    values: np.ndarray | None = None
-    log_shares: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, gaps: Gaps, scale: float, hopeless: float) -> Self:
-        """An arm past `hopeless` is left after one pull, so how far past counts only in `mean`."""
-        values = gaps.excess / scale
-        near = np.minimum(values, hopeless)
-        return cls(
-            mean=float(values @ gaps.shares),
-            top=near.max(),
-            values=near,
-            log_shares=np.log(gaps.shares),
-        )
-
-    def posterior(self, n: int, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """E[g | n, d], and the logarithm of E exp(gd - ng²/2), up to a constant."""
-        if self.values is None:
-            return _truncated_normal(n, d)
-        exponents = d[:, None] * self.values + (self.log_shares - n * self.values**2 / 2)
-        largest = exponents.max(axis=1)
-        # Underflow is slow.
-        weights = np.exp(np.maximum(exponents - largest[:, None], -100))
-        total = weights.sum(axis=1)
-        return np.einsum("ij,j->i", weights, self.values) / total, largest + np.log(total)
-
-
-def _truncated_normal(n: int, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The uniform prior's posterior is normal with mean d/n and variance 1/n, cut to [0, 1]."""
-    from scipy.special import ndtr  # slow to load
-
-    a, b = -d / math.sqrt(n), (n - d) / math.sqrt(n)
-    mass = np.where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a))
-    shift = (np.exp(-a * a / 2) - np.exp(-b * b / 2)) / (math.sqrt(2 * math.pi * n) * mass)
-    return d / n + shift, a * a / 2 + np.log(mass)
+UNIFORM = Gaps.merged(Sample(gaps=_MIDDLES, weights=_WIDTHS, best=1))

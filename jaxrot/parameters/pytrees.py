@@ -81,6 +81,11 @@ def unlabelled(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"unlabelled": True})
 
 
+def with_presets(default: Any, **presets: Any) -> Any:
+    """Declare a parameter that class methods set, by their names. A label shows such a name."""
+    return dataclasses.field(default=default, metadata={"presets": presets})
+
+
 def by_name_only(base: type, name: str) -> Any:
     """Inherit a parameter of `base`, but leave it out of the positional arguments."""
     (inherited,) = (field for field in fields(base) if field.name == name)

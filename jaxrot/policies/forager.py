@@ -1,14 +1,14 @@
 """`MarginalValue`'s rule, with constants that it sets for itself from what it has seen."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.backend.floats import KahanSum, exp, log, unfused
 from jaxrot.inputs import checks
-from jaxrot.parameters.pytrees import set_parameter
+from jaxrot.parameters.pytrees import set_parameter, with_presets
 from jaxrot.policies.contract.base import Problem
 from jaxrot.policies.contract.own_loops import as_in_the_engine
 from jaxrot.policies.contract.rare_updates import PolicyWithRareUpdates, RareUpdate
@@ -19,6 +19,11 @@ FITTED = (
     *(-0.088, -0.154, -0.088, 0.468, -0.749),  # w₁, of the allowance
     *(0.095, -0.393, 0.626, -0.007, -0.196),  # w₂, of the patience
     *(1.957, 0.286, 0.22, 0.299, -1.069),  # w₃, of the cap
+)
+FITTED_FOR_CLICKS = (
+    *(0.865, -0.601, 0.26, 0.302, -0.843),
+    *(0.976, -0.554, 0.897, 0.058, -0.717),
+    *(4.403, 0.507, 0.234, -0.174, -1.154),
 )
 _LEAST_RATIO, _MOST_RATIO = 0.02, 50.0  # far beyond these, the fit has seen nothing
 _MOST_PULLS = 1e5
@@ -81,7 +86,8 @@ class Forager(PolicyWithRareUpdates):
         cap       = σ·√A·exp(w₃·x).
 
     In x, the two ratios are kept between 0.02 and 50, and A and L at most 10⁵. This is jaxrot's own
-    heuristic. Its weights are fitted, and it has no proof.
+    heuristic. Its weights are fitted, and it has no proof. They suit Gaussian noise: for rare
+    clicks, use `Forager.for_clicks()`. Noise with no variance defeats it.
 
     Args:
         weights: w₁, w₂ and w₃ in one list of 15, in place of the fitted ones.
@@ -94,13 +100,18 @@ class Forager(PolicyWithRareUpdates):
         0.14 per pull
     """
 
-    weights: Any = None
+    weights: Any = with_presets(None, for_clicks=FITTED_FOR_CLICKS)
 
     def __post_init__(self) -> None:
         if self.weights is not None:
             set_parameter(self, "weights", checks.vector("weights", self.weights))
             if len(self.weights) != len(FITTED):
                 raise ValueError(f"weights must be {len(FITTED)} numbers, got {len(self.weights)}")
+
+    @classmethod
+    def for_clicks(cls) -> Self:
+        """The same rule, with weights for Bernoulli rewards where most arms seldom pay."""
+        return cls(weights=FITTED_FOR_CLICKS)
 
     @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> ForagerState:

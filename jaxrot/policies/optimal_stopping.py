@@ -1,4 +1,4 @@
-"""The policy with the lowest long-run regret under constant rotting and Gaussian noise."""
+"""The policy with the lowest long-run regret under constant rotting, where all else is known."""
 
 import dataclasses
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jaxrot.backend.floats import unfused
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.env import Env
 from jaxrot.inputs import checks
-from jaxrot.noise import Gaussian
+from jaxrot.noise import Bernoulli, Gaussian
 from jaxrot.optimum import boundary, gaps, stopping
 from jaxrot.parameters.pytrees import PytreeDataclass, same_structure, unlabelled, with_array_leaves
 from jaxrot.policies.contract.base import Problem
@@ -65,7 +65,8 @@ class OptimalStopping(PolicyWithRareUpdates):
 
     Args:
         reservoir: the environment's, which may be any. By default the uniform one.
-        noise: the environment's, which must be Gaussian with a scale above 0. By default 1.
+        noise: the environment's, which must be Gaussian with a scale above 0, or Bernoulli. By
+            default Gaussian with the scale 1.
 
     Examples:
         >>> import jax, jaxrot
@@ -85,7 +86,7 @@ class OptimalStopping(PolicyWithRareUpdates):
 
     _: dataclasses.KW_ONLY  # so that a subclass's own parameters come first
     reservoir: Reservoir = unlabelled(Uniform())
-    noise: Gaussian = unlabelled(Gaussian())
+    noise: Gaussian | Bernoulli = unlabelled(Gaussian())
 
     def __post_init__(self) -> None:
         checks.instance("reservoir", self.reservoir, Reservoir)
@@ -105,7 +106,7 @@ class OptimalStopping(PolicyWithRareUpdates):
     @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> StoppingState:
         rho, best = jnp.asarray(problem.rho, float), jnp.asarray(problem.best, float)
-        table, n = boundary.solve(rho, self.noise.scale, gaps.sample(self.reservoir)), jnp.int32(0)
+        table, n = boundary.solve(rho, self.noise, gaps.sample(self.reservoir)), jnp.int32(0)
         upcoming = boundary.look_ahead(table, n)
         return StoppingState(
             boundary=table,

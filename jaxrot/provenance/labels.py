@@ -26,14 +26,20 @@ def label(part: PytreeDataclass) -> str:
     """
     telling = [f for f in fields(part) if "unlabelled" not in f.metadata]
     values = {f.name: getattr(part, f.name) for f in telling if not is_default(part, f)}
+    title = part.name
+    for field in telling:
+        for method, preset in field.metadata.get("presets", {}).items():
+            if field.name in values and np.array_equal(values[field.name], preset):
+                title += f".{method}"
+                del values[field.name]
     shown = {name: _show(value) for name, value in values.items()}
     for longest in [*sorted(shown, key=lambda name: -len(shown[name])), None]:
-        text = f"{part.name}({', '.join(f'{name}={x}' for name, x in shown.items())})"
+        text = f"{title}({', '.join(f'{name}={x}' for name, x in shown.items())})"
         if len(text) <= _LONGEST:
-            return text if shown else part.name
+            return text if shown else title
         if longest and len(shown[longest]) > len(short := _hash(values[longest])):
             shown[longest] = short
-    return f"{part.name}({_hash(values)})" if values else part.name
+    return f"{title}({_hash(values)})" if values else title
 
 
 def of_description(description: Any) -> str:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxrot.messages import warn
+from jaxrot.noise import Bernoulli, Gaussian
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.plots import lettering, panels
@@ -122,20 +123,20 @@ class Drawing:
         """Work out one pair of baselines for each distinct environment and set of points."""
         if not self.baselines:
             return None
-        of_env = {env: self._gaps_and_scale(env) for env in _environments(lines)}
+        of_env = {env: self._gaps_and_noise(env) for env in _environments(lines)}
         if any(line.rho.min() < stopping.LEAST_RHO for line in lines):
             warn(f"λ* is not drawn where rho is below {stopping.MIN_RHO:g}, the solver's limit")
         distinct = {(line.env, *line.x, *line.rho, *line.pulls): line for line in lines}
         found = BaselineCurves(lowest=[], always_fresh=[])
         for line in distinct.values():
-            gaps, scale = of_env[line.env]
+            gaps, noise = of_env[line.env]
             pulls = np.ones(len(line.x)) if self.per_pull else line.pulls
-            rates = np.array([_lowest_rate(rho, gaps, scale) for rho in line.rho])
+            rates = np.array([_lowest_rate(rho, gaps, noise) for rho in line.rho])
             found.lowest.append(np.column_stack([line.x, rates * pulls]))
             found.always_fresh.append(np.column_stack([line.x, gaps.mean * pulls]))
         return found
 
-    def _gaps_and_scale(self, env: str) -> tuple[Gaps, float]:
+    def _gaps_and_noise(self, env: str) -> tuple[Gaps, Gaussian | Bernoulli]:
         """Return what an environment's baselines follow from, or say why it has none."""
         recipe = next(entry.recipe for cell, entry in self.grid.items() if cell.env == env)
         described = recipe.description("environment")
@@ -145,17 +146,17 @@ class Drawing:
         )
         stopping.check_parts(needs, rotting, noise)
         if (reservoir := rebuild(described["reservoir"])) is not None:
-            return Gaps.of(reservoir), noise.scale
+            return Gaps.of(reservoir), noise
         if env not in self.gaps:
             raise ValueError(
                 f"{needs} the gaps of the reservoir {described['reservoir']['name']}, which "
                 "a sweep records as it ends if they are finite: run the same sweep again"
             )
-        return self.gaps[env], noise.scale
+        return self.gaps[env], noise
 
 
-def _lowest_rate(rho: float, gaps: Gaps, scale: float) -> float:
+def _lowest_rate(rho: float, gaps: Gaps, noise: Gaussian | Bernoulli) -> float:
     """Return λ*, or NaN below the solver's range."""
     if rho < stopping.LEAST_RHO:
         return np.nan
-    return stopping.solve(max(rho, stopping.MIN_RHO), gaps, scale).rate
+    return stopping.solve(max(rho, stopping.MIN_RHO), gaps, noise).rate

@@ -87,7 +87,7 @@ def read_tile(path: Path) -> Json | None:
 def save_gaps(path: Path, gaps: Gaps) -> None:
     """Keep a reservoir's gaps, for the baselines of later plots."""
     with atomically(path) as file:
-        np.savez(file, values=gaps.values, shares=gaps.shares)
+        np.savez(file, values=gaps.values, shares=gaps.shares, best=gaps.best)
 
 
 def read_gaps(path: Path) -> Gaps | None:
@@ -95,7 +95,9 @@ def read_gaps(path: Path) -> Gaps | None:
     try:
         with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as arrays:
             return Gaps(
-                values=tuple(arrays["values"].tolist()), shares=tuple(arrays["shares"].tolist())
+                values=tuple(arrays["values"].tolist()),
+                shares=tuple(arrays["shares"].tolist()),
+                best=float(arrays.get("best", Gaps.best)),
             )
     except Exception:
         return None

@@ -116,6 +116,8 @@ _MOVED_NAMES = {
     "grid.Cell": "storage.legacy._PickledCell",
     "grid.Entry": "storage.legacy._PickledEntry",
     "ledger.Runs": "results.runs.Runs",
+    "optimum.gaps.Prior": "optimum.gaussian.Prior",
+    "optimum.stopping.Solution": "optimum.induction.Solution",
     "part.Part": "parameters.pytrees.PytreeDataclass",
     "policies.exp3.Block": "storage.legacy._BlockWithNextStart",
     "policies.shared.tournament.Entry": "backend.tournament.Contestant",

@@ -60,7 +60,7 @@ def test_sweep_is_the_librarys():
 
 
 @pytest.mark.end_to_end
-def test_the_readme_goes_from_the_shipped_scores_to_a_plot_with_the_optimum(monkeypatch):
+def test_the_readme_goes_from_the_shipped_headlines_to_a_plot_with_the_optimum(monkeypatch):
     shutil.copytree(ROOT / "experiments" / "data", "experiments/data")
     readme = (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
     (line,) = (line for line in readme if "empirical(file=" in line)
@@ -68,9 +68,11 @@ def test_the_readme_goes_from_the_shipped_scores_to_a_plot_with_the_optimum(monk
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     for command in line.split(" && "):
         assert run(command.removeprefix("jaxrot ")) == 0
-    *_, lowest, fresh = (dict(line.get_xydata()) for line in figures[0].axes[0].lines)
-    assert lowest[1e-3] == pytest.approx(0.4117, rel=0.002)
-    assert fresh[1e-3] == pytest.approx(1.7716 - 1.2852, abs=1e-4)
+    for_clicks, *_, lowest, fresh = (dict(line.get_xydata()) for line in figures[0].axes[0].lines)
+    arms = jaxrot.reservoirs.Empirical.read("experiments/data/synthetic-headlines.csv", "rate")
+    rate = jaxrot.theory.optimal_rate(1e-5, reservoir=arms, noise=jaxrot.noise.Bernoulli())
+    assert lowest[1e-5] == rate < for_clicks[1e-5] < 1.13 * rate
+    assert fresh[1e-5] == pytest.approx(arms.best() - arms.means.mean())
 
 
 def test_optimal_stopping_is_told_the_environment():
@@ -146,7 +148,7 @@ def test_plot_and_summary_simulate_nothing(tmp_path, monkeypatch, capsys):
         ("sweep --policy optimal_stopping --rho 0 --horizon 5", "at least 1e-06"),
         (f"sweep {ONE_RUN} --reservoir 'empirical(file=no.csv)'", "cannot read no.csv: No such"),
         (f"sweep {ONE_RUN} --reservoir 'empirical(column=a)'", "empirical(file=..., column=...)"),
-        (f"sweep {ONE_RUN} --noise bounded", "needs gaussian noise, got bounded"),
+        (f"sweep {ONE_RUN} --noise bounded", "needs gaussian or bernoulli noise, got bounded"),
         (f"trace {ONE_RUN} --rotting random", "needs constant rotting, got random"),
         ("trace --policy cbt --rho 0 --horizon 1e9", "100,000,000"),
         ("sweep --policy cbt --rho 0 --horizon 5 --seeds 50-99", "write 50:100"),

@@ -17,6 +17,7 @@ from jaxrot.provenance.labels import label
         ),
         ("ssucb(stale_index=true)", jaxrot.SSUCB.released()),
         ("AUCB-TP.released()", jaxrot.AUCBTP.released()),
+        ("forager.for_clicks()", jaxrot.Forager.for_clicks()),
         ("jaxrot:UCBTASW(delta=0.1)", jaxrot.UCBTASW(delta=0.1)),
     ],
 )
@@ -38,6 +39,7 @@ def test_policies(text, expected):
         ("ucb_tp(delta=1", "must look like"),
         ("ucb_tp(delta=print(1))", "must be a number"),
         ("ss_greedy.released()", "no released variant"),
+        ("ucb_tp.for_clicks()", "no for_clicks variant"),
         ("no_such_module:Mine", "cannot import 'no_such_module'"),
         ("math:pi", "must be a Policy"),
     ],
@@ -74,6 +76,7 @@ def test_a_function_of_the_users():
     assert choices.policy(f"{__name__}:tuned") is tuned
     assert choices.policy("jaxrot:UCBTP") == jaxrot.UCBTP()
     assert choices.policy("jaxrot:UCBTP.released") == jaxrot.UCBTP.released()
+    assert choices.policy("jaxrot:Forager.for_clicks") == jaxrot.Forager.for_clicks()
 
 
 def test_a_part_within_a_policy():

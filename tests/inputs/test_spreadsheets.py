@@ -3,7 +3,7 @@
 import io
 import zipfile
 
-import captions
+import headlines
 import numpy as np
 import pytest
 
@@ -208,9 +208,12 @@ def test_rows_past_those_that_show_the_layout(rows, read):
     assert read(text) == sorted(means)
 
 
-def test_the_shipped_scores():
-    means = Empirical.read(captions.SCORES).means
-    assert (len(means), means.mean(), means[-1]) == pytest.approx((9250, 1.2852, 1.7716), abs=5e-5)
+def test_the_shipped_headlines_are_the_scripts_own():
+    assert headlines.TABLE.read_text(encoding="utf-8") == headlines.table()
+    clicks, impressions, rates = (
+        np.array(columns.read(headlines.TABLE, name)) for name in ("clicks", "impressions", "rate")
+    )
+    assert rates == pytest.approx(clicks / impressions, abs=6e-6)
 
 
 @pytest.mark.parametrize("clicked", [[0] * 97 + [1] * 3, [0] * 100, ["1.0", "0.0"] * 50])

@@ -4,13 +4,15 @@ import forager_fit
 import jax
 import numpy as np
 import pytest
-from forager_trials import NEAR, over_the_rate, sweep
+from forager_trials import NEAR, sweep
+from leaderboard import over_the_rate
 from scipy.optimize import brentq
 
 import jaxrot
 from jaxrot import Env
 from jaxrot.noise import Gaussian
 from jaxrot.policies import forager
+from jaxrot.provenance.labels import label
 
 KEY, SHORT = jax.random.key(0), 3 * 10**5
 
@@ -32,9 +34,9 @@ def test_it_is_near_the_rate_where_marginal_value_is_not(case):
 
 
 @pytest.mark.slow
-def test_all_fourteen_cases():
+def test_all_the_cases_that_need_no_file():
     ratios = [over_the_rate(jaxrot.Forager(), env)[0] for env in NEAR.values()]
-    assert len(ratios) == 14
+    assert len(ratios) == 11
     assert np.mean(ratios) <= 1.05
     assert np.max(ratios) <= 1.12
 
@@ -91,10 +93,32 @@ def test_bad_weights_are_refused(weights, message):
 
 @pytest.mark.slow
 def test_a_short_fit_improves_on_its_first_guess():
-    fitted = forager_fit.fit(KEY, generations=20)
+    fitted = forager_fit.fit(KEY, forager_fit.SEARCHES["default"]._replace(generations=20))
     candidates = np.array([forager.FITTED, fitted, forager_fit.FIRST_GUESS.ravel()])
     count = 2048  # the two fits differ by about 0.007, and so many give a standard error of 0.001
     places = np.random.default_rng(0).random((count, 4))
-    scores = forager_fit.log_regrets(candidates, places, jax.random.split(KEY, count))
+    keys = jax.random.split(KEY, count)
+    scores = forager_fit.log_regrets(candidates, forager_fit.gaussian_environment, places, keys)
     shipped, short, first = scores.mean(axis=1)
     assert shipped < short < first
+
+
+@pytest.mark.slow
+def test_the_weights_for_clicks_are_ahead_on_new_environments_like_their_fits():
+    candidates, count = np.array([forager.FITTED_FOR_CLICKS, forager.FITTED]), 256
+    places, keys = np.random.default_rng(0).random((count, 5)), jax.random.split(KEY, count)
+    ours, default = forager_fit.log_regrets(candidates, forager_fit.click_environment, places, keys)
+    assert np.mean(default - ours) > 4 * np.std(default - ours) / np.sqrt(count)
+
+
+def test_the_weights_for_clicks_have_a_label_of_their_own():
+    class Mine(jaxrot.Forager):
+        margin: float = 0
+
+    for_clicks = jaxrot.Forager.for_clicks()
+    assert (
+        label(for_clicks) == label(jaxrot.Forager(list(for_clicks.weights))) == "forager.for_clicks"
+    )
+    assert label(Mine(for_clicks.weights, margin=2)) == "mine.for_clicks(margin=2)"
+    assert label(jaxrot.Forager()) == "forager"
+    assert label(jaxrot.Forager(for_clicks.weights + 0.001)).startswith("forager(weights=")

@@ -26,7 +26,7 @@ def compare(cls, parameters, horizon, rho, seed=0, parts=None, model=None):
         policy = cls(**parameters)
         sample = gaps.sample(policy.reservoir)
         law = gaps.UNIFORM if sample is None else gaps.Gaps.merged(sample)
-        solved = stopping.solve(rho, law, policy.noise.scale)
+        solved = stopping.solve(rho, law, policy.noise)
         parameters = {
             "boundary": lambda n: np.interp(n, solved.pulls, solved.boundary, right=-np.inf)
         }
@@ -145,6 +145,24 @@ def test_forager_under_bernoulli_rewards_and_without_noise():
             compare(jaxrot.Forager, {}, 2311, rho, seed, **options)
 
 
+@pytest.mark.end_to_end
+def test_forager_for_clicks():
+    for seed, rho in enumerate([1e-4, 0.003]):
+        compare(jaxrot.Forager, vars(jaxrot.Forager.for_clicks()), 2311, rho, seed, **BERNOULLI)
+
+
+def test_optimal_stopping_under_bernoulli_rewards():
+    means = [0.002, 0.02, 0.05, 0.3]
+    parts = BERNOULLI["parts"] | {"reservoir": reservoirs.Empirical(means)}
+    model = BERNOULLI["model"] | {"initial": lambda u: means[int(4 * u)], "best": 0.3}
+    slow, _, fast = (
+        compare(jaxrot.OptimalStopping, parts, 2311, rho, seed, parts, model)
+        for seed, rho in enumerate([1e-4, 0.001, 0.01])
+    )
+    assert max(slow.counts.values()) > 200  # where the solver takes strides
+    assert min(fast.paid_means) == 0
+
+
 def test_cbt_holds_good_arms_under_bernoulli_rewards():
     for seed, beta in enumerate([0.5, 1, 2]):
         bandit = compare(jaxrot.CBT, {"beta": beta}, 2311, 1e-5, seed, **BERNOULLI)
@@ -184,6 +202,10 @@ class TestTheAcceleratorForm:
     @pytest.mark.slow
     def test_an_index_policy_of_many_arms(self):
         compare(jaxrot.SSThompson, {"arms": 257}, 1999, 0.002)
+
+    @pytest.mark.end_to_end
+    def test_optimal_stopping_under_bernoulli_rewards(self):
+        test_optimal_stopping_under_bernoulli_rewards()
 
     def test_ties(self):
         test_subsamples_of_many_rows_with_ties(jaxrot.SSGreedy)

@@ -88,5 +88,5 @@ def test_bad_requests(results):
     with pytest.raises(ValueError, match="one horizon"):
         results.curves()
     other = jaxrot.sweep(Stay(), horizon=300, env=jaxrot.Env(noise=jaxrot.noise.Bounded()))
-    with pytest.raises(ValueError, match="baselines need gaussian noise, got bounded"):
+    with pytest.raises(ValueError, match="baselines need gaussian or bernoulli noise, got bounded"):
         other.plot(baselines=True)
