@@ -12,6 +12,7 @@ nav:
   - your-own-loop.md
   - your-own-arms.md
   - sweeps.md
+  - Measures: measures.md
   - A whole figure: whole-figure.md
   - your-own-setup.md
   - results.md

@@ -28,6 +28,7 @@ from races import CONTESTED, ours, panel_rhos, race, spread, time_ratio, timed
 
 import jaxrot
 from jaxrot.backend import machine
+from jaxrot.cli.choices import MEASURES
 
 try:
     from peers import numba_loops
@@ -220,6 +221,14 @@ def saving(rounds):
         time_ratio("save and load 10^6 short runs against 10^5", *short, rounds)
 
 
+def measures(rounds):
+    print("\nTime with the manual's three measures, as a multiple of that without")
+    for rhos, seeds in (RHO, 4096), (panel_rhos(MIDDLE), 512):
+        plain = functools.partial(ours, "ucb_tp", rhos, MIDDLE, seeds)
+        measured = functools.partial(plain, measures=MEASURES)
+        time_ratio(f"ucb_tp, {len(rhos)} rho x {seeds:,} seeds", measured, plain, rounds)
+
+
 def process(*words, **variables):
     """The seconds, peak megabytes and output of a fresh Python process."""
     with tempfile.TemporaryDirectory() as folder:
@@ -289,7 +298,7 @@ def loop_flag(rounds):
 # The peak memory of a child starts from its parent's, so those sections come first.
 PROCESSES = memory, cold, loop_flag
 RACES = threshold, ssucb, index, thompson, later, relatives, tuning, cores
-OTHERS = one_seed, one_call, own_loop, growth, saving, core_time
+OTHERS = one_seed, one_call, own_loop, growth, saving, measures, core_time
 SECTIONS = {f.__name__: f for f in (*PROCESSES, *RACES, *OTHERS)}
 
 

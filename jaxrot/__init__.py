@@ -1,8 +1,9 @@
 """Rotting bandits with infinitely many arms, in JAX."""
 
 from jaxrot import noise, reservoirs, rotting, testing, theory
-from jaxrot.engine.rollout import Run, Steps, simulate, trace
+from jaxrot.engine.rollout import MeasuredRun, Run, Steps, simulate, trace
 from jaxrot.env import BanditState, Env
+from jaxrot.measures import Step
 from jaxrot.parameters.pytrees import static
 from jaxrot.plots.one_run import plot_trace
 from jaxrot.policies.always_fresh import AlwaysFresh
@@ -53,6 +54,7 @@ __all__ = [
     "Forager",
     "IndexPolicy",
     "MarginalValue",
+    "MeasuredRun",
     "OptimalStopping",
     "Outcome",
     "Policy",
@@ -61,6 +63,7 @@ __all__ = [
     "Run",
     "SSGreedy",
     "SSThompson",
+    "Step",
     "Steps",
     "SubsampleView",
     "UCBTPView",

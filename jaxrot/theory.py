@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrot.inputs import checks
+from jaxrot.measures import REGRET
 from jaxrot.noise import Bernoulli, Gaussian
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.reservoirs import Reservoir, Uniform
 from jaxrot.results import stats
-from jaxrot.results.results import Results, has_env_labels, series_of
+from jaxrot.results.results import Results, has_env_labels, series_against
 from jaxrot.results.tables import Columns, columns
 
 __all__ = [
@@ -140,19 +141,23 @@ def optimal_rate(
     return stopping.solve(rho, Gaps.of(reservoir), noise, resolution).rate
 
 
-def slopes(results: Results, against: str, level: float = 0.95) -> Columns:
+def slopes(
+    results: Results, against: str, level: float = 0.95, *, measure: str = REGRET
+) -> Columns:
     """The exponents that results show: the least-squares slope in
 
         log(mean regret) = slope · log(x) + constant.
 
-    There is one row for each environment, policy, and horizon or rule of rho. Each mean is over
-    all the seeds that its point has, as in a plot. Intervals come from a bootstrap of whole seeds,
-    because all runs of one seed share their arms and noise. They are NaN if a point has one seed.
+    There is one row for each line of a plot against x, but for the level ones. Each mean is over
+    all the seeds that its point has, and a mean of 0 or less makes the slope NaN. Intervals come
+    from a bootstrap of whole seeds, because all runs of one seed share their arms and noise. They
+    are NaN if a point has one seed.
 
     Args:
         results: with two or more positive values of x.
-        against: which of "rho" and "horizon" is x.
+        against: x, which is "rho", "horizon", or a parameter of `summary(parameters=True)`.
         level: the intervals' confidence.
+        measure: "arms_drawn" or one of the sweep's measures, in place of the regret.
 
     Examples:
         >>> import jaxrot
@@ -160,46 +165,47 @@ def slopes(results: Results, against: str, level: float = 0.95) -> Columns:
         >>> print(jaxrot.theory.slopes(results, "horizon")["slope"].round(1))  # linear regret
         [1.]
     """
-    if against not in ("rho", "horizon"):
-        raise ValueError(f"against must be 'rho' or 'horizon', got {against!r}")
     stats.check_level(level)
-    rows = []
-    for line in series_of(results, against):
-        if len(points := np.flatnonzero(line.x > 0)) > 1:
+    lines, rows = series_against(results, against, measure), []
+    for line in lines:
+        if len(points := np.flatnonzero(line.x > 0)) > 1 and not line.is_level:
             seeds = np.unique(np.concatenate([line.seeds[i] for i in points]))
             is_run = np.stack([np.isin(seeds, line.seeds[i]) for i in points])
-            regret = np.zeros(is_run.shape)
-            regret[is_run] = np.concatenate([line.regret[i] for i in points])
-            fit = _fit(np.log(line.x[points]), regret, is_run, level)
+            totals = np.zeros(is_run.shape)
+            totals[is_run] = np.concatenate([line.totals[i] for i in points])
+            fit = _fit(np.log(line.x[points]), totals, is_run, level)
             rows.append((line.env, line.policy, *line.fixed.values(), len(points), *fit))
     if not rows:
         raise ValueError(f"a slope needs results at two or more positive values of {against}")
-    other = "horizon" if against == "rho" else "rho"
+    fixed = ["rho" if name == "rule" else name for name in lines[0].fixed]
     return columns(
-        ["env", "policy", other, "points", "slope", "low", "high"], rows, has_env_labels(results)
+        ["env", "policy", *fixed, "points", "slope", "low", "high"], rows, has_env_labels(results)
     )
 
 
 def _fit(
-    x: np.ndarray, regret: np.ndarray, is_run: np.ndarray, level: float
+    x: np.ndarray, totals: np.ndarray, is_run: np.ndarray, level: float
 ) -> tuple[float, float, float]:
     """Return the least-squares slope and its percentile interval.
 
-    `regret` and `is_run` are [point, seed], and the regret is 0 where a point lacks a seed.
+    `totals` and `is_run` are [point, seed], and a total is 0 where a point lacks a seed.
     """
     weights = (x - x.mean()) / np.sum((x - x.mean()) ** 2)
-    means = regret.sum(axis=1) / is_run.sum(axis=1)
-    slope = float(weights @ np.log(means))
+
+    def slope_of(means: np.ndarray) -> float:
+        return float(weights @ np.log(means)) if (means > 0).all() else np.nan
+
+    means = totals.sum(axis=1) / is_run.sum(axis=1)
     if is_run.sum(axis=1).min() < 2:
-        return slope, np.nan, np.nan
-    seeds, generator = regret.shape[1], np.random.default_rng(0)
+        return slope_of(means), np.nan, np.nan
+    seeds, generator = totals.shape[1], np.random.default_rng(0)
 
     def resampled_slope() -> float:
         drawn = generator.integers(seeds, size=seeds)
-        totals, counts = regret[:, drawn].sum(axis=1), is_run[:, drawn].sum(axis=1)
+        sums, counts = totals[:, drawn].sum(axis=1), is_run[:, drawn].sum(axis=1)
         # A point keeps its mean if none of its few seeds was drawn.
-        return float(weights @ np.log(np.where(counts > 0, totals / counts.clip(1), means)))
+        return slope_of(np.where(counts > 0, sums / counts.clip(1), means))
 
     resampled = [resampled_slope() for _ in range(_RESAMPLES)]
     low, high = np.quantile(resampled, [(1 - level) / 2, (1 + level) / 2])
-    return slope, low, high
+    return slope_of(means), low, high

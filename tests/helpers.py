@@ -175,6 +175,10 @@ def made_up(tile):
             seed=seed,
             curve=np.outer(cell.rho + 1 / (2 + seed), times).astype(tile.dtype),
             arms_drawn=(1 + seed % 7).astype("int32"),
+            measures={
+                name: np.outer(len(name) + seed, times).astype(tile.dtype)
+                for name in recipe.measures
+            },
         )
         for cell, recipe in zip(tile.cells, tile.recipes, strict=True)
     ]

@@ -1,6 +1,6 @@
-"""The sweep in `data/format-1-own` and `data/format-2`, and what `data/format-3` adds to it.
+"""The sweep in `data/format-1-own` and `data/format-2`, and what the later formats add to it.
 
-As a script, it writes a directory like the last.
+As a script, it writes a directory like `data/format-4`. `data/format-3` is that without measures.
 """
 
 import sys
@@ -45,7 +45,9 @@ WIDER_POLICIES = {
 WIDER_OPTIONS = OPTIONS | {
     "env": {"u²": OPTIONS["env"], "louder": jaxrot.Env(0, reservoir=Squared(), noise=Gaussian(2))}
 }
+MEASURES = {"switches": lambda step: step.switched, "paid, Σ": lambda step: step.reward}
 
 if __name__ == "__main__":
-    jaxrot.sweep(jaxrot.AlwaysFresh(), seeds=range(2, 4), out=sys.argv[1], **OPTIONS)
-    jaxrot.sweep(WIDER_POLICIES, seeds=range(2, 6), out=sys.argv[1], **WIDER_OPTIONS)
+    saved = {"measures": MEASURES, "out": sys.argv[1]}
+    jaxrot.sweep(jaxrot.AlwaysFresh(), seeds=range(2, 4), **saved, **OPTIONS)
+    jaxrot.sweep(WIDER_POLICIES, seeds=range(2, 6), **saved, **WIDER_OPTIONS)

@@ -61,6 +61,10 @@ class Arms(NamedTuple):
     def selected(self) -> Arm:
         return self.table.held
 
+    @property
+    def selected_slot(self) -> Array:
+        return jnp.uint32(0) if self.table.slot is None else self.table.slot
+
     def select(self, slot: ArrayLike, fresh: ArrayLike, draw: Callable[[Array], Array]) -> Self:
         """Select the arm in `slot`, or a `fresh` one in its place. Arm k has the mean `draw(k)`."""
         needed = (self.spare.number != self.drawn) & fresh

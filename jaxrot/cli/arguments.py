@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 from typing import NoReturn
 
-from jaxrot.cli import specs
+from jaxrot.cli import choices, specs
+from jaxrot.measures import REGRET
 from jaxrot.parameters.pytrees import PytreeDataclass
 from jaxrot.policies.contract.base import Policy
 from jaxrot.rules import PARTS
@@ -24,7 +25,11 @@ _EXAMPLES = {
         "--seeds 50:100 --out job1",
     ],
     "trace": ["jaxrot trace --policy ucb_tp marginal_value --rho 1e-3 --horizon 1e4 --out run.png"],
-    "plot": ["jaxrot plot runs", "jaxrot plot runs --kind time --rho 1e-3 --out time.pdf"],
+    "plot": [
+        "jaxrot plot runs",
+        "jaxrot plot runs --kind time --rho 1e-3 --out time.pdf",
+        "jaxrot plot runs --x confidence --measure arms_drawn",
+    ],
     "summary": ["jaxrot summary runs", "jaxrot summary job0 job1"],
 }
 
@@ -116,6 +121,12 @@ def _parser() -> argparse.ArgumentParser:
     sweep = command("sweep", "run every policy at every rho and horizon, in every environment")
     _add_grid(sweep, True, _choices(Policy))
     _add_parts(sweep, several=True)
+    sweep.add_argument(
+        "--measure",
+        nargs="+",
+        action="extend",
+        help=f"add these up too: {', '.join(choices.MEASURES)} or module:function",
+    )
     sweep.add_argument("--out", type=Path, metavar="DIR", help="save here, and resume from here")
     _add_running(sweep)
 
@@ -133,10 +144,11 @@ def _parser() -> argparse.ArgumentParser:
 
     plot = command("plot", "plot saved results, with a panel for each environment")
     plot.add_argument(
-        "--kind", choices=["rho", "horizon", "time", "spread"], help="what regret is drawn against"
+        "--kind", choices=["rho", "horizon", "time", "spread"], help="what to draw against"
     )
+    plot.add_argument("--x", metavar="NAME", help="a parameter to draw against, such as confidence")
     plot.add_argument("--log", action="store_true", help="logarithmic axes")
-    plot.add_argument("--per-pull", action="store_true", help="divide regret by the pulls")
+    plot.add_argument("--per-pull", action="store_true", help="divide by the pulls")
     plot.add_argument(
         "--baselines", action="store_true", help="add the lowest regret, and always_fresh's"
     )
@@ -149,6 +161,9 @@ def _parser() -> argparse.ArgumentParser:
         )
         reader.add_argument(
             "--env", nargs="+", action="extend", metavar="ENV", help="only these environments"
+        )
+        reader.add_argument(
+            "--measure", default=REGRET, help="regret (default), arms_drawn, or one of the sweep's"
         )
         _add_grid(reader, False, "only these labels")
     return parser

@@ -1,13 +1,14 @@
-"""The policies and environments that a command's options choose."""
+"""The policies, environments and measures that a command's options choose."""
 
 import dataclasses
 import itertools
 from argparse import Namespace
 from typing import Any, NamedTuple
 
-from jaxrot.cli.specs import Spec, imported_function
+from jaxrot.cli.specs import Spec, imported_function, known_name
 from jaxrot.env import Env
 from jaxrot.inputs import notation
+from jaxrot.measures import Functions
 from jaxrot.messages import warn
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.optimal_stopping import OptimalStopping
@@ -16,6 +17,12 @@ from jaxrot.results.environments import default_label
 from jaxrot.rules import PARTS
 from jaxrot.sweeps.experiment import without_rho
 from jaxrot.sweeps.setups import PolicyOrFunction
+
+MEASURES: Functions = {
+    "switches": lambda step: step.switched,
+    "good": lambda step: (step.regret < 0.1) / step.horizon,
+    "simple": lambda step: step.regret * (step.t == step.horizon),
+}
 
 
 class _Part(NamedTuple):
@@ -45,6 +52,22 @@ def environments(options: Namespace) -> Env | dict[str, Env]:
         return without_rho(labelled)
     ((_, only),) = labelled
     return only
+
+
+def measures(texts: list[str]) -> Functions:
+    """Find each measure by its name, or as `module:function`, which has its function's name."""
+    found: dict[str, Any] = {}
+    for text in texts:
+        if ":" in text:
+            name, function = text.rpartition(":")[-1].strip(), imported_function(text)
+            if function is None:
+                raise ValueError(f"measure {text!r} must be a function of one step")
+        else:
+            name = known_name("measure", text, MEASURES)
+            function = MEASURES[name]
+        if found.setdefault(name, function) is not function:
+            raise ValueError(f"two measures have the name {name!r}: rename one")
+    return found
 
 
 def policy(text: str) -> PolicyOrFunction:

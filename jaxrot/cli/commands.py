@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrot.backend import machine
-from jaxrot.cli import arguments, choices
+from jaxrot.cli import arguments, choices, specs
 from jaxrot.engine.rollout import trace
 from jaxrot.inputs import checks, notation
+from jaxrot.measures import REGRET, Functions
 from jaxrot.messages import warn
-from jaxrot.parameters.pytrees import replace_unchecked
+from jaxrot.parameters.pytrees import replace_unchecked, user_classes
 from jaxrot.plots import one_run
-from jaxrot.results.results import Results, has_env_labels
+from jaxrot.results.results import Results, as_text, has_env_labels
 from jaxrot.rules import PARTS
 from jaxrot.storage.files import WriteError
 from jaxrot.storage.reading import load
@@ -46,8 +47,10 @@ def _key(text: str) -> Any:
 def _run(experiment: Experiment, options: Namespace, **more: Any) -> Results:
     parts = [setup.policy for setup in experiment.setups.values()]
     parts += [getattr(env, name) for env in experiment.envs.values() for name in PARTS]
+    modules = [cls.__module__ for part in parts for cls in user_classes(part)]
+    modules += [specs.module_of(x) for x in getattr(options, "measure", None) or [] if ":" in x]
     address = options.scheduler
-    with cluster.connect(address, parts) if address else contextlib.nullcontext() as executor:
+    with cluster.connect(address, modules) if address else contextlib.nullcontext() as executor:
         return runner.run(
             experiment,
             out=options.out,
@@ -83,17 +86,20 @@ def _paper(options: Namespace) -> _Report:
     return _Report(text=f"{paper.report(results)}\n{wrote}", figures=results.runs["regret"])
 
 
-def _experiment(options: Namespace, points: Any, seeds: Any) -> Experiment:
+def _experiment(
+    options: Namespace, points: Any, seeds: Any, measures: Functions | None = None
+) -> Experiment:
     envs = choices.environments(options)
     policies = [choices.policy(text) for text in options.policy]
-    return build(policies, envs, _key(options.key), points, seeds)
+    return build(policies, envs, _key(options.key), points, seeds, measures)
 
 
 def _sweep(options: Namespace) -> _Report:
     points = itertools.product(options.horizon, options.rho)
-    results = _run(_experiment(options, points, options.seeds), options)
+    measures = choices.measures(options.measure or [])
+    results = _run(_experiment(options, points, options.seeds, measures), options)
     saved = f"\nSaved in {options.out}" if options.out else ""
-    return _Report(text=f"{results}{saved}", figures=results.runs["regret"])
+    return _Report(text=f"{results}{saved}", figures=[results.runs[x] for x in (REGRET, *measures)])
 
 
 def _selected(options: Namespace) -> Results:
@@ -104,7 +110,7 @@ def _selected(options: Namespace) -> Results:
 
 def _summary(options: Namespace) -> _Report:
     results = _selected(options)
-    return _Report(text=str(results), figures=results.runs["regret"])
+    return _Report(text=as_text(results, options.measure), figures=results.runs[options.measure])
 
 
 def _figure() -> Any:
@@ -123,14 +129,15 @@ def _plot(options: Namespace) -> _Report:
     from jaxrot.plots import legends
 
     results, figure = _selected(options), legends.own(_figure())
-    style = {name: getattr(options, name) for name in ("kind", "log", "per_pull", "baselines")}
+    names = "kind", "x", "measure", "log", "per_pull", "baselines"
+    style = {name: getattr(options, name) for name in names}
     if has_env_labels(results):
         results.plot_panels(figure, **style)
     else:
         results.plot(figure.subplots(), **style)
     folder = options.directories[0] if len(options.directories) == 1 else Path()
     wrote = _save(figure, options.out or folder / "plot.png")
-    return _Report(text=wrote, figures=results.runs["regret"])
+    return _Report(text=wrote, figures=results.runs[options.measure])
 
 
 def _trace(options: Namespace) -> _Report:

@@ -13,7 +13,7 @@ from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP
 from jaxrot.results import spans
 from jaxrot.results.cells import grouped
-from jaxrot.results.results import Results, series_of
+from jaxrot.results.results import Results, series_against
 from jaxrot.results.tables import table
 from jaxrot.sweeps.estimates import Load
 from jaxrot.sweeps.experiment import Experiment, build
@@ -87,22 +87,22 @@ def save_figure(results: Results, out: Path, released: bool) -> None:
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     from jaxrot.plots import lettering, styles
-    from jaxrot.plots.lines import draw_lines, looks_of
+    from jaxrot.plots.lines import View, draw_lines, looks_of
     from jaxrot.results.drawing import curves
 
     largest = int(results.runs["horizon"].max())
     figure = Figure(figsize=(8, 6), dpi=200, layout=(layout := ConstrainedLayoutEngine()))
     first, *others = figure.subplots(2, 2).flat
-    lines = series_of(results.select(horizon=largest, rho=_AGAINST_RHO), "rho")
+    lines = series_against(results.select(horizon=largest, rho=_AGAINST_RHO), "rho")
     lines = [line._replace(x=np.cbrt(line.x)) for line in lines]
     by_label = styles.assign(line.policy for line in lines)
     against_rho = curves(lines)
     looks = looks_of(against_rho, by_label, first)
-    rows = draw_lines(first, against_rho, looks, "rho")
+    rows = draw_lines(first, against_rho, looks, View(kind="rho"))
     first.set(title=f"(a) $T$ = {largest:,}", xlabel=r"$\varrho^{1/3}$")
     for letter, ax, (rule, power) in zip("bcd", others, _AGAINST_HORIZON.items(), strict=True):
-        against_horizon = series_of(results.select(rho=rule), "horizon")
-        draw_lines(ax, curves(against_horizon), looks, "horizon")
+        against_horizon = series_against(results.select(rho=rule), "horizon")
+        draw_lines(ax, curves(against_horizon), looks, View(kind="horizon"))
         ax.set_title(rf"({letter}) $\varrho = T^{{{power}}}$")
     for ax in figure.axes:
         ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=_if_large(ax.get_xlim()))

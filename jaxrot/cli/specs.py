@@ -38,7 +38,7 @@ def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 
-def _match(what: str, given: str, names: Iterable[str]) -> str:
+def known_name(what: str, given: str, names: Iterable[str]) -> str:
     """The name that differs from `given` only in case and separators."""
     known = {_plain(name): name for name in names}
     if _plain(given) in known:
@@ -50,17 +50,22 @@ def _match(what: str, given: str, names: Iterable[str]) -> str:
     raise ValueError(f"unknown {what} {given!r}: {hint}")
 
 
+def module_of(name: str) -> str:
+    """Return the module that `module:name` or `module.py:name` imports."""
+    return name.strip().rpartition(":")[0].removesuffix(".py")
+
+
 def _imported(name: str) -> Any:
-    module, _, attribute = name.rpartition(":")
+    module, attribute = module_of(name), name.rpartition(":")[-1]
     if os.getcwd() not in sys.path:  # as under `python -m`
         sys.path.append(os.getcwd())
     try:
-        found = vars(importlib.import_module(module.removesuffix(".py")))
+        found = vars(importlib.import_module(module))
     except (ImportError, SyntaxError, TypeError, ValueError) as error:
         raise ValueError(f"cannot import {module!r} for {name!r}: {error}") from None
     public = (key for key in found if not key.startswith("_"))
     return found[
-        attribute if attribute in found else _match(f"name in {module}", attribute, public)
+        attribute if attribute in found else known_name(f"name in {module}", attribute, public)
     ]
 
 
@@ -116,7 +121,7 @@ def _arguments(cls: type[PytreeDataclass], text: str, names: list[str]) -> dict[
         given, equals, value = item.partition("=")
         if not equals:
             raise ValueError(f"write each parameter of {cls.name} as name=value, got {item!r}")
-        name = _match(f"parameter of {cls.name}", given.strip(), names)
+        name = known_name(f"parameter of {cls.name}", given.strip(), names)
         if name in arguments:
             raise ValueError(f"{cls.name} is given {name} twice")
         arguments[name] = value.strip()
@@ -145,7 +150,7 @@ class Spec:
         if not (spec := _SPEC.fullmatch(text)):
             raise ValueError(f"a {what} must look like name or name(parameter=value), got {text!r}")
         known, name = built_in(kind), spec["name"]
-        found: Any = _imported(name) if ":" in name else known[_match(what, name, known)]
+        found: Any = _imported(name) if ":" in name else known[known_name(what, name, known)]
         its_class = found if isinstance(found, type) else type(found)
         if not issubclass(its_class, kind):
             raise ValueError(f"{name} must be a {kind.__name__}, got {found!r}")

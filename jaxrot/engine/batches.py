@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrot.engine import loops
 from jaxrot.env import Env
+from jaxrot.measures import Measures
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.policies.contract.base import Policy
 
@@ -26,6 +27,7 @@ class Batch(NamedTuple):
     env: Env
     rho: Any  # [groups, lanes]
     keys: Any  # [lanes]
+    measures: Measures = ()
 
 
 class _Own(NamedTuple):
@@ -69,7 +71,7 @@ def start_batch(batch: Batch, horizon: int) -> loops.State:
     """Each run's state before its first step."""
 
     def start(policy: Policy, env: Env, key: Array, no_state_yet: None) -> loops.State:
-        return loops.start(policy, env, key, horizon)
+        return loops.start(policy, env, key, horizon, batch.measures)
 
     return _for_each_run(start, batch, state=None, serial=False)
 
@@ -77,6 +79,7 @@ def start_batch(batch: Batch, horizon: int) -> loops.State:
 @functools.partial(jax.jit, static_argnames="serial")
 def advance_batch(
     batch: Batch, state: loops.State, segment: loops.Segment, serial: bool
-) -> tuple[loops.State, Array]:
+) -> tuple[loops.State, loops.Totals]:
     """`loops.advance` for each run: one after another if `serial`, and else side by side."""
-    return _for_each_run(functools.partial(loops.advance, segment=segment), batch, state, serial)
+    advance = functools.partial(loops.advance, segment=segment, measures=batch.measures)
+    return _for_each_run(advance, batch, state, serial)

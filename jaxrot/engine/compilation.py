@@ -10,17 +10,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxrot.backend import draws, jax_releases
 from jaxrot.backend.memo import Memo, signature
 from jaxrot.backend.settings import settings_version
 from jaxrot.engine.batches import Batch, advance_batch
-from jaxrot.engine.loops import Segment, State
+from jaxrot.engine.loops import Segment, State, Totals
 
 NARROW_LANES = 32  # a batch of this width has compiler options of its own
 
-Advance = Callable[[Batch, State, Segment], tuple[State, Array]]
+Advance = Callable[[Batch, State, Segment], tuple[State, Totals]]
 
 _programs = Memo(size=256)
 # Tracing holds Python's lock. If threads take turns at it, the first can begin to compile sooner.
@@ -65,7 +64,7 @@ def compile_advance(
 ) -> jax.stages.Compiled:
     """The program of `advance_batch`, for arguments like these."""
 
-    def loop(inputs: tuple[Batch, Segment], state: State) -> tuple[State, Array]:
+    def loop(inputs: tuple[Batch, Segment], state: State) -> tuple[State, Totals]:
         batch, segment = inputs
         return advance_batch(batch, state, segment, serial)
 
@@ -83,7 +82,7 @@ def compiled_advance(
         work_out=lambda: compile_advance(batch, state, segment, serial=serial, on_cpu=on_cpu),
     )
 
-    def advance(batch: Batch, state: State, segment: Segment) -> tuple[State, Array]:
+    def advance(batch: Batch, state: State, segment: Segment) -> tuple[State, Totals]:
         result, _spare = program((batch, segment), state)
         return result
 

@@ -14,11 +14,12 @@ from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.arms import Arms
 from jaxrot.backend.batching import varying_with
 from jaxrot.backend.draws import CHUNK
-from jaxrot.backend.floats import KahanSum, has_nan
+from jaxrot.backend.floats import KahanSum, has_nan, unfused
 from jaxrot.backend.indexing import write_row
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.env import Env
+from jaxrot.measures import REGRET, Measures, Step
 from jaxrot.parameters.signatures import check_methods
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.contract.rare_updates import RareUpdate, do_if_due, split_update
@@ -29,6 +30,8 @@ CHECKPOINTS = 32
 # How many steps an accelerator fuses. More would compile far more slowly, for few launches saved.
 _UNROLL, _UNROLL_WITH_SLOTS = 8, 4
 
+Totals = dict[str, Array]  # the regret and each measure, by name
+
 
 class State(NamedTuple):
     """All that a run carries from one chunk to the next."""
@@ -36,10 +39,15 @@ class State(NamedTuple):
     policy: Any
     arms: Arms
     regret: KahanSum
+    measured: dict[str, KahanSum]  # by the measures' names
+
+    @property
+    def totals(self) -> Totals:
+        return {REGRET: self.regret.value} | {name: x.value for name, x in self.measured.items()}
 
 
 class Checkpoints(NamedTuple):
-    """The moments at which regret is recorded, counted in two ways."""
+    """The moments at which the totals are recorded, counted in two ways."""
 
     chunks: np.ndarray
     steps: np.ndarray
@@ -53,7 +61,7 @@ class Segment(NamedTuple):
 
     horizon: Any
     done: Any  # the chunks played so far
-    stops: Any  # after how many chunks in all to record the regret; the last ends the segment
+    stops: Any  # after how many chunks in all to record the totals; the last ends the segment
 
 
 def checkpoints(horizon: int) -> Checkpoints:
@@ -81,11 +89,12 @@ def select(policy: Policy, state: Any, t: Array) -> Action:
 
 
 @functools.partial(jax.jit, static_argnames="horizon")
-def start(policy: Policy, env: Env, key: Array, horizon: int) -> State:
+def start(policy: Policy, env: Env, key: Array, horizon: int, measures: Measures = ()) -> State:
     """The state before the first step."""
     learner = init(policy, key, env.rho, jnp.asarray(env.reservoir.best(), float), horizon)
     arms = reset(env, policy._padded_slots(horizon))
-    return State(policy=learner, arms=arms, regret=KahanSum.zero())
+    measured = {measure.name: KahanSum.zero() for measure in measures}
+    return State(policy=learner, arms=arms, regret=KahanSum.zero(), measured=measured)
 
 
 @functools.partial(jax.jit, static_argnames="routine")
@@ -119,6 +128,28 @@ def step(
     return state._replace(policy=varying_with(learner, state.regret), arms=arms), action, outcome
 
 
+def _measure(
+    measures: Measures, before: Arms, after: Arms, t: Array, horizon: Any, outcome: Outcome
+) -> Totals:
+    """What a step adds to each measure, given the arms before and after it."""
+    if not measures:
+        return {}
+    fresh = after.drawn != before.drawn
+    this_step = Step(
+        # In x64 mode, a quotient of int32s would still be a float32.
+        t=jnp.asarray(t, int),
+        horizon=jnp.asarray(horizon, int),
+        slot=after.selected_slot.astype(int),
+        fresh=fresh,
+        n=after.selected.pulls.astype(int),
+        mean=outcome.mean,
+        reward=outcome.reward,
+        regret=outcome.regret,
+        switched=(t > 1) & (fresh | (after.selected_slot != before.selected_slot)),
+    )
+    return {x.name: jnp.where(t <= horizon, unfused(x(this_step)), 0) for x in measures}
+
+
 def play_chunk(
     policy: Policy,
     env: Env,
@@ -128,6 +159,7 @@ def play_chunk(
     index: Array,
     routine: bool = False,
     count: int = CHUNK,
+    measures: Measures = (),
 ) -> tuple[State, tuple[Action, Outcome]]:
     """Play the chunk with this index, from 0. Also return what happened at each of its steps."""
     first, update = index * CHUNK + 1, split_update(policy, state.policy)
@@ -135,27 +167,30 @@ def play_chunk(
     for rare in update.each_chunk:
         state = state._replace(policy=rare.done(state.policy, first))
 
-    def play_step(carry: tuple[State, Array, Array], random: draws.Draws) -> tuple[Any, Any]:
-        state, t, regret = carry
-        state, action, outcome = step(
-            policy, env, key, state, t, random, live=t <= horizon, routine=routine
+    def play_step(carry: tuple[State, Array, Totals], random: draws.Draws) -> tuple[Any, Any]:
+        before, t, sums = carry
+        after, action, outcome = step(
+            policy, env, key, before, t, random, live=t <= horizon, routine=routine
         )
-        return (state, t + 1, regret + outcome.regret), (action, outcome)
+        terms = _measure(measures, before.arms, after.arms, t, horizon, outcome)
+        terms[REGRET] = outcome.regret
+        return (after, t + 1, {name: sums[name] + terms[name] for name in sums}), (action, outcome)
 
     unroll = 1  # steps with a branch do not fuse
     if routine:
         unroll = _UNROLL if state.arms.slots == 1 else _UNROLL_WITH_SLOTS
-    carry = state, first, jnp.zeros_like(state.regret.value)
-    (state, _, regret), steps = draws.scan_steps(
+    carry = state, first, jax.tree.map(jnp.zeros_like, state.totals)
+    (state, _, sums), steps = draws.scan_steps(
         play_step, carry, key, done=first - 1, count=count, unroll=unroll
     )
-    return state._replace(regret=state.regret.add(regret)), steps
+    measured = {name: total.add(sums[name]) for name, total in state.measured.items()}
+    return state._replace(regret=state.regret.add(sums[REGRET]), measured=measured), steps
 
 
 def advance(
-    policy: Policy, env: Env, key: Array, state: State, segment: Segment
-) -> tuple[State, Array]:
-    """Play a segment, and return the state and the regret at each of its stops.
+    policy: Policy, env: Env, key: Array, state: State, segment: Segment, measures: Measures
+) -> tuple[State, Totals]:
+    """Play a segment, and return the state and the totals at each of its stops.
 
     The entries of stops that repeat, or are done, mean nothing.
     """
@@ -166,7 +201,7 @@ def advance(
         if not is_traced(index):  # with jit disabled every step is slow, so stop at the horizon
             even_horizon = horizon + horizon % 2  # normals are drawn in pairs
             count = min(CHUNK, int(even_horizon - index * CHUNK))
-        state, _ = play_chunk(policy, env, words, horizon, state, index, routine, count)
+        state, _ = play_chunk(policy, env, words, horizon, state, index, routine, count, measures)
         return state
 
     if forms.for_accelerator():
@@ -179,20 +214,20 @@ def advance(
 
 def _advance_on_cpu(
     play: Callable[..., State], key: Array, state: State, segment: Segment
-) -> tuple[State, Array]:
+) -> tuple[State, Totals]:
     """Each level of loops adds to a CPU's time to compile, so one loop passes all the stops."""
 
-    def play_and_record(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, curve = carry
+    def play_and_record(index: Array, carry: tuple[State, Totals]) -> tuple[State, Totals]:
+        state, curves = carry
         # XLA would move the work on the key out of the loop, into a dozen kernels of its own. Tied
         # to the index, the key seems to change at every turn.
         tied_key, _ = draws.barrier((key, index))
         state = play(draws.key_words(tied_key), index, state, routine=False)
         next_stop = jnp.sum(segment.stops <= index)
-        return state, write_row(curve, next_stop, state.regret.value)
+        return state, write_row(curves, next_stop, state.totals)
 
-    curve = varying_with(jnp.zeros(len(segment.stops)), state.regret)
-    return lax.fori_loop(segment.done, segment.stops[-1], play_and_record, (state, curve))
+    curves = varying_with(dict.fromkeys(state.totals, jnp.zeros(len(segment.stops))), state.regret)
+    return lax.fori_loop(segment.done, segment.stops[-1], play_and_record, (state, curves))
 
 
 class _Position(NamedTuple):
@@ -202,7 +237,7 @@ class _Position(NamedTuple):
 
 def _advance_on_accelerator(
     play: Callable[..., State], periodic: list[RareUpdate], state: State, segment: Segment
-) -> tuple[State, Array]:
+) -> tuple[State, Totals]:
     """A branch stalls an accelerator, so only the chunks with a periodic update have any.
 
     `experiments/accelerators.py` knows these loops by the names of their scopes.
@@ -219,14 +254,14 @@ def _advance_on_accelerator(
         state = play_chunks(at.state, at.done, due, routine=True)
         return _Position(state=play_chunks(state, due, end, routine=False), done=end)
 
-    def play_to_stop(at: _Position, stop: Array) -> tuple[_Position, Array]:
+    def play_to_stop(at: _Position, stop: Array) -> tuple[_Position, Totals]:
         if periodic:
             with jax.named_scope("periods"):
                 turn = functools.partial(play_past_next_update, stop)
                 state = lax.while_loop(lambda at: at.done < stop, turn, at).state
         else:
             state = play_chunks(at.state, at.done, stop, routine=False)
-        return _Position(state=state, done=varying_with(stop, segment.done)), state.regret.value
+        return _Position(state=state, done=varying_with(stop, segment.done)), state.totals
 
-    end, curve = lax.scan(play_to_stop, _Position(state=state, done=segment.done), segment.stops)
-    return end.state, curve
+    end, curves = lax.scan(play_to_stop, _Position(state=state, done=segment.done), segment.stops)
+    return end.state, curves

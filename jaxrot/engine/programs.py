@@ -1,5 +1,6 @@
 """The fingerprints of what a run plays, which decide what must be compiled again."""
 
+import dataclasses
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Self
@@ -10,6 +11,7 @@ from jax import Array
 from jaxrot.backend import draws
 from jaxrot.engine import loops
 from jaxrot.env import Env
+from jaxrot.measures import Measures
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.index_policy import IndexPolicy
 from jaxrot.provenance import fingerprints, recipes
@@ -19,21 +21,29 @@ from jaxrot.provenance.recipes import Code
 
 
 class Program(NamedTuple):
-    """The fingerprints of one policy, at one horizon, in one environment."""
+    """The fingerprints of one policy, at one horizon, in one environment, with its measures."""
 
     start: Fingerprint
     step: Fingerprint  # the same at horizons whose states have one shape
     environment: Fingerprint
+    measures: dict[str, Fingerprint]  # by name
 
     @classmethod
-    def of(cls, policy: Policy, env: Env, horizon: int, snapshot: Snapshot) -> Self:
+    def of(
+        cls, policy: Policy, env: Env, horizon: int, snapshot: Snapshot, measures: Measures = ()
+    ) -> Self:
         start, step = start_and_step(policy, horizon, snapshot)
         (environment,) = fingerprints.of_environment(env, snapshot)
-        return cls(start=start, step=step, environment=environment)
+        of_each = of_measures(measures, snapshot)
+        return cls(start=start, step=step, environment=environment, measures=of_each)
+
+    @property
+    def fingerprints(self) -> list[Fingerprint]:
+        return [self.start, self.step, self.environment, *self.measures.values()]
 
     @property
     def impure(self) -> bool:
-        return any(fingerprint.impure for fingerprint in self)
+        return any(fingerprint.impure for fingerprint in self.fingerprints)
 
     def starting(self) -> AbstractContextManager[None]:
         """Return the context in which to trace and compile the start of a run."""
@@ -41,7 +51,7 @@ class Program(NamedTuple):
 
     def stepping(self) -> AbstractContextManager[None]:
         """Return the main loop's context. Without the start's fingerprint, horizons share it."""
-        return fingerprints.reusing_only(self.step, self.environment)
+        return fingerprints.reusing_only(self.step, self.environment, *self.measures.values())
 
     def code(self, policy: Policy, env: Env) -> Code:
         """Hash the program with the parameters of its policy and its environment."""
@@ -49,6 +59,7 @@ class Program(NamedTuple):
             release=recipes.present_release(),
             environment=recipes.hash_of(env, [self.environment]),
             policy=recipes.hash_of(policy, [self.start, self.step]),
+            measures=tuple(self.measures[name].hash for name in sorted(self.measures)),
         )
 
 
@@ -71,6 +82,25 @@ def start_and_step(policy: Policy, horizon: int, snapshot: Snapshot) -> list[Fin
     start = snapshot.fingerprint(_start, policy, key, number, number, horizon=horizon)
     state, _slots = start.results
     return [start, snapshot.fingerprint(_step, policy, state, t, number)]
+
+
+def of_measures(measures: Measures, snapshot: Snapshot) -> dict[str, Fingerprint]:
+    """Each measure's fingerprint, by its name."""
+    return {measure.name: snapshot.of_measure(measure) for measure in measures}
+
+
+def reusable(measures: Measures, code: dict[str, Fingerprint]) -> Measures:
+    """Make the measures equal to any others that have these names and fingerprints."""
+    return tuple(dataclasses.replace(x, version=code[x.name].cache_key) for x in measures)
+
+
+def impure_measure_warnings(code: dict[str, Fingerprint]) -> list[str]:
+    """Return a warning for each measure that takes numbers from outside JAX."""
+    return [
+        fingerprints.impurity_warning(f"Measure {name!r}", "use only the fields of its step")
+        for name, fingerprint in code.items()
+        if fingerprint.impure
+    ]
 
 
 def impurity_warnings(policy: Policy, code: Sequence[Fingerprint]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxrot.backend.slot_table import Table, full_table
 from jaxrot.engine import compilation, debugging, loops, programs
 from jaxrot.env import Env, override_warnings
 from jaxrot.inputs import checks
+from jaxrot.measures import REGRET, Functions, Measures, checked_measures
 from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
@@ -44,6 +45,22 @@ class Run(NamedTuple):
     curve: Array
 
 
+class MeasuredRun(NamedTuple):
+    """The result of `simulate` with measures: the four fields of a `Run`, and two more.
+
+    Attributes:
+        measures: each measure's sum over the run, by its name.
+        measure_curves: each measure's sum so far at each of `times`, by its name.
+    """
+
+    regret: Array
+    arms_drawn: Array
+    times: Array
+    curve: Array
+    measures: dict[str, Array]
+    measure_curves: dict[str, Array]
+
+
 class Steps(NamedTuple):
     """The result of `trace`. Entry i of each array is step t = i + 1.
 
@@ -58,7 +75,17 @@ class Steps(NamedTuple):
     reward: Array
 
 
-def simulate(key: Array, policy: Policy, env: Env, horizon: float) -> Run:
+@overload
+def simulate(
+    key: Array, policy: Policy, env: Env, horizon: float, *, measures: None = None
+) -> Run: ...
+@overload
+def simulate(
+    key: Array, policy: Policy, env: Env, horizon: float, *, measures: Functions
+) -> MeasuredRun: ...
+def simulate(
+    key: Array, policy: Policy, env: Env, horizon: float, *, measures: Functions | None = None
+) -> Run | MeasuredRun:
     """Play `policy` for `horizon` steps, and add up the regret
 
         R(T) = Σ_t (best mean - mean of the arm pulled at step t).
@@ -71,6 +98,8 @@ def simulate(key: Array, policy: Policy, env: Env, horizon: float) -> Run:
         policy: a built-in policy, or your own.
         env: the bandit.
         horizon: T, a whole number up to 2·10⁹. Static.
+        measures: by name, functions from a `Step` to one number, to add up over the run too. With
+            any, the result is a `MeasuredRun`. Under `jit`, close over them.
 
     Examples:
         >>> import jax, jaxrot
@@ -80,8 +109,15 @@ def simulate(key: Array, policy: Policy, env: Env, horizon: float) -> Run:
         >>> found = jax.vmap(per_pull)(jax.numpy.array([1e-4, 1e-3, 1e-2]))
         >>> [round(x, 2) for x in found.tolist()]
         [0.27, 0.53, 0.87]
+        >>> run = jaxrot.simulate(
+        ...     jax.random.key(0), jaxrot.AlwaysFresh(), jaxrot.Env(), 100,
+        ...     measures={"switches": lambda step: step.switched},
+        ... )
+        >>> print(run.measures["switches"])
+        99.0
     """
-    return _play(_add_up_regret, key, policy, env, checks.whole("horizon", horizon))
+    horizon = checks.whole("horizon", horizon)
+    return _play(_add_up, key, policy, env, horizon, checked_measures(measures))
 
 
 def trace(key: Array, policy: Policy, env: Env, horizon: float) -> Steps:
@@ -93,9 +129,8 @@ def trace(key: Array, policy: Policy, env: Env, horizon: float) -> Steps:
         >>> steps.arm.tolist(), [round(mean, 1) for mean in steps.mean.tolist()]
         ([0, 0, 0, 0], [0.6, 0.5, 0.4, 0.3])
     """
-    return _play(
-        _keep_every_step, key, policy, env, checks.whole("horizon", horizon, high=_MAX_KEPT_STEPS)
-    )
+    horizon = checks.whole("horizon", horizon, high=_MAX_KEPT_STEPS)
+    return _play(_keep_every_step, key, policy, env, horizon, measures=())
 
 
 class _Start(NamedTuple):
@@ -104,13 +139,16 @@ class _Start(NamedTuple):
     key: Array
     policy: Policy
     env: Env
+    measures: Measures
     state: loops.State
 
 
 _Loop = Callable[[_Start, int], Any]  # given the horizon too
 
 
-def _play(loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int) -> Any:
+def _play(
+    loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int, measures: Measures
+) -> Any:
     """Check the arguments, and run `loop` with the user's code as it now stands."""
     checks.instance("policy", policy, Policy)
     checks.instance("env", env, Env)
@@ -123,59 +161,82 @@ def _play(loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int) -> An
     env_code = fingerprints.for_one_call(env, fingerprints.of_environment)
     warn(*own_parts.all_warnings(env, env_code), *programs.impurity_warnings(policy, policy_code))
     code = [*policy_code, *env_code]
+    if not settings.jit_is_disabled():
+        measure_code = programs.of_measures(measures, fingerprints.Snapshot())
+        warn(*programs.impure_measure_warnings(measure_code))
+        measures = programs.reusable(measures, measure_code)
+        code += measure_code.values()
     # Code that cannot be read may hold a value that the user's `vmap` traces, out of our sight.
     run = _run_under_jit if any(fingerprint.unreadable for fingerprint in code) else _run
     with forms.using(forms.accelerated_on("cpu")), fingerprints.reusing_only(*code):
         if not settings.debugs_nans():
-            return run(loop, key, policy, env, horizon)
+            return run(loop, key, policy, env, horizon, measures)
         with settings.nans_marked():
-            result = run(loop, key, debugging.watched(policy), env, horizon)
+            result = run(loop, key, debugging.watched(policy), env, horizon, measures)
     if is_traced(faulty := has_nan(result)):
         return jax.tree.map(jnp.copy, result)  # so that JAX's own check sees it
+    if faulty and measures and not has_nan(result.regret):
+        names = [repr(name) for name, total in result.measures.items() if has_nan(total)]
+        raise FloatingPointError(f"measure {', '.join(names)} is NaN in a run of {policy.name}")
     if faulty:
         debugging.raise_at_first_nan(key, policy, env, horizon, f"a run of {policy.name}")
     return result
 
 
-def _run(loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int) -> Any:
+def _run(
+    loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int, measures: Measures
+) -> Any:
     """Where `jit` would make a slow loop of it, a plain call is compiled as a sweep is."""
     is_usual = not (settings.jit_is_disabled() or forms.for_accelerator())
     can_gain = is_usual and horizon > _SHORT_RUN and one_kernel_request()
     cpu = compilation.cpu_of_plain_call((key, policy, env)) if can_gain else None
     if cpu is None:
-        return _run_under_jit(loop, key, policy, env, horizon)
-    start = _Start(key=key, policy=policy, env=env, state=loops.start(policy, env, key, horizon))
+        return _run_under_jit(loop, key, policy, env, horizon, measures)
+    state = loops.start(policy, env, key, horizon, measures)
+    start = _Start(key=key, policy=policy, env=env, measures=measures, state=state)
     return compilation.call_on_cpu(loop, start, horizon, cpu)
 
 
 @functools.partial(jax.jit, static_argnames=("loop", "horizon"))
-def _run_under_jit(loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int) -> Any:
+def _run_under_jit(
+    loop: _Loop, key: Array, policy: Policy, env: Env, horizon: int, measures: Measures
+) -> Any:
     # Inside the user's `jit`, the parameters may be constants. XLA would then work with them as it
     # compiles, and round otherwise than in a sweep, where they never are. A barrier hides them.
     policy, env = lax.optimization_barrier((policy, env))
 
     def run() -> Any:
-        state = draws.barrier(loops.start(policy, env, key, horizon))
+        state = draws.barrier(loops.start(policy, env, key, horizon, measures))
         state = varying_with(state, key, policy, env)
-        return loop(_Start(key=key, policy=policy, env=env, state=state), horizon)
+        return loop(
+            _Start(key=key, policy=policy, env=env, measures=measures, state=state), horizon
+        )
 
     return forms.by_platform(run)
 
 
-def _add_up_regret(start: _Start, horizon: int) -> Run:
-    checkpoints = loops.checkpoints(horizon)
+def _add_up(start: _Start, horizon: int) -> Run | MeasuredRun:
+    checkpoints, last_step = loops.checkpoints(horizon), jnp.int32(horizon)
     whole_run = loops.Segment(
-        horizon=jnp.int32(horizon),
+        # A measure may divide by the horizon. By a constant, XLA rounds otherwise than in a sweep.
+        horizon=lax.optimization_barrier(last_step) if start.measures else last_step,
         done=varying_with(jnp.int32(0), start.state),
         stops=jnp.asarray(checkpoints.chunks),
     )
-    state, curve = loops.advance(start.policy, start.env, start.key, start.state, whole_run)
-    return Run(
+    state, curves = loops.advance(
+        start.policy, start.env, start.key, start.state, whole_run, start.measures
+    )
+    curve = curves.pop(REGRET)
+    run = Run(
         regret=curve[-1],
         arms_drawn=state.arms.drawn,
         times=jnp.asarray(checkpoints.steps),
         curve=curve,
     )
+    if not start.measures:
+        return run
+    totals = {name: so_far[-1] for name, so_far in curves.items()}
+    return MeasuredRun(**run._asdict(), measures=totals, measure_curves=curves)
 
 
 class _Numbering(NamedTuple):

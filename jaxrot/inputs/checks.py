@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import unicodedata
 from typing import Any
 
 import jax
@@ -16,6 +17,10 @@ MAX_HORIZON = 2 * 10**9
 MAX_SLOTS = 10**8
 FLOAT32_LIMIT = 3e38
 _MAKE_ONE = 'make one with jax.random.key(seed, impl="threefry2x32")'
+
+# Categories of Unicode.
+_NOT_IN_A_LINE = {"Cc", "Cs", "Zl", "Zp"}  # controls, surrogates, and line and paragraph breaks
+_INVISIBLE = {"Zs", "Cf"}  # spaces and joiners
 
 
 def unmasked(name: str, value: Any) -> None:
@@ -71,6 +76,13 @@ def flag(name: str, value: Any) -> None:
     """Require True or False."""
     if not isinstance(value, bool):
         raise ValueError(f"{name} must be True or False, got {value!r}")
+
+
+def one_line(name: str, text: Any) -> None:
+    """Allow any line that shows something. Many languages need spaces and joiners of their own."""
+    kinds = set(map(unicodedata.category, text)) if isinstance(text, str) else set()
+    if kinds & _NOT_IN_A_LINE or kinds <= _INVISIBLE:
+        raise ValueError(f"{name} must be one line of text, got {text!r}")
 
 
 def array(name: str, value: Any) -> jax.Array:

@@ -3,10 +3,12 @@
 import weakref
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.artist import getp
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from matplotlib.path import Path
 from matplotlib.ticker import FixedLocator
 
 from jaxrot.backend.integers import divide_up
@@ -15,7 +17,15 @@ from jaxrot.plots import lettering
 _SHARE = 0.4  # of the axes' area: a larger legend hides too much
 _MARGIN_INCHES = 0.3
 ROW_INCHES = 0.22
+_LAYOUT_INCHES = np.array([0.3, 0.45])  # of width and height, that `tight_layout` may yet take
 _FONT_SIZES = 8, 7, 6, 5, 4, 3
+_ALONG_THE_TOP: dict[str, Any] = {
+    "loc": "upper center",
+    "columnspacing": 0.8,
+    "handlelength": 1.6,
+    "handletextpad": 0.4,
+    "labelspacing": 0.3,
+}
 
 # Of the figures that may grow, in inches.
 _first_widths: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
@@ -82,10 +92,60 @@ def _grow(ax: Axes, by_pixels: float, to_height: float) -> None:
     figure.set_size_inches(width, max(height, to_height + _MARGIN_INCHES))
 
 
+def _least_size(ax: Axes) -> np.ndarray:
+    """The width and the height that the axes keep under any layout, in pixels."""
+    return (ax.get_window_extent().size - _LAYOUT_INCHES * ax.figure.dpi).clip(min=1)
+
+
+def _data_paths(ax: Axes) -> list[Path]:
+    """The lines, and the outlines of error bars and bands, in pixels."""
+    paths = [line.get_transform().transform_path(line.get_path()) for line in ax.lines]
+    paths += [x.get_transform().transform_path(p) for x in ax.collections for p in x.get_paths()]
+    return [path for path in paths if len(path)]
+
+
+def _covers_data(ax: Axes, legend: Legend) -> bool:
+    """Whether any data passes under the legend, or close to it."""
+    growth = ax.get_window_extent().size / _least_size(ax)  # of the legend, against the data
+    box = legend.get_window_extent().expanded(*(2 * growth - 1))  # all of it may be on one side
+    return any(path.intersects_bbox(box, filled=False) for path in _data_paths(ax))
+
+
+def _keep_top_free(ax: Axes, share: float) -> None:
+    """Extend the vertical axis, so that this share of it lies above all data."""
+    pixels = np.concatenate([path.vertices for path in _data_paths(ax)])
+    heights = ax.transAxes.inverted().transform(pixels)[:, 1]
+    highest = heights[np.isfinite(heights)].max(initial=0)
+    top = (ax.transAxes - ax.transData).transform([(0, highest / (1 - share))])
+    # Unlike a limit, a point of the data outlasts later plots, on shared axes too.
+    ax.update_datalim(top, updatex=False)
+    ax.autoscale_view(scalex=False)
+
+
+def _put_above_data(ax: Axes, entries: list[LegendRow]) -> bool:
+    """Set the legend along the top, and extend the axis under it. Return whether it fits there."""
+    if not ax.get_autoscaley_on():  # the user has chosen the limits
+        return False
+    least_width, least_height = _least_size(ax)
+    for size, most_share in ("small", 0.3), ("x-small", 0.6), ("xx-small", 0.8):
+        for columns in range(min(len(entries), 4), 0, -1):
+            box = _legend(ax, entries, size, ncols=columns, **_ALONG_THE_TOP).get_window_extent()
+            share = (ax.get_window_extent().y1 - box.y0) / least_height
+            if box.width < least_width and share < most_share:
+                _keep_top_free(ax, share)
+                return True
+    return False
+
+
 def add(ax: Axes, entries: list[LegendRow]) -> None:
-    """A legend within the axes. A large one goes beside them, or else is set in small columns."""
-    width, height = _fill(ax, _legend(ax, entries))
-    if max(width, height) < 0.95 and width * height < _SHARE and len(entries) <= 12:
+    """A legend within the axes, clear of the data. A large one goes beside them, or shrinks."""
+    ax.autoscale_view()
+    legend = _legend(ax, entries)
+    width, height = _fill(ax, legend)
+    is_small = max(width, height) < 0.95 and width * height < _SHARE and len(entries) <= 12
+    if is_small and not _covers_data(ax, legend):
+        return
+    if (is_small or not is_own(ax.figure)) and _put_above_data(ax, entries):
         return
     if is_own(ax.figure):
         columns = divide_up(len(entries), 24)

@@ -68,6 +68,11 @@ def typeset(name: Name) -> dict[str, Any]:
     return found
 
 
+def for_axis(words: str) -> dict[str, Any]:
+    """Keywords for an axis's label. One that the user sets later may still have mathematics."""
+    return typeset((words,)) | {"parse_math": "$" not in words}
+
+
 def label(name: Name) -> str:
     """For `Line2D.set_label`: plain, unless a legend of the user's own could not draw that."""
     if matplotlib.rcParams["text.usetex"] or _font_is_computer_modern():

@@ -1,4 +1,4 @@
-"""Draw several plots of regret side by side, on the same scales and with one legend."""
+"""Draw several plots side by side, on the same scales and with one legend."""
 
 import textwrap
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from jaxrot.backend.integers import divide_up
 from jaxrot.inputs import checks
 from jaxrot.plots import legends, lettering, lines, styles
 from jaxrot.plots.legends import LegendRow
-from jaxrot.plots.lines import BaselineCurves, Curve
+from jaxrot.plots.lines import BaselineCurves, Curve, View
 
 _TITLE_LETTERS_PER_INCH = 10
 
@@ -60,13 +60,11 @@ def draw(
     figure: Figure | None,
     panels: list[Panel],
     labels: list[str],
-    *,
-    kind: str,
-    log: bool,
-    per_pull: bool,
+    view: View,
     columns: int | None,
 ) -> Figure:
     """A whole figure, with styles for these labels. `Results.plot_panels` describes the options."""
+    kind = view.kind
     if columns is None:
         columns = _default_columns(len(panels), kind)
     columns = min(len(panels), checks.whole("columns", columns))
@@ -87,13 +85,13 @@ def draw(
     baseline_rows: list[LegendRow] = []
     for place, (ax, panel) in enumerate(zip(axes, panels, strict=True)):
         _add_title(ax, panel.title, inches=title_inches)
-        lines.choose_scales(ax, all_curves, kind, log)
+        lines.choose_scales(ax, all_curves, view)
         if kind == "spread":
-            lines.draw_spread(ax, panel.curves, by_label, per_pull)
+            lines.draw_spread(ax, panel.curves, by_label, view)
             continue
-        line_rows += lines.draw_lines(ax, panel.curves, looks, kind, per_pull)
+        line_rows += lines.draw_lines(ax, panel.curves, looks, view)
         if panel.baselines:
-            baseline_rows += lines.draw_baselines(ax, panel.baselines, per_pull, styles.ink())
+            baseline_rows += lines.draw_baselines(ax, panel.baselines, view.per_pull, styles.ink())
         if place % columns:
             ax.set_ylabel("")
             ax.tick_params("y", which="both", labelleft=False)

@@ -23,13 +23,13 @@ def _scale(axis: Any, values: np.ndarray, log: bool) -> None:
         set_scale("log")
 
 
-def choose_for_lines(ax: Axes, x: np.ndarray, regret: np.ndarray, kind: str, log: bool) -> None:
+def choose_for_lines(ax: Axes, x: np.ndarray, totals: np.ndarray, kind: str, log: bool) -> None:
     """For these points, and for the results that the axes hold already."""
-    is_wide = kind == "rho" and (x > 0).any() and x.max() >= 30 * x[x > 0].min()
-    _scale(ax.xaxis, x, log or bool(is_wide))
-    _scale(ax.yaxis, regret, log)
+    is_wide = x.min() >= 0 and x.any() and x.max() >= 30 * x[x > 0].min()
+    _scale(ax.xaxis, x, log or bool(is_wide and kind in ("rho", "parameter")))
+    _scale(ax.yaxis, totals, log)
 
 
-def choose_for_boxes(ax: Axes, regret: np.ndarray, log: bool) -> None:
+def choose_for_boxes(ax: Axes, totals: np.ndarray, log: bool) -> None:
     """Boxes lie along the horizontal axis."""
-    _scale(ax.xaxis, regret, log)
+    _scale(ax.xaxis, totals, log)

@@ -137,9 +137,10 @@ def is_of_a_part(description: Any) -> bool:
 
 
 def flattened(parameters: Description, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield each parameter with its name, which is dotted within a part, as in `noise.scale`."""
+    """Yield each parameter by its dotted name, as `noise.scale`. A part's value is its own name."""
     for name, value in parameters.items():
         if is_of_a_part(value):
+            yield prefix + name, value["name"]
             yield from flattened(value["parameters"], f"{prefix}{name}.")
         else:
             yield prefix + name, value

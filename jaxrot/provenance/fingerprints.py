@@ -25,6 +25,7 @@ from jax import Array
 from jaxrot import rules
 from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.memo import Memo, signature
+from jaxrot.measures import Measure, Step
 from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
 from jaxrot.provenance import callbacks, jaxprs
 from jaxrot.provenance.authors import has_user_code
@@ -80,6 +81,11 @@ class Snapshot:
 
         return self._taken.get(key, take)
 
+    def of_measure(self, measure: Measure) -> Fingerprint:
+        """Fingerprint a measure. Any fault of its function is raised here."""
+        key = measure, settings.settings_version()
+        return self._taken.get(key, lambda: _of_user_code(measure, (_any_step(),), Measure))
+
 
 def for_one_call(
     part: PytreeDataclass, take: Callable[[Any, Snapshot], Sequence[Fingerprint]]
@@ -98,6 +104,21 @@ def for_one_call(
 def scalar(dtype: Any) -> Any:
     """Make an argument that stands for one number of this kind."""
     return jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(dtype))
+
+
+def _any_step() -> Step:
+    count, number, flag = scalar(int), scalar(float), scalar(bool)
+    return Step(
+        t=count,
+        horizon=count,
+        slot=count,
+        fresh=flag,
+        n=count,
+        mean=number,
+        reward=number,
+        regret=number,
+        switched=flag,
+    )
 
 
 def _one_pull(env: rules.Parts, key: Array, t: Array, fresh: Array, random: draws.Draws) -> Any:

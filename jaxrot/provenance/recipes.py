@@ -52,21 +52,28 @@ def hash_of(part: PytreeDataclass, fingerprints: Sequence[Fingerprint]) -> str:
     return digest([*(each.hash for each in fingerprints), *map(array_digest, parameters)])
 
 
+def measure_subject(name: str) -> str:
+    """Return what a `Verdict`, and so a message, calls a measure."""
+    return f"measure {name}"
+
+
 class Code(NamedTuple):
     """The hashes of the code behind a run. A directory calls their text a definition."""
 
     release: str
     environment: str
     policy: str
+    measures: tuple[str, ...] = ()  # in the order of their sorted names
 
     def __str__(self) -> str:
-        return "-".join(self) if self.release else ""
+        hashes = self.release, self.environment, self.policy, *self.measures
+        return "-".join(hashes) if self.release else ""
 
     @classmethod
     def parse(cls, text: str) -> Self:
         """Read a definition. An empty one has three empty hashes, which match no others."""
-        release, environment, policy = text.split("-") if text else ("", "", "")
-        return cls(release=release, environment=environment, policy=policy)
+        release, environment, policy, *rest = text.split("-") if text else ("", "", "")
+        return cls(release=release, environment=environment, policy=policy, measures=tuple(rest))
 
 
 class Recipe(NamedTuple):
@@ -79,6 +86,7 @@ class Recipe(NamedTuple):
         code: each version that is known to give the runs, the latest last.
         backend: what ran them, or would.
         blind_spot: why its hashes cannot vouch for the code. Only code at hand can show that.
+        measures: their names. Like the key and the dtype, they are always compared.
     """
 
     key: tuple[int, ...] | None
@@ -88,17 +96,23 @@ class Recipe(NamedTuple):
     code: tuple[Code, ...] = ()
     backend: str = ""
     blind_spot: Cause | None = None
+    measures: tuple[str, ...] = ()
 
     def description(self, ingredient: Ingredient) -> Description:
         """Return the description of the environment's parts, or of the policy."""
         return json.loads(getattr(self, ingredient))
 
-    def has_user_class(self, ingredient: Ingredient) -> bool:
-        """Tell whether the environment, or the policy, has a class of the user's at any depth."""
-        return '"code": ' in getattr(self, ingredient)
+    @property
+    def measure_subjects(self) -> list[str]:
+        """The measures as subjects, in the order of their hashes."""
+        return [measure_subject(name) for name in sorted(self.measures)]
+
+    def is_users_code(self, subject: str) -> bool:
+        """Tell whether a subject is a measure, or has a class of the user's at any depth."""
+        return subject not in INGREDIENTS or '"code": ' in getattr(self, subject)
 
     def only(self, *kept: Ingredient) -> Self:
-        """Return the recipe with the descriptions and the hashes of only these ingredients."""
+        """Return the recipe with its measures, and only these of its ingredients."""
         other: dict[str, Any] = {name: "" for name in INGREDIENTS if name not in kept}
         return self._replace(code=tuple(code._replace(**other) for code in self.code), **other)
 
@@ -106,16 +120,20 @@ class Recipe(NamedTuple):
         """Return the recipe with this as the latest code that is known to give its runs."""
         return self._replace(code=(*(known for known in self.code if known != code), code))
 
-    def hashes(self, ingredients: Sequence[Ingredient] = INGREDIENTS) -> set[tuple[str, ...]]:
-        """Return these ingredients' hashes in each version of the code, whatever its release."""
-        recorded = [code for code in self.code if code.release]
-        return {tuple(getattr(code, name) for name in ingredients) for code in recorded}
+    def hashes(self, subjects: Sequence[str] | None = None) -> set[tuple[str, ...]]:
+        """Return the hashes of these subjects, or of all, in each version of the code."""
+        found = set()
+        for code in (code for code in self.code if code.release):
+            hashes = {"environment": code.environment, "policy": code.policy}
+            hashes |= dict(zip(self.measure_subjects, code.measures, strict=True))
+            found.add(tuple(hashes[subject] for subject in subjects or hashes))
+        return found
 
 
 class Difference(NamedTuple):
     """One value that two recipes do not share."""
 
-    subject: str  # "key", "dtype" or an ingredient
+    subject: str  # "key", "dtype", an ingredient or a measure
     path: str  # within the subject, such as ".noise.scale"
     there: str
     here: str
@@ -125,14 +143,15 @@ class Verdict(NamedTuple):
     """The answer of `compare`.
 
     Attributes:
-        differences: in the key, the dtype or the parameters. With any, code is not compared.
-        edited: the ingredients whose code hashes apart.
+        differences: in the key, the dtype, the parameters or the names of the measures. With any,
+            code is not compared.
+        edited: the ingredients and the measures whose code hashes apart.
         cause: why it cannot tell.
     """
 
     answer: Literal["same", "differs", "cannot tell"]
     differences: tuple[Difference, ...] = ()
-    edited: tuple[Ingredient, ...] = ()
+    edited: tuple[str, ...] = ()
     cause: Cause | None = None
 
 
@@ -143,28 +162,41 @@ def compare(there: Recipe, here: Recipe) -> Verdict:
     differences = [
         *_differences("key", "", there.key, here.key),
         *_differences("dtype", "", there.dtype, here.dtype),
+        *_unshared_measures(there, here),
     ]
     for name in ingredients:
         if getattr(there, name) != getattr(here, name):
             differences += _differences(name, "", there.description(name), here.description(name))
     if differences:
         return Verdict("differs", differences=tuple(differences))
-    if not (ingredients and there.code and here.code):
+    subjects = [*ingredients, *here.measure_subjects]
+    if not (subjects and there.code and here.code):
         return Verdict("same")
-    return _compare_code(there, here, ingredients)
+    return _compare_code(there, here, subjects)
 
 
-def _compare_code(there: Recipe, here: Recipe, ingredients: list[Ingredient]) -> Verdict:
+def _unshared_measures(there: Recipe, here: Recipe) -> Iterator[Difference]:
+    def status(name: str, recipe: Recipe) -> str:
+        return "present" if name in recipe.measures else "absent"
+
+    for name in sorted(set(there.measures) ^ set(here.measures)):
+        subject = measure_subject(name)
+        yield Difference(
+            subject=subject, path="", there=status(name, there), here=status(name, here)
+        )
+
+
+def _compare_code(there: Recipe, here: Recipe, subjects: list[str]) -> Verdict:
     """Compare the hashes jointly: runs may stay the same only because both ingredients changed."""
-    shares_hashes = bool(there.hashes(ingredients) & here.hashes(ingredients))
+    shares_hashes = bool(there.hashes(subjects) & here.hashes(subjects))
     if shares_hashes and here.blind_spot is None:
         return Verdict("same")
     if shares_hashes and here.blind_spot == "callback":
         return Verdict("cannot tell", cause="callback")
 
-    edited = tuple(name for name in ingredients if not there.hashes([name]) & here.hashes([name]))
+    edited = tuple(name for name in subjects if not there.hashes([name]) & here.hashes([name]))
     if not (edited or shares_hashes):  # each is known, but not together with the other
-        edited = tuple(ingredients)
+        edited = tuple(subjects)
     releases = {code.release for code in there.code} & {code.release for code in here.code}
     if not any(releases):
         cause: Cause = "no hashes" if releases else "another release"

@@ -93,6 +93,20 @@ def run_count(grid: Grid) -> int:
     return sum(spans.count(entry.seeds) for entry in grid.values())
 
 
+def measure_names(grid: Grid) -> tuple[str, ...]:
+    """Return the names of a grid's measures, which all of its cells share."""
+    return next((entry.recipe.measures for entry in grid.values()), ())
+
+
+def require_recipes(grid: Grid, needed_by: str) -> None:
+    """Raise ValueError if a grid does not record what produced its runs."""
+    if any(entry.recipe.key is None for entry in grid.values()):
+        raise ValueError(
+            f"{needed_by} needs the key and the policies, which results pickled by jaxrot 0.1 do "
+            "not record: load their directory, or run the sweep again"
+        )
+
+
 def function_labels(grid: Grid) -> set[str]:
     """Return the labels of the policies that may differ between cells, as a function gave some."""
     return {cell.policy for cell, entry in grid.items() if entry.from_function}

@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxrot.measures import REGRET
 from jaxrot.messages import warn
 from jaxrot.noise import Bernoulli, Gaussian
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.plots import lettering, panels
 from jaxrot.plots.lettering import Name
-from jaxrot.plots.lines import KINDS, BaselineCurves, Curve, draw
+from jaxrot.plots.lines import BaselineCurves, Curve, View, draw
 from jaxrot.provenance.descriptions import rebuild
 from jaxrot.results import stats
 from jaxrot.results.cells import Grid, shown
@@ -44,16 +45,17 @@ def curves(lines: list[Series], per_pull: bool = False, with_env: bool = False) 
     found = []
     for name, line in zip(_names(lines, with_env), lines, strict=True):
         divisor = line.pulls if per_pull else np.ones(len(line.x))
-        estimates = [stats.estimate(regret) for regret in line.regret]
+        estimates = [stats.estimate(totals) for totals in line.totals]
         found.append(
             Curve(
                 policy=line.policy,
                 name=name,
+                is_level=line.is_level,
                 x=line.x,
                 mean=np.array([estimate.mean for estimate in estimates]) / divisor,
                 low=np.array([estimate.low for estimate in estimates]) / divisor,
                 high=np.array([estimate.high for estimate in estimates]) / divisor,
-                last_regrets=line.regret[-1].astype(float) / divisor[-1],
+                last_totals=line.totals[-1].astype(float) / divisor[-1],
             )
         )
     return found
@@ -65,42 +67,33 @@ def _environments(lines: list[Series]) -> list[str]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Drawing:
-    """Some results, ready to be drawn. `Results.plot` describes the last four fields."""
+    """Some results, ready to be drawn."""
 
     lines: list[Series]
     grid: Grid
     gaps: dict[str, Gaps]
-    kind: str
-    log: bool
-    per_pull: bool
+    view: View
     baselines: bool
 
     def __post_init__(self) -> None:
-        if self.kind not in KINDS:
-            raise ValueError(f"kind must be one of {', '.join(KINDS)}, got {self.kind!r}")
-        if self.baselines and self.kind == "spread":
+        if self.baselines and self.view.kind == "spread":
             raise ValueError("baselines need a line plot, and not the spread")
+        if self.baselines and self.view.measure != REGRET:
+            raise ValueError(f"baselines are of the regret, and not of {self.view.measure!r}")
 
     @property
     def labels(self) -> list[str]:
         """The labels of the policies, which choose the styles."""
-        return [cell.policy for cell in self.grid]
+        return [x.policy for x in (self.lines if self.view.kind == "parameter" else self.grid)]
 
     def on_axes(self, ax: Axes | None) -> Axes:
         """Draw all lines together."""
-        return draw(
-            ax,
-            curves(self.lines, self.per_pull, with_env=len(_environments(self.lines)) > 1),
-            self.labels,
-            kind=self.kind,
-            log=self.log,
-            per_pull=self.per_pull,
-            baselines=self._baselines_of(self.lines),
-        )
+        together = curves(self.lines, self.view.per_pull, len(_environments(self.lines)) > 1)
+        return draw(ax, together, self.labels, self.view, self._baselines_of(self.lines))
 
     def in_panels(self, figure: Figure | None, columns: int | None) -> Figure:
         """Draw each environment's lines in a panel of their own."""
-        named_together = list(zip(self.lines, curves(self.lines, self.per_pull), strict=True))
+        named_together = list(zip(self.lines, curves(self.lines, self.view.per_pull), strict=True))
         contents = [
             panels.Panel(
                 title=shown(env),
@@ -109,31 +102,30 @@ class Drawing:
             )
             for env in _environments(self.lines)
         ]
-        return panels.draw(
-            figure,
-            contents,
-            self.labels,
-            kind=self.kind,
-            log=self.log,
-            per_pull=self.per_pull,
-            columns=columns,
-        )
+        return panels.draw(figure, contents, self.labels, self.view, columns)
 
     def _baselines_of(self, lines: list[Series]) -> BaselineCurves | None:
-        """Work out one pair of baselines for each distinct environment and set of points."""
+        """Work out one pair of baselines for all the lines that differ only in their policy."""
         if not self.baselines:
             return None
-        of_env = {env: self._gaps_and_noise(env) for env in _environments(lines)}
+        envs = dict.fromkeys(env for line in lines for env in line.envs)
+        of_env = {env: self._gaps_and_noise(env) for env in envs}
         if any(line.rho.min() < stopping.LEAST_RHO for line in lines):
             warn(f"λ* is not drawn where rho is below {stopping.MIN_RHO:g}, the solver's limit")
-        distinct = {(line.env, *line.x, *line.rho, *line.pulls): line for line in lines}
+        points: dict[Any, set[tuple[Any, ...]]] = {}
+        for line in lines:
+            its_points = zip(line.x, line.pulls, line.rho, line.envs, strict=True)
+            points.setdefault((line.env, *line.fixed.values()), set()).update(its_points)
+
         found = BaselineCurves(lowest=[], always_fresh=[])
-        for line in distinct.values():
-            gaps, noise = of_env[line.env]
-            pulls = np.ones(len(line.x)) if self.per_pull else line.pulls
-            rates = np.array([_lowest_rate(rho, gaps, noise) for rho in line.rho])
-            found.lowest.append(np.column_stack([line.x, rates * pulls]))
-            found.always_fresh.append(np.column_stack([line.x, gaps.mean * pulls]))
+        for together in dict.fromkeys(map(frozenset, points.values())):
+            lowest, always_fresh = [], []
+            for x, pulls, rho, env in sorted(together):
+                (gaps, noise), factor = of_env[env], 1 if self.view.per_pull else pulls
+                lowest.append((x, _lowest_rate(rho, gaps, noise) * factor))
+                always_fresh.append((x, gaps.mean * factor))
+            found.lowest.append(np.array(lowest))
+            found.always_fresh.append(np.array(always_fresh))
         return found
 
     def _gaps_and_noise(self, env: str) -> tuple[Gaps, Gaussian | Bernoulli]:

@@ -28,6 +28,13 @@ def found_in(grid: Grid, cells: dict[Cell, Runs]) -> list[str]:
                 f"Regret is NaN for policy {cell.policy!r}, {cell.where()}, "
                 f"seed {_first_few(bad.tolist())}. See jaxrot.testing.check_policy."
             )
+            continue
+        for name in runs.measures:
+            if len(bad := runs.seed[~np.isfinite(runs.totals(name))]):
+                found.append(
+                    f"Measure {name!r} is not finite for policy {cell.policy!r}, {cell.where()}, "
+                    f"seed {_first_few(bad.tolist())}."
+                )
     if any((runs.regret < -1e-6 * cell.horizon).any() for cell, runs in cells.items()):
         found.append("Some regret is negative: the reservoir has means above its best().")
     return found

@@ -15,10 +15,11 @@ from jaxrot.results.cells import (
     grouped,
     hidden_label,
     merged_grid,
+    require_recipes,
     with_env_label,
 )
 from jaxrot.results.environments import label_among
-from jaxrot.results.results import Results, require_recipes, warn_of_faults
+from jaxrot.results.results import Results, warn_of_faults
 from jaxrot.results.runs import Ledger
 from jaxrot.rules import PARTS
 
@@ -33,7 +34,8 @@ def join(results: Iterable[Results]) -> Results:
     """All the runs of several results, as one. A run that comes twice counts once.
 
     They may differ in their seeds, rho, horizons, policies or environments. Another key or dtype,
-    or one label with two meanings, is a ValueError. A gap in the seeds gives a warning.
+    other measures, or one label with two meanings, is a ValueError. A gap in the seeds gives a
+    warning.
 
     Examples:
         >>> import jaxrot
@@ -57,7 +59,7 @@ def join_named(parts: dict[str, Results]) -> Results:
     if len(parts) == 1:
         return next(iter(parts.values()))
     for part in parts.values():
-        require_recipes(part, needed_by="join")
+        require_recipes(part._grid, needed_by="join")
     parts = _with_env_labels_matched(parts)
     doubts: dict[str, str] = {}
     for claims in _claims_by_topic(parts):
@@ -139,7 +141,11 @@ def _claims(source: str, part: Results) -> Iterator[_Claim]:
         return _Claim(topic=topic, recipe=recipe, cell=cell, source=source, advice=advice)
 
     for cell, recipe in distinct:
-        yield claim("key", cell, Recipe(key=recipe.key, dtype=recipe.dtype))
+        yield claim(
+            "key", cell, Recipe(key=recipe.key, dtype=recipe.dtype, measures=recipe.measures)
+        )
+        if recipe.measures:
+            yield claim("measures' code", cell, recipe.only())
         yield claim(("env", cell.env), cell, recipe.only("environment"))
         if cell.policy not in varying:
             policy = recipe.only("policy")  # its hashes are those of one horizon
@@ -172,12 +178,12 @@ def _check_agreement(claims: list[_Claim]) -> dict[str, str]:
             raise _refusal([cell.explain(x, *places) for x in verdict.differences], second.advice)
         # An edit is refused on another back end too: no run can be played again here to excuse it.
         is_edit = verdict.answer == "differs" or verdict.cause == "another back end"
-        for ingredient in verdict.edited:
-            code = f"{cell.name_of(ingredient)}.code"
+        for subject in verdict.edited:
+            code = f"{cell.name_of(subject)}.code"
             if is_edit:
                 reason = f"{code} in {second.source} is not as in {first.source}"
                 raise _refusal([reason], _IF_REWORDED)
-            if second.recipe.has_user_class(ingredient):
+            if second.recipe.is_users_code(subject):
                 doubts[code] = (
                     f"{first.source} and {second.source} are from different releases of jaxrot or "
                     f"JAX, so {code} is taken on trust: run the older sweep again to check it"

@@ -8,19 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrot.inputs.values import as_list, parse_whole, rho_at
+from jaxrot.measures import ARMS_DRAWN, REGRET
 from jaxrot.messages import warn
 from jaxrot.optimum.gaps import Gaps
-from jaxrot.results import faults, series, stats
-from jaxrot.results.cells import Cell, Grid, rounded, shown
+from jaxrot.results import axes, faults, printing, stats
+from jaxrot.results.cells import Cell, Grid, measure_names, require_recipes, rounded, shown
 from jaxrot.results.runs import Runs, within
+from jaxrot.results.series import Series
 from jaxrot.results.tables import (
+    SUMMARY_COLUMNS,
     Columns,
     columns,
-    distinct_texts,
     html_table,
-    parameter_columns,
     printable,
     table,
+    varying_parameters,
 )
 
 if TYPE_CHECKING:
@@ -28,9 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxrot.results.drawing import Drawing
-
-_HEADER = *Cell._fields, "runs", "regret", "95% interval", "per pull"
-_QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
 
 def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]:
@@ -56,7 +55,8 @@ def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]
 class Results:
     """What `sweep`, `load` and `join` return. Tables are dictionaries of NumPy columns.
 
-    If the environments have labels, each table begins with an `env` column.
+    If the environments have labels, each table begins with an `env` column. Wherever a method takes
+    a `measure`, that is "regret", "arms_drawn", or a name from the sweep's `measures`.
 
     Examples:
         >>> import jaxrot
@@ -87,14 +87,15 @@ class Results:
 
     @functools.cached_property
     def runs(self) -> Columns:
-        """One row for each run: policy, horizon, rho, seed, regret and arms_drawn."""
+        """One row for each run: policy, horizon, rho, seed, regret, arms_drawn and each measure."""
         counts = np.array([len(runs.seed) for runs in self._cells.values()], int)
         rows = [list(self._place(cell).values()) for cell in self._cells]
         places = columns(Cell._fields, rows, has_env_labels(self))
         found = {name: np.repeat(column, counts) for name, column in places.items()}
-        for name, dtype in ("seed", int), ("regret", float), ("arms_drawn", int):
-            parts = [getattr(runs, name) for runs in self._cells.values()]
-            found[name] = np.concatenate([np.empty(0, dtype), *parts])
+        found["seed"] = np.concatenate([np.empty(0, int), *(x.seed for x in self._cells.values())])
+        for name in REGRET, ARMS_DRAWN, *measure_names(self._grid):
+            totals = np.concatenate([np.empty(0), *(x.totals(name) for x in self._cells.values())])
+            found[name] = totals.astype(int) if name == ARMS_DRAWN else totals
         return found
 
     @property
@@ -122,47 +123,53 @@ class Results:
             grid = {c: e._replace(rules=tuple(kept[c])) for c, e in grid.items() if c in kept}
         return Results(grid=grid, cells=self._cells, gaps=self._gaps)
 
-    def curves(self) -> tuple[np.ndarray, np.ndarray]:
-        """The checkpoints, and each row of `runs`' regret so far at them. It needs one horizon."""
+    def curves(self, measure: str = REGRET) -> tuple[np.ndarray, np.ndarray]:
+        """The checkpoints, and each row of `runs`' total so far at them. It needs one horizon."""
+        axes.check_measure(self._grid, measure, over_time=True)
         if len(horizons := {cell.horizon for cell in self._cells}) != 1:
             raise ValueError(f"curves need one horizon, got {sorted(horizons)}: use select first")
         parts = list(self._cells.values())
-        return parts[0].times, np.concatenate([runs.curve for runs in parts])
+        return parts[0].times, np.concatenate([runs.curves[measure] for runs in parts])
 
-    def summary(self, level: float = 0.95, *, parameters: bool = False) -> Columns:
-        """Regret by policy, horizon and rho: mean, standard error, t interval and quantiles.
+    def summary(
+        self, level: float = 0.95, *, parameters: bool = False, measure: str = REGRET
+    ) -> Columns:
+        """A measure by policy, horizon and rho: mean, standard error, t interval and quantiles.
 
         Args:
             level: the interval's confidence.
             parameters: whether to add a column for each numeric parameter that varies: a policy's,
                 such as `confidence`, or an environment's, such as `reservoir.beta`. It has NaN
                 where the parameter is None, or where there is none of that name.
+            measure: which one. By default the regret.
         """
+        axes.check_measure(self._grid, measure)
         rows = [
             (
                 *self._place(cell).values(),
                 len(runs.seed),
-                *stats.estimate(runs.regret, level),
-                *np.quantile(runs.regret, list(_QUANTILES.values())),
+                *stats.estimate(runs.totals(measure), level),
+                *np.quantile(runs.totals(measure), list(stats.QUANTILES.values())),
             )
             for cell, runs in self._cells.items()
         ]
-        names = [*Cell._fields, "runs", *stats.Estimate._fields, *_QUANTILES]
-        found = columns(names, rows, has_env_labels(self))
+        found = columns(SUMMARY_COLUMNS, rows, has_env_labels(self))
         if parameters:
-            require_recipes(self, needed_by="parameters=True")
-            found |= parameter_columns([self._grid[x].recipe for x in self._cells], taken=names)
+            require_recipes(self._grid, needed_by="parameters=True")
+            varying = varying_parameters([self._grid[cell].recipe for cell in self._cells])
+            found |= {name: parameter.values for name, parameter in varying.items()}
         return found
 
-    def compare(self, a: str, b: str, level: float = 0.95) -> Columns:
-        """The regret of the policy labelled `a` minus that of `b`, paired by seed."""
+    def compare(self, a: str, b: str, level: float = 0.95, *, measure: str = REGRET) -> Columns:
+        """The measure of the policy labelled `a` minus that of `b`, paired by seed."""
+        axes.check_measure(self._grid, measure)
         first, second = self.select(a)._cells, self.select(b)._cells
         rows = []
         for cell, runs in first.items():
             if other := second.get(cell._replace(policy=b)):
                 both, mine, theirs = np.intersect1d(runs.seed, other.seed, return_indices=True)
                 if len(both):
-                    difference = runs.regret[mine] - other.regret[theirs]
+                    difference = runs.totals(measure)[mine] - other.totals(measure)[theirs]
                     estimate = stats.estimate(difference, level)
                     rho = self._grid[cell].typed_rho
                     rows.append((cell.env, cell.horizon, rho, len(both), *estimate))
@@ -177,11 +184,13 @@ class Results:
         ax: "Axes | None" = None,
         *,
         kind: str | None = None,
+        x: str | None = None,
+        measure: str = REGRET,
         log: bool = False,
         per_pull: bool = False,
         baselines: bool = False,
     ) -> "Axes":
-        """Draw mean regret with 95% intervals on `ax`, or on new axes, and return them.
+        """Draw a measure's mean with 95% intervals on `ax`, or on new axes, and return them.
 
         What `ax` holds stays, in its legend too, and the new lines get other styles. Several
         environments share the axes: `plot_panels` gives each its own.
@@ -189,12 +198,18 @@ class Results:
         Args:
             kind: against "rho", against "horizon", over "time", or its "spread" across seeds.
                 By default the first of these that varies.
+            x: in place of `kind`, a parameter to draw against, by its name in
+                `summary(parameters=True)`. Cells that differ only in it form one line. A policy
+                that lacks it is a level line.
+            measure: which one. By default the regret.
             log: whether both axes are logarithmic.
-            per_pull: whether regret is divided by the number of pulls.
+            per_pull: whether the measure is divided by the number of pulls.
             baselines: whether to add the lowest long-run regret λ*·T, and that of `AlwaysFresh`.
-                They need constant rotting and Gaussian noise.
+                They need constant rotting, and Gaussian noise or Bernoulli rewards.
         """
-        drawing = self._drawing(kind=kind, log=log, per_pull=per_pull, baselines=baselines)
+        drawing = self._drawing(
+            kind=kind, x=x, measure=measure, log=log, per_pull=per_pull, baselines=baselines
+        )
         return drawing.on_axes(ax)
 
     def plot_panels(
@@ -202,6 +217,8 @@ class Results:
         figure: "Figure | None" = None,
         *,
         kind: str | None = None,
+        x: str | None = None,
+        measure: str = REGRET,
         log: bool = False,
         per_pull: bool = False,
         baselines: bool = False,
@@ -211,55 +228,60 @@ class Results:
 
         Args:
             figure: an empty Matplotlib figure, which keeps its size. By default a new one.
-            kind: as in `plot`, and so are `log`, `per_pull` and `baselines`.
+            kind: as in `plot`, and so are `x`, `measure`, `log`, `per_pull` and `baselines`.
             columns: how many panels go side by side. By default up to three, and one for boxes.
 
         Returns:
             The figure. Its `axes` are the panels, in the order of the environments.
         """
-        drawing = self._drawing(kind=kind, log=log, per_pull=per_pull, baselines=baselines)
+        drawing = self._drawing(
+            kind=kind, x=x, measure=measure, log=log, per_pull=per_pull, baselines=baselines
+        )
         return drawing.in_panels(figure, columns)
 
     def _drawing(
-        self, *, kind: str | None, log: bool, per_pull: bool, baselines: bool
+        self,
+        *,
+        kind: str | None,
+        x: str | None,
+        measure: str,
+        log: bool,
+        per_pull: bool,
+        baselines: bool,
     ) -> "Drawing":
-        from jaxrot.results.drawing import Drawing  # Matplotlib loads only when it is needed
+        # Matplotlib loads only when it is needed.
+        from jaxrot.plots.lines import View
+        from jaxrot.results.drawing import Drawing
 
-        kind = _default_kind(self) if kind is None else kind
+        if x is None:
+            kind = axes.default_kind(self._grid, self._cells, measure) if kind is None else kind
+            lines = axes.of_kind(kind, self._grid, self._cells, measure)
+        elif kind in (None, x):
+            kind = x if x in axes.OF_THE_GRID else "parameter"
+            lines = series_against(self, x, measure)
+        else:
+            raise ValueError(f"give kind or x, and not both, got {kind!r} and {x!r}")
+        view = View(kind=kind, parameter=x or "", measure=measure, log=log, per_pull=per_pull)
         return Drawing(
-            lines=series_of(self, kind),
-            grid=self._grid,
-            gaps=self._gaps,
-            kind=kind,
-            log=log,
-            per_pull=per_pull,
-            baselines=baselines,
+            lines=lines, grid=self._grid, gaps=self._gaps, view=view, baselines=baselines
         )
 
-    def _text_table(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
-        """Return the header and the rows of the table that is printed."""
-        rows: list[tuple[str, ...]] = []
-        rho = distinct_texts({self._grid[cell].typed_rho for cell in self._cells}, digits=4)
-        for cell, runs in self._cells.items():
-            mean, _, low, high = stats.estimate(runs.regret)
-            where = cell.env, cell.policy, f"{cell.horizon:,}", rho[self._grid[cell].typed_rho]
-            interval = "" if np.isnan(low) else f"{low:,.1f} to {high:,.1f}"
-            regret = f"{mean:,.1f}", interval, f"{mean / cell.horizon:.4f}"
-            rows.append((*where, f"{len(runs.seed):,}", *regret))
-        if has_env_labels(self):
-            return _HEADER, rows
-        return _HEADER[1:], [row[1:] for row in rows]
-
     def __str__(self) -> str:
-        header, rows = self._text_table()
-        notes = map(printable, faults.found_in(self._grid, self._cells))
-        return "\n".join([table(header, rows, labels=header.index("horizon")), *notes])
+        return as_text(self, REGRET)
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        header, rows = self._text_table()
+        header, rows = printing.header_and_rows(self._grid, self._cells, REGRET)
         return html_table(header, rows, faults.found_in(self._grid, self._cells))
+
+
+def as_text(results: Results, measure: str) -> str:
+    """Write the table of one measure, with any faults below it."""
+    axes.check_measure(results._grid, measure)
+    header, rows = printing.header_and_rows(results._grid, results._cells, measure)
+    notes = map(printable, faults.found_in(results._grid, results._cells))
+    return "\n".join([table(header, rows, labels=header.index("horizon")), *notes])
 
 
 def has_env_labels(results: Results) -> bool:
@@ -267,28 +289,9 @@ def has_env_labels(results: Results) -> bool:
     return any(shown(cell.env) for cell in results._grid)
 
 
-def require_recipes(results: Results, needed_by: str) -> None:
-    """Raise ValueError if the results do not record what produced their runs."""
-    if any(entry.recipe.key is None for entry in results._grid.values()):
-        raise ValueError(
-            f"{needed_by} needs the key and the policies, which results pickled by jaxrot 0.1 do "
-            "not record: load their directory, or run the sweep again"
-        )
-
-
-def series_of(results: Results, kind: str) -> list[series.Series]:
-    """The lines against "rho" or "horizon", and otherwise over time."""
-    if kind in ("rho", "horizon"):
-        return series.across(kind, results._grid, results._cells)
-    return series.over_time(results._grid, results._cells)
-
-
-def _default_kind(results: Results) -> str:
-    """The first axis along which the results vary."""
-    for kind in ("rho", "horizon"):
-        if any(len(line.x) > 1 for line in series_of(results, kind)):
-            return kind
-    return "time"
+def series_against(results: Results, x: str, measure: str = REGRET) -> list[Series]:
+    """Make the lines against "rho", "horizon" or a parameter that varies."""
+    return axes.against(x, results._grid, results._cells, measure)
 
 
 def warn_of_faults(results: Results) -> None:

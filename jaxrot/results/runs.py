@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jaxrot.measures import ARMS_DRAWN, REGRET
 from jaxrot.provenance.recipes import Recipe
 from jaxrot.results import spans
 from jaxrot.results.cells import Cell, Grid
@@ -19,16 +20,30 @@ class Runs(NamedTuple):
     curve: np.ndarray  # [seed, time]
     arms_drawn: np.ndarray
     recipes: tuple[Recipe, ...] = ()  # that produced them; a tile's runs have one
+    measures: Mapping[str, np.ndarray] = {}  # by name, each like `curve`
+
+    @property
+    def curves(self) -> dict[str, np.ndarray]:
+        """The curves of the regret and of each measure, by name."""
+        return {REGRET: self.curve, **self.measures}
+
+    def totals(self, measure: str) -> np.ndarray:
+        """Return each run's regret, arms drawn or sum of a measure, at its end."""
+        at_end = self.arms_drawn if measure == ARMS_DRAWN else self.curves[measure][:, -1]
+        return at_end.astype(float)
 
     @property
     def regret(self) -> np.ndarray:
-        return self.curve[:, -1].astype(float)
+        return self.totals(REGRET)
 
     def of_seeds(self, first: int, last: int) -> Self:
         """Return the runs from seed `first` to seed `last`. Nothing is copied."""
         rows = slice(*np.searchsorted(self.seed, [first, last + 1]))
         return self._replace(
-            seed=self.seed[rows], curve=self.curve[rows], arms_drawn=self.arms_drawn[rows]
+            seed=self.seed[rows],
+            curve=self.curve[rows],
+            arms_drawn=self.arms_drawn[rows],
+            measures={name: curve[rows] for name, curve in self.measures.items()},
         )
 
 
@@ -43,6 +58,10 @@ def _merged(pieces: list[Runs]) -> Runs:
         seed=seeds,
         curve=np.concatenate([piece.curve for piece in pieces])[order],
         arms_drawn=np.concatenate([piece.arms_drawn for piece in pieces])[order],
+        measures={
+            name: np.concatenate([piece.measures[name] for piece in pieces])[order]
+            for name in pieces[0].measures
+        },
     )
 
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxrot.inputs import checks
 
+QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+
 
 class Estimate(NamedTuple):
     mean: np.ndarray

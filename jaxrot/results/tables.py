@@ -3,16 +3,19 @@
 import collections
 import html
 import sys
-from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jaxrot.provenance.descriptions import Description, flattened
 from jaxrot.provenance.recipes import Recipe
+from jaxrot.results import stats
+from jaxrot.results.cells import Cell
 
 Columns = dict[str, np.ndarray]
 
+SUMMARY_COLUMNS = *Cell._fields, "runs", *stats.Estimate._fields, *stats.QUANTILES
 _NOT_FINITE = "inf", "-inf", "nan"  # as a description spells them
 
 
@@ -22,17 +25,31 @@ def columns(names: Sequence[str], rows: Sequence[Sequence[Any]], with_env: bool)
     return {name: column for name, column in found.items() if with_env or name != "env"}
 
 
-def parameter_columns(recipes: list[Recipe], taken: Collection[str]) -> Columns:
-    """Make a column of each parameter that varies: the environments' and then the policies'.
+class Parameter(NamedTuple):
+    """A numeric parameter that varies between cells."""
+
+    owner: Literal["env", "policy"]
+    path: str  # such as "reservoir.beta" or "policy.confidence"
+    values: np.ndarray  # one for each cell
+
+    @property
+    def own_name(self) -> str:
+        """Its name in its own class, and so in a label."""
+        return self.path.rpartition(".")[-1]
+
+
+def varying_parameters(recipes: list[Recipe]) -> dict[str, Parameter]:
+    """Find each parameter that varies, by its column's name: the environments', then the policies'.
 
     `policy.` goes before a name that is taken.
     """
     of_envs = _varying([recipe.description("environment") for recipe in recipes])
     of_policies = _varying([recipe.description("policy")["parameters"] for recipe in recipes])
-    return of_envs | {
-        f"policy.{name}" if name in taken or name in of_envs else name: column
-        for name, column in of_policies.items()
-    }
+    found = {name: Parameter(owner="env", path=name, values=x) for name, x in of_envs.items()}
+    for name, values in of_policies.items():
+        parameter = Parameter(owner="policy", path=f"policy.{name}", values=values)
+        found[parameter.path if name in SUMMARY_COLUMNS or name in of_envs else name] = parameter
+    return found
 
 
 def _varying(described: list[Description]) -> Columns:

@@ -145,6 +145,11 @@ class Directory:
             "curve": np.array([runs.curve for runs in finished.values()]),
             "arms_drawn": np.array([runs.arms_drawn for runs in finished.values()]),
         }
+        if recipe.measures:
+            tile["measure_names"] = np.array(recipe.measures)
+            tile["measure_curves"] = np.array(
+                [[runs.measures[name] for runs in finished.values()] for name in recipe.measures]
+            )
         files.save_tile(self.path / TILES, tile)
         self.ledger.add(finished)
 

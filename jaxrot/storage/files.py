@@ -79,6 +79,9 @@ def read_tile(path: Path) -> Json | None:
         tile: Json = {name: found[name] for name in _TILE_ARRAYS}
         whole = tile["curve"].shape == tuple(len(tile[axis]) for axis in ("rho", "seed", "times"))
         whole &= tile["arms_drawn"].shape == tile["curve"].shape[:2]
+        names, curves = found.get("measure_names", []), found.get("measure_curves", [])
+        tile["measures"] = dict(zip(map(str, names), curves, strict=True))
+        whole &= all(np.shape(curve) == tile["curve"].shape for curve in curves)
     except Exception:  # damage surfaces as many kinds of error, from zipfile, zlib and NumPy
         return None
     return tile if whole else None
@@ -121,7 +124,7 @@ def _cells(column: np.ndarray) -> list[str]:
 def save_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     """Save UTF-8 CSV with a header. Floats are written in full, and NaN as an empty field."""
     with atomically(path) as file:
-        file.write(f"{','.join(columns)}\n".encode())
+        file.write(f"{','.join(map(_text, columns))}\n".encode())
         for first in range(0, len(columns["policy"]), _ROWS_AT_ONCE):
             cells = [_cells(x[first : first + _ROWS_AT_ONCE]) for x in columns.values()]
             file.write("\n".join(map(",".join, zip(*cells, strict=True))).encode() + b"\n")

@@ -29,6 +29,8 @@ def migrated(manifest: Json) -> Json:
         manifest = manifest | {"definitions": {}}
     if manifest["format_version"] < 3:
         manifest = _to_format_3(manifest)
+    if manifest["format_version"] < 4:
+        manifest = manifest | {"measures": []}
     return manifest
 
 

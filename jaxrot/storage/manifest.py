@@ -20,6 +20,7 @@ from jaxrot.results.cells import (
     HiddenLabel,
     function_labels,
     hidden_label,
+    measure_names,
     merged_grid,
     rounded,
     shown,
@@ -30,7 +31,7 @@ from jaxrot.storage.legacy import Json
 from jaxrot.version import VERSION
 
 FORMAT = "jaxrot results"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 GAPS = "gaps.npz"  # of the environment that was given alone
 
 
@@ -50,7 +51,9 @@ class Manifest:
 
     def identity(self, cell: Cell) -> str:
         """Return the hash that a tile must carry to belong here, if this is its first cell."""
-        return digest([self.key, self.dtype, *map(self.grid[cell].recipe.description, INGREDIENTS)])
+        recipe = self.grid[cell].recipe
+        descriptions = map(recipe.description, INGREDIENTS)
+        return digest([self.key, self.dtype, *descriptions, *sorted(recipe.measures)])
 
     def cells_of(self, tile: Json) -> list[Cell]:
         """List the cells of a saved tile."""
@@ -77,6 +80,7 @@ class Manifest:
             "format_version": FORMAT_VERSION,
             "key": self.key,
             "dtype": self.dtype,
+            "measures": measure_names(self.grid),
             "environments": {
                 shown(label): recipe.description("environment")
                 for label, recipe in self.environments().items()
@@ -153,6 +157,7 @@ def _grid(content: Json, rows: list[Json]) -> Grid:
             environment=environments[env],
             policy=policies[policy] if returned is None else json.dumps(returned),
             code=tuple(map(Code.parse, row["definitions"])),
+            measures=tuple(content["measures"]),
         )
         return cell, Entry(
             seeds=seeds,

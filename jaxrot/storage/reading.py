@@ -114,15 +114,16 @@ def _runs_in(tile: Json, manifest: Manifest) -> dict[Cell, Runs] | None:
     if tile["identity"] != manifest.identity(cells[0]):
         return None
     finished = {}
-    for cell, curve, arms_drawn in zip(cells, tile["curve"], tile["arms_drawn"], strict=True):
+    for row, cell in enumerate(cells):
         if (recipe := _recipe_of(tile, manifest.grid[cell].recipe)) is None:
             return None
         finished[cell] = Runs(
             recipes=(recipe,),
             times=tile["times"],
             seed=tile["seed"],
-            curve=curve,
-            arms_drawn=arms_drawn,
+            curve=tile["curve"][row],
+            arms_drawn=tile["arms_drawn"][row],
+            measures={name: curves[row] for name, curves in tile["measures"].items()},
         )
     return finished
 

@@ -17,7 +17,6 @@ from typing import Any
 import jax
 
 from jaxrot.backend import machine
-from jaxrot.parameters.pytrees import PytreeDataclass, user_classes
 
 _USE_SPAWN = 'make it with mp_context=multiprocessing.get_context("spawn")'
 _CONNECT_SECONDS = 10
@@ -97,16 +96,15 @@ def adapted(executor: Executor | None) -> Executor | None:
 
 
 @contextlib.contextmanager
-def connect(address: str, parts: Iterable[PytreeDataclass]) -> Iterator[Executor]:
-    """An executor whose workers need no copy of the modules that define the user's `parts`."""
+def connect(address: str, modules: Iterable[str]) -> Iterator[Executor]:
+    """An executor whose workers need no copy of these modules of the user's."""
     try:
         import cloudpickle
         from distributed import Client
     except ImportError:
         raise ValueError("--scheduler needs Dask: install jaxrot with its cluster extra") from None
-    for part in parts:
-        for cls in user_classes(part):
-            cloudpickle.register_pickle_by_value(sys.modules[cls.__module__])
+    for module in modules:
+        cloudpickle.register_pickle_by_value(sys.modules[module])
     for name in _LOGGERS:
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     with Client(address, timeout=_CONNECT_SECONDS) as client:

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import inspect
 import itertools
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from jaxrot.engine.loops import CHECKPOINTS
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import Rho, as_list, parse_seeds, parse_whole, rho_at
+from jaxrot.measures import Functions, Measures, checked_measures
 from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.parameters.signatures import check_order
@@ -43,10 +43,6 @@ Environments = Env | Iterable[Env] | Mapping[str, Env]
 MAX_RUNS = 10**8
 OWN_RHO = object()  # in place of a rho: that of each environment
 
-# Categories of Unicode.
-_NOT_IN_A_LINE = {"Cc", "Cs", "Zl", "Zp"}  # controls, surrogates, and line and paragraph breaks
-_INVISIBLE = {"Zs", "Cf"}  # spaces and joiners
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment:
@@ -56,6 +52,7 @@ class Experiment:
     envs: dict[str, Env]  # by label
     key: tuple[int, ...]
     dtype: str
+    measures: Measures
     grid: Grid
     setups: dict[Cell, CellSetup]
     maker: SetupMaker  # for the cells that a directory has besides
@@ -87,11 +84,16 @@ class Experiment:
 
 
 def build(
-    policies: Policies, envs: Environments, key: Any, points: Iterable[tuple[Any, Any]], seeds: Any
+    policies: Policies,
+    envs: Environments,
+    key: Any,
+    points: Iterable[tuple[Any, Any]],
+    seeds: Any,
+    functions: Functions | None = None,
 ) -> Experiment:
     """Put every policy in every environment, at every (horizon, rho) of `points`, in that order."""
     policies, labelled = _labelled_policies(policies), _labelled_environments(envs)
-    by_label = without_rho(labelled)
+    by_label, measures = without_rho(labelled), checked_measures(functions)
     seeds = parse_seeds(seeds, most=MAX_RUNS)
     points = list(points)  # each environment goes through them
     dtype = jax.dtypes.canonicalize_dtype(float).name
@@ -111,9 +113,9 @@ def build(
     in_each_env = list(map(merged_grid, asked.values()))
     runs = len(policies) * sum(map(run_count, in_each_env))
     letters = max(map(len, policies)) + max(len(shown(label)) for label in by_label)
-    _refuse_if_too_large(runs, letters_in_labels=letters, dtype=dtype)
+    _refuse_if_too_large(runs, curves=1 + len(measures), letters_in_labels=letters, dtype=dtype)
 
-    maker, grid, setups = SetupMaker(key, dtype), {}, {}
+    maker, grid, setups = SetupMaker(key, dtype, measures), {}, {}
     for in_one_env, (label, given) in itertools.product(in_each_env, policies.items()):
         is_function = not isinstance(given, Policy)
         for cell, entry in in_one_env.items():
@@ -127,6 +129,7 @@ def build(
         envs=by_label,
         key=key,
         dtype=dtype,
+        measures=measures,
         grid=grid,
         setups=setups,
         maker=maker,
@@ -146,11 +149,11 @@ def _checked_points(
             yield horizon, rho_at(given_rho, horizon), own[0] or None
 
 
-def _refuse_if_too_large(runs: int, letters_in_labels: int, dtype: str) -> None:
+def _refuse_if_too_large(runs: int, curves: int, letters_in_labels: int, dtype: str) -> None:
     if runs > MAX_RUNS:
         raise ValueError(f"this sweep has {runs:,} runs, and the limit is {MAX_RUNS:,}")
     # Two copies of each curve while they are gathered, and one row of `Results.runs`.
-    size = runs * (2 * CHECKPOINTS * np.dtype(dtype).itemsize + 4 * letters_in_labels + 64)
+    size = runs * (2 * curves * CHECKPOINTS * np.dtype(dtype).itemsize + 4 * letters_in_labels + 64)
     if size > machine.memory():
         raise ValueError(
             f"the results of {runs:,} runs need {size / 1e9:,.1f} GB, "
@@ -231,15 +234,8 @@ def _pairs(
         check(value)
     names = list(given) if isinstance(given, Mapping) else list(map(default, values))
     for label in names:
-        _check_label(name, label)
+        checks.one_line(f"each label of {name}", label)
     return list(zip(names, values, strict=True))
-
-
-def _check_label(name: str, label: Any) -> None:
-    """Allow any line that shows something. Many languages need spaces and joiners of their own."""
-    kinds = set(map(unicodedata.category, label)) if isinstance(label, str) else set()
-    if kinds & _NOT_IN_A_LINE or kinds <= _INVISIBLE:
-        raise ValueError(f"each label of {name} must be one line of text, got {label!r}")
 
 
 def _one_for_each_label(kind: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -158,6 +158,7 @@ def plan(
                 recipes=tuple(experiment.grid[cell].recipe for cell in some_cells),
                 varied=job.family.varied,
                 env=experiment.setups[cells[0]].env,
+                measures=experiment.measures,
                 key=np.array(experiment.key, np.uint32),
                 dtype=experiment.dtype,
                 settings=experiment.settings,

@@ -8,11 +8,13 @@ nudged ones.
 """
 
 import dataclasses
+import functools
 
 import numpy as np
 from jax import Array
 
 from jaxrot.engine.loops import checkpoints
+from jaxrot.measures import REGRET
 from jaxrot.noise import Noise
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.results import stats
@@ -35,12 +37,15 @@ Seeds = dict[Cell, Spans]
 class Mismatch(Exception):
     """The present code does not give a saved run."""
 
-    def __init__(self, cell: Cell, seed: int, saved: np.ndarray, played: np.ndarray) -> None:
+    def __init__(
+        self, cell: Cell, seed: int, measure: str, saved: np.ndarray, played: np.ndarray
+    ) -> None:
+        what = "the regret" if measure == REGRET else measure
         super().__init__(
-            f"at {cell.where()} and seed {seed}, the regret is "
+            f"at {cell.where()} and seed {seed}, {what} is "
             f"{saved[-1]:.8g} there and {played[-1]:.8g} here"
         )
-        self.cell = cell
+        self.cell, self.measure = cell, measure
 
 
 class _Nudged(Noise):
@@ -81,9 +86,11 @@ def check_all(experiment: Experiment, ledger: Ledger, workers: Workers) -> None:
     def compare(finished: dict[Cell, Runs]) -> None:
         for cell, played in finished.items():
             old = saved[cell].of_seeds(played.seed[0], played.seed[-1])
-            same = np.isclose(old.curve, played.curve, rtol=0, atol=0, equal_nan=True).all(axis=1)
-            for row in np.flatnonzero(~same | (old.arms_drawn != played.arms_drawn)):
-                raise Mismatch(cell, old.seed[row], saved=old.curve[row], played=played.curve[row])
+            for measure, before in old.curves.items():
+                now = played.curves[measure]
+                same = np.isclose(before, now, rtol=0, atol=0, equal_nan=True).all(axis=1)
+                for row in np.flatnonzero(~same | (old.arms_drawn != played.arms_drawn)):
+                    raise Mismatch(cell, old.seed[row], measure, saved=before[row], played=now[row])
 
     _play(experiment, wanted, workers, compare)
 
@@ -94,9 +101,9 @@ def _spread_over(cells: list[Cell]) -> list[Cell]:
     return [cells[round(place)] for place in places]
 
 
-def _drift(first: np.ndarray, second: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _drift(first: np.ndarray, second: np.ndarray, pulls: np.ndarray | int) -> np.ndarray:
     """Measure the furthest that two curves of [run, time] have been apart yet, beyond rounding."""
-    rounding = _ROUNDING * (times + 10 * abs(first))
+    rounding = _ROUNDING * (pulls + 10 * abs(first))
     apart = np.nan_to_num((abs(first - second) - rounding).clip(0), posinf=0)
     apart = np.where(np.isfinite(first) == np.isfinite(second), apart, np.inf)
     return np.maximum.accumulate(apart, axis=1)
@@ -117,30 +124,33 @@ def check_sample(experiment: Experiment, ledger: Ledger, workers: Workers) -> No
         sample[cell] = first_span[:runs_per_cell]
     runs = [(cell, seed) for cell, seeds in sample.items() for seed in seeds]
 
-    def curves_in(source: Ledger) -> np.ndarray:
-        """Stack the sample's curves as [run, time], in the order of `runs`."""
+    def curves_in(source: Ledger) -> dict[str, np.ndarray]:
+        """Stack the sample's curves of each name as [run, time], in the order of `runs`."""
         found = source.gather()
-        pieces = [found[cell].of_seeds(seeds[0], seeds[-1]) for cell, seeds in sample.items()]
-        return np.concatenate([piece.curve for piece in pieces])
+        pieces = [found[x].of_seeds(seeds[0], seeds[-1]).curves for x, seeds in sample.items()]
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
-    def curves_from(experiment: Experiment) -> np.ndarray:
-        played = Ledger()
-        _play(experiment, {cell: (seeds,) for cell, seeds in sample.items()}, workers, played.add)
+    @functools.cache
+    def play_sample(nudged: bool) -> dict[str, np.ndarray]:
+        which, played = _with_nudged_rewards(experiment, cells) if nudged else experiment, Ledger()
+        _play(which, {cell: (seeds,) for cell, seeds in sample.items()}, workers, played.add)
         return curves_in(played)
 
-    saved, played, times = curves_in(ledger), curves_from(experiment), checkpoints(horizon).steps
-    drift = _drift(saved, played, times)
     # A few runs may part by a chance that no nudge repeats. So the worst few are excused, but never
     # as many as one cell has.
     excused = min(len(runs) // 16, runs_per_cell // 2)
-    unexplained = np.sort(drift, axis=0)[: len(runs) - excused].sum(axis=0)
-    if not unexplained.any():
-        return
+    for measure, saved in curves_in(ledger).items():
+        # A pull's regret is of the order of 1. A measure's own size is all that is known of it.
+        pulls = checkpoints(horizon).steps if measure == REGRET else 0
+        played = play_sample(nudged=False)[measure]
+        drift = _drift(saved, played, pulls)
+        unexplained = np.sort(drift, axis=0)[: len(runs) - excused].sum(axis=0)
+        if not unexplained.any():
+            continue
 
-    nudged = curves_from(_with_nudged_rewards(experiment, cells))
-    drifts_too_far = (unexplained > _MARGIN * _drift(played, nudged, times).sum(axis=0)).any()
-    shift = stats.estimate(played[:, -1].astype(float) - saved[:, -1], _CERTAINTY)
-    if drifts_too_far or shift.low > 0 or shift.high < 0:
-        worst = drift[:, -1].argmax()
-        cell, seed = runs[worst]
-        raise Mismatch(cell, seed, saved=saved[worst], played=played[worst])
+        of_nudge = _drift(played, play_sample(nudged=True)[measure], pulls).sum(axis=0)
+        shift = stats.estimate(played[:, -1].astype(float) - saved[:, -1], _CERTAINTY)
+        if (unexplained > _MARGIN * of_nudge).any() or shift.low > 0 or shift.high < 0:
+            worst = drift[:, -1].argmax()
+            cell, seed = runs[worst]
+            raise Mismatch(cell, seed, measure, saved=saved[worst], played=played[worst])

@@ -9,8 +9,8 @@ for. So each saved recipe is compared with as much of the present one as this sw
     other code, or unreadable code    all the runs are played again, and must come out the same
     cannot tell, for another cause    a sample is played again, and must come out nearly the same
 
-Runs whose policy or environment is not at hand cannot be played again. Only the hash of the
-ingredient that is at hand can vouch for them.
+Runs whose policy or environment is not at hand cannot be played again. Only the hashes of what is
+at hand can vouch for them: the measures, which all cells share, and perhaps one ingredient.
 """
 
 import contextlib
@@ -26,7 +26,14 @@ from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance import labels
 from jaxrot.provenance.authors import has_user_code
 from jaxrot.provenance.descriptions import rebuild
-from jaxrot.provenance.recipes import INGREDIENTS, Ingredient, Recipe, Verdict, compare
+from jaxrot.provenance.recipes import (
+    INGREDIENTS,
+    Ingredient,
+    Recipe,
+    Verdict,
+    compare,
+    measure_subject,
+)
 from jaxrot.results.cells import Cell, function_labels, hidden_label
 from jaxrot.results.environments import label_among
 from jaxrot.results.runs import Ledger, Runs
@@ -132,6 +139,8 @@ def _with_saved_cells(experiment: Experiment, directory: Directory) -> Experimen
         for label, recipe in directory.manifest.environments().items()
     }
     editable = {label for label, env in experiment.envs.items() if has_user_code(env)}
+    if experiment.measures:  # they have a part in every cell
+        editable = set(envs)
     rebuilt_policy = functools.cache(lambda recipe: rebuild(recipe.description("policy")))
     for cell, entry in directory.manifest.grid.items():
         if cell in setups or (env := envs[cell.env]) is None:
@@ -153,7 +162,7 @@ def _rebuilt_env(recipe: Recipe) -> Env | None:
 def _compare_saved(
     widened: Experiment, directory: Directory, workers: Workers
 ) -> list[_Comparison]:
-    """Compare each saved piece of each cell that this sweep has an ingredient of."""
+    """Compare each saved piece of each cell with as much of it as this sweep has."""
     any_in_env = {cell.env: widened.setups[cell] for cell in widened.grid}
     present_recipe = functools.cache(CellSetup.recipe_at_hand)
     found = []
@@ -167,7 +176,7 @@ def _compare_saved(
             any_env = next(iter(widened.envs.values()))
             setup, at_hand = widened.maker.of(policy, any_env, cell.horizon), ("policy",)
         else:
-            continue
+            setup, at_hand = next(iter(any_in_env.values())), ()
         present = present_recipe(setup, at_hand)
         pieces: Sequence[Runs | None] = directory.ledger.pieces.get(cell, [])
         for runs in pieces or [None]:
@@ -201,35 +210,51 @@ def _refuse_other_parameters(
         raise directory.refusal(list(reasons.values()))
 
 
-def _code_name(comparison: _Comparison, ingredient: Ingredient) -> str:
-    name = f"{comparison.cell.name_of(ingredient)}.code"
-    if ingredient == "policy":
-        return name
-    return f"{name} ({own_parts.user_part_names(comparison.setup.env) or 'built in'})"
+def _code_names(comparison: _Comparison, subjects: Sequence[str]) -> str:
+    """Name the code of these ingredients or measures, for a message."""
+    parts = own_parts.user_part_names(comparison.setup.env) or "built in"
+    notes = {"environment": f" ({parts})"}
+    return " or ".join(f"{comparison.cell.name_of(x)}.code{notes.get(x, '')}" for x in subjects)
 
 
 def _check_by_hash(comparisons: list[_Comparison], directory: Directory) -> None:
-    """Check the runs that cannot be played again. Warn of an environment that nothing checks."""
-    unchecked: dict[str, _Comparison] = {}
-    checked = {x.cell.env for x in comparisons if x.at_hand == INGREDIENTS}
+    """Check the runs that cannot be played again. Warn of the user's code that nothing checks."""
+    unchecked: dict[str, _Comparison] = {}  # by the name of the code
+    checked = {name for x in comparisons if x.at_hand == INGREDIENTS for name in _shared_code(x)}
     for comparison in (x for x in comparisons if x.at_hand != INGREDIENTS):
-        cell, (ingredient,) = comparison.cell, comparison.at_hand
         if comparison.needs_all_played:
-            absent = f"env {cell.env!r}" if ingredient == "policy" else f"policy {cell.policy}"
-            advice = f"if it behaves as before, add {absent} to this sweep to check that"
-            code = _code_name(comparison, ingredient)
-            raise directory.refusal([f"{code} is not as it was: {advice}"])
-        if comparison.verdict.cause in (None, "callback"):
-            checked.add(cell.env)
-        elif ingredient == "environment":
-            unchecked.setdefault(cell.env, comparison)
-    for label, comparison in unchecked.items():
-        if label not in checked and has_user_code(comparison.setup.env):
-            warn(
-                f"{directory.path} is from another release of jaxrot or JAX, so "
-                f"{_code_name(comparison, 'environment')} is taken on trust: add policy "
-                f"{comparison.cell.policy} to the sweep to check it"
+            at_hand = [*comparison.at_hand, *comparison.setup.recipe.measure_subjects]
+            code = _code_names(comparison, comparison.verdict.edited or at_hand)
+            advice = (
+                f"if it behaves as before, add {_absent(comparison)} to this sweep to check that"
             )
+            raise directory.refusal([f"{code} is not as it was: {advice}"])
+        for name in _shared_code(comparison):
+            if comparison.verdict.cause in (None, "callback"):
+                checked.add(name)
+            else:
+                unchecked.setdefault(name, comparison)
+    for name, comparison in unchecked.items():
+        if name not in checked:
+            warn(
+                f"{directory.path} is from another release of jaxrot or JAX, so {name} is taken "
+                f"on trust: add {_absent(comparison)} to the sweep to check it"
+            )
+
+
+def _shared_code(comparison: _Comparison) -> list[str]:
+    """Name the user's code that a saved cell shares with other policies: environment, measures."""
+    subjects = comparison.setup.recipe.measure_subjects
+    if "environment" in comparison.at_hand and has_user_code(comparison.setup.env):
+        subjects = ["environment", *subjects]
+    return [_code_names(comparison, [subject]) for subject in subjects]
+
+
+def _absent(comparison: _Comparison) -> str:
+    """Name what the sweep lacks to play a saved cell again."""
+    cell = comparison.cell
+    names = {"policy": f"policy {cell.policy}", "environment": f"env {cell.env!r}"}
+    return " and ".join(name for x, name in names.items() if x not in comparison.at_hand)
 
 
 def _check_by_playing(
@@ -250,7 +275,7 @@ def _check_by_playing(
                 if horizon in sampled and (unsure := [x for x in here if not x.needs_all_played]):
                     replays.check_sample(widened, _ledger_of(unsure), workers)
             except replays.Mismatch as mismatch:
-                culprit = _culprit(next(x for x in here if x.cell == mismatch.cell))
+                culprit = _culprit(next(x for x in here if x.cell == mismatch.cell), mismatch)
                 raise directory.refusal([f"{culprit} is not as it was: {mismatch}"]) from None
 
 
@@ -264,15 +289,16 @@ def _ledger_of(comparisons: list[_Comparison]) -> Ledger:
 
 def _horizons_to_sample(setups: set[CellSetup]) -> set[int]:
     horizons = {setup.horizon for setup in setups}
-    if any(has_user_code(setup.policy) or has_user_code(setup.env) for setup in setups):
+    if any(x.measures or has_user_code(x.policy) or has_user_code(x.env) for x in setups):
         return horizons
     # Releases keep their numbers, and one horizon will show an edited copy of jaxrot.
     return {min((x for x in horizons if x >= _TELLING_HORIZON), default=max(horizons))}
 
 
-def _culprit(comparison: _Comparison) -> str:
+def _culprit(comparison: _Comparison, mismatch: replays.Mismatch) -> str:
     """Name the code that may be why some runs came out otherwise."""
-    suspects = comparison.verdict.edited or INGREDIENTS
-    if not has_user_code(comparison.setup.env):
-        suspects = ("policy",)
-    return " or ".join(_code_name(comparison, ingredient) for ingredient in suspects)
+    suspects: list[str] = [*INGREDIENTS] if has_user_code(comparison.setup.env) else ["policy"]
+    if mismatch.measure in comparison.setup.recipe.measures:
+        suspects.insert(0, measure_subject(mismatch.measure))
+    edited = [subject for subject in suspects if subject in comparison.verdict.edited]
+    return _code_names(comparison, edited or suspects)

@@ -15,6 +15,7 @@ from jaxrot.engine import programs
 from jaxrot.env import Env, override_warnings
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import as_list, parse_whole
+from jaxrot.measures import Functions
 from jaxrot.messages import warn
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
@@ -39,6 +40,7 @@ def sweep(
     seeds: float | range = 10,
     key: Array | None = None,
     env: Environments | None = None,
+    measures: Functions | None = None,
     out: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -59,6 +61,8 @@ def sweep(
         key: by default `jax.random.key(0)`.
         env: the rotting, reservoir and noise: one `Env`, a list of them, or a dictionary from
             labels to them. By default the 2022 paper's.
+        measures: by name, functions from a `Step` to one number. Each is added up over every run,
+            as regret is, and becomes a column of the results.
         out: a directory to save to. Runs that it already holds are not done again.
         executor: where tiles run. By default on local threads.
         progress: whether to show a progress bar. By default on a terminal and in Jupyter.
@@ -77,7 +81,7 @@ def sweep(
         raise ValueError("give rho, or an env that has one")
     rhos = [OWN_RHO] if rho is None else as_list("rho", rho)
     points = itertools.product(as_list("horizon", horizon), rhos)
-    experiment = build(policies, Env() if env is None else env, key, points, seeds)
+    experiment = build(policies, Env() if env is None else env, key, points, seeds, measures)
     return run(
         experiment,
         out=out,
@@ -154,6 +158,7 @@ def _warn_of_user_code(experiment: Experiment) -> None:
         program = setup.program
         found += own_parts.impurity_warnings(setup.env, [program.environment])
         found += programs.impurity_warnings(setup.policy, [program.start, program.step])
+        found += programs.impure_measure_warnings(program.measures)
     warn(*found)
 
 

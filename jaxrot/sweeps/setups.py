@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from jaxrot.engine.programs import Program
 from jaxrot.env import Env
 from jaxrot.inputs import checks
+from jaxrot.measures import Measures
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance.descriptions import describe, describe_parts
@@ -27,13 +28,14 @@ class CellSetup:
     policy: Policy
     env: Env  # its rho is not used: each cell has its own
     horizon: int
+    measures: Measures
     untraced_recipe: Recipe  # with no code
     snapshot: Snapshot
 
     @functools.cached_property
     def program(self) -> Program:
         """The fingerprints of the code as it stood when the sweep began."""
-        return Program.of(self.policy, self.env, self.horizon, self.snapshot)
+        return Program.of(self.policy, self.env, self.horizon, self.snapshot, self.measures)
 
     @functools.cached_property
     def recipe(self) -> Recipe:
@@ -45,6 +47,7 @@ class CellSetup:
         program = self.program
         of_each = {"environment": [program.environment], "policy": [program.start, program.step]}
         fingerprints = [each for name in ingredients for each in of_each[name]]
+        fingerprints += program.measures.values()
         blind_spot: Cause | None = None
         if any(each.unreadable for each in fingerprints):
             blind_spot = "unreadable"
@@ -61,8 +64,9 @@ class CellSetup:
 class SetupMaker:
     """Makes the set-ups of one sweep. Equal ones are one object, and so are checked only once."""
 
-    def __init__(self, key: tuple[int, ...], dtype: str) -> None:
-        self._key, self._dtype, self._snapshot = key, dtype, Snapshot()
+    def __init__(self, key: tuple[int, ...], dtype: str, measures: Measures) -> None:
+        self._key, self._dtype, self._measures = key, dtype, measures
+        self._snapshot = Snapshot()
         self._returned: dict[str, list[Policy]] = {}  # by their description
         self._env_descriptions: dict[int, str] = {}  # by `id`, which the set-ups keep in use
         self._setups: dict[tuple[int, int, int], CellSetup] = {}
@@ -86,11 +90,13 @@ class SetupMaker:
                 dtype=self._dtype,
                 environment=self._env_descriptions[id(env)],
                 policy=json.dumps(describe(policy)),
+                measures=tuple(measure.name for measure in self._measures),
             )
             self._setups[which] = CellSetup(
                 policy=policy,
                 env=env,
                 horizon=horizon,
+                measures=self._measures,
                 untraced_recipe=recipe,
                 snapshot=self._snapshot,
             )

@@ -14,8 +14,9 @@ from jaxrot.backend.integers import divide_up
 from jaxrot.backend.memo import Memo
 from jaxrot.engine import compilation, debugging, loops
 from jaxrot.engine.batches import Batch, PerRun, start_batch
-from jaxrot.engine.programs import Program
+from jaxrot.engine.programs import Program, reusable
 from jaxrot.env import Env
+from jaxrot.measures import REGRET, Measures
 from jaxrot.parameters.pytrees import replace_unchecked, with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance.fingerprints import Snapshot
@@ -53,6 +54,7 @@ class Tile:
     recipes: tuple[Recipe, ...]  # one for each cell, as the caller has it
     varied: tuple[int, ...]  # which leaves of the policies' pytree differ between cells
     env: Env
+    measures: Measures
     key: np.ndarray
     dtype: str
     settings: dict[str, Any]  # JAX's, in the thread that called `sweep`
@@ -110,7 +112,7 @@ def _present_program(tile: Tile, device: Any) -> Program:
     It is traced again for each kind of batch, as that will be compiled from the code as it is then.
     """
     snapshot = _snapshots.get((tile.sweep_id, tile.shape, tile.varied, device), Snapshot)
-    return Program.of(tile.policy, tile.env, tile.horizon, snapshot)
+    return Program.of(tile.policy, tile.env, tile.horizon, snapshot, tile.measures)
 
 
 def _raise_at_first_nan(tile: Tile, cell: Cell, policy: Policy, seed: int) -> None:
@@ -193,37 +195,49 @@ class _TileRunner:
         in_arrays = {which: with_array_leaves(policy) for which, policy in distinct.items()}
         policy_at = stack([in_arrays[id(policy)] for policy in tile.policies], tile.varied)
         env = with_array_leaves(tile.env)
+        measures = reusable(tile.measures, self.program.measures)
         rho = np.array([cell.rho for cell in tile.cells], tile.dtype)
         key_words = draws.seed_words(tile.key, layout.seed)
 
-        curves, arms_drawn = [], []
+        curves_of_batches, arms_drawn = [], []
         for lanes in layout.batches():
             cells = layout.cell[:, lanes]
             keys = draws.as_key(key_words[lanes])
-            batch = Batch(policy=policy_at(cells), env=env, rho=rho[cells], keys=keys)
-            curve, drawn = self._run_batch(batch)
-            curves.append(curve)
+            batch = Batch(
+                policy=policy_at(cells), env=env, rho=rho[cells], keys=keys, measures=measures
+            )
+            curves, drawn = self._run_batch(batch)
+            curves_of_batches.append(curves)
             arms_drawn.append(drawn)
 
         code = {which: self.program.code(policy, tile.env) for which, policy in distinct.items()}
         backend = devices.backend_name(self.device.platform)
         times, seed = loops.checkpoints(tile.horizon).steps, np.array(tile.seeds)
-        curve, drawn = layout.by_cell(curves), layout.by_cell(arms_drawn)
+        curves = {name: layout.by_cell([x[name] for x in curves_of_batches]) for name in curves}
+        drawn = layout.by_cell(arms_drawn)
         recipes = [
             recipe._replace(code=(code[id(policy)],), backend=backend)
             for recipe, policy in zip(tile.recipes, tile.policies, strict=True)
         ]
         return [
-            Runs(recipes=(recipe,), times=times, seed=seed, curve=curve[row], arms_drawn=drawn[row])
+            Runs(
+                recipes=(recipe,),
+                times=times,
+                seed=seed,
+                curve=curves[REGRET][row],
+                arms_drawn=drawn[row],
+                measures={x.name: curves[x.name][row] for x in measures},
+            )
             for row, recipe in enumerate(recipes)
         ]
 
-    def _run_batch(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        """Return each run's regret at the checkpoints, and how many arms it drew."""
+    def _run_batch(self, batch: Batch) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Return each run's totals at the checkpoints, and how many arms it drew."""
         self._report(0)
         with self.program.starting():
             state = start_batch(batch, self.tile.horizon)
-        curve = np.empty((*batch.rho.shape, len(self.stops)), self.tile.dtype)
+        shape = *batch.rho.shape, len(self.stops)
+        curves = {name: np.empty(shape, self.tile.dtype) for name in state.totals}
         done, total = 0, int(self.stops[-1])
         while done < total:
             until = min(total, done + self.chunks_per_segment)
@@ -238,13 +252,15 @@ class _TileRunner:
                         batch, state, segment, serial=self.tile.shape.serial, device=self.device
                     )
             began = time.perf_counter()
-            state, regrets = self.advance(batch, state, segment)
-            np.copyto(curve, regrets, where=self.stops > done)
+            state, at_stops = self.advance(batch, state, segment)
+            for name, curve in curves.items():
+                np.copyto(curve, at_stops[name], where=self.stops > done)
             if time.perf_counter() - began < _SEGMENT_SECONDS:
                 self.chunks_per_segment = min(total, 4 * self.chunks_per_segment)
             self._report((until - done) / total)
             done = until
-        return curve[..., : self.checkpoints], np.asarray(state.arms.drawn)
+        unpadded = {name: curve[..., : self.checkpoints] for name, curve in curves.items()}
+        return unpadded, np.asarray(state.arms.drawn)
 
     def _report(self, share_of_batch: float) -> None:
         self.watcher(self.tile, share_of_batch * self.tile.shape.lanes / len(self.layout.seed))

@@ -120,10 +120,14 @@ def _accepted(cell: Cell, runs: Runs, setup: CellSetup) -> Runs:
         # says nothing about whether its copy is stale.
         return runs._replace(recipes=(ran._replace(code=asked.code),))
     own = own_parts.user_part_names(setup.env)
-    what = "" if "policy" in verdict.edited else f"the environment ({own}) of "
+    names = {
+        "policy": f"policy {cell.policy}",
+        "environment": f"the environment ({own}) of policy {cell.policy}",
+    }
+    what = " and ".join(names.get(subject, subject) for subject in verdict.edited)
     raise ValueError(
-        f"a worker has other code, globals or JAX settings for {what}policy {cell.policy} than "
-        "this process has: restart the workers, so that they import your modules anew"
+        f"a worker has other code, globals or JAX settings for {what} than this process has: "
+        "restart the workers, so that they import your modules anew"
     )
 
 
@@ -131,16 +135,19 @@ def _play_eagerly(experiment: Experiment, wanted: Mapping[Cell, Spans], receive:
     """Play runs one by one in this thread, for `print` and `pdb` while jit is disabled."""
     key = draws.as_key(np.array(experiment.key, np.uint32))
     backend = devices.backend_name(jax.default_backend())
+    functions = {measure.name: measure.function for measure in experiment.measures}
     for cell, spans in wanted.items():
         setup, entry = experiment.setups[cell], experiment.grid[cell]
         policy, env = setup.policy, replace_unchecked(setup.env, rho=entry.typed_rho)
         for seed in itertools.chain(*spans):
-            run = jax.device_get(simulate(jax.random.fold_in(key, seed), policy, env, cell.horizon))
+            its_key = jax.random.fold_in(key, seed)
+            run = jax.device_get(simulate(its_key, policy, env, cell.horizon, measures=functions))
             runs = Runs(
                 recipes=(entry.recipe._replace(backend=backend),),
                 times=run.times,
                 seed=np.array([seed]),
                 curve=run.curve[None],
                 arms_drawn=run.arms_drawn[None],
+                measures={name: run.measure_curves[name][None] for name in functions},
             )
             receive({cell: runs})

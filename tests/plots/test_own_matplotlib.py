@@ -70,8 +70,8 @@ def test_the_users_entries_stay(ax):
 def test_a_second_baseline_is_drawn_only_if_it_differs(ax):
     for label, noise in ("a", 1.0), ("b", 1.0), ("c", 2.0):
         sweep(label, noise=noise).plot(ax, baselines=True, per_pull=True)
-    lowest = r"lowest long-run regret, $\lambda^*$"
-    assert legend(ax) == ["a", lowest, "a fresh arm at every step", "b", "c", lowest]
+    lowest = r"optimum $\lambda^*$"
+    assert legend(ax) == ["a", lowest, "always fresh", "b", "c", lowest]
     *_, line, baseline = ax.get_legend().legend_handles
     assert baseline.get_color() == line.get_color()
 
@@ -85,7 +85,7 @@ def test_a_baseline_is_listed_only_where_it_shows(rho, points, ax):
             *results.plot_panels(Figure(), baselines=True).legends,
         )
     for legend in legends:
-        assert sum("lowest" in text.get_text() for text in legend.get_texts()) == points
+        assert sum("optimum" in text.get_text() for text in legend.get_texts()) == points
     dashed = [line for line in ax.lines if line.get_linestyle() == "--"]
     assert [line.get_marker() for line in dashed] == ["_"] * points  # a lone point has no line
 
@@ -134,7 +134,7 @@ def test_every_line_shows_on_a_dark_background(kind):
 def test_symbols_are_mathematics_and_labels_are_text(ax):
     sweep("a_$1$", horizon=[100, 200]).plot(ax, kind="time", baselines=True)
     assert legend(ax)[0] == r"a_\$1\$, $T$ = 100, $\varrho$ = 0.001"
-    assert legend(ax)[-2] == r"lowest long-run regret, $\lambda^* \cdot T$"
+    assert legend(ax)[-2] == r"optimum $\lambda^* \cdot T$"
     assert ax.lines[0].get_label() == "a_$1$, T = 100, ϱ = 0.001"
 
 

@@ -82,7 +82,7 @@ def test_built_in_code_is_read_in_full(name):
     """Otherwise every resumed sweep would play all its saved runs again."""
     for env in ENV, *ENVIRONMENTS.values():
         program = programs.Program.of(POLICIES[name], env, 100, Snapshot())
-        assert not any(each.unreadable or each.reads_host for each in program)
+        assert not any(each.unreadable or each.reads_host for each in program.fingerprints)
 
 
 def test_a_parts_arguments_and_range_are_told_apart():

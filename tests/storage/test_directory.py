@@ -40,7 +40,7 @@ def test_saved_results_load_and_describe_themselves(tmp_path):
             )
     manifest = json.loads((tmp_path / "manifest.json").read_text())
     assert (manifest["format_version"], manifest["key"], manifest["dtype"]) == (
-        3,
+        4,
         [0, 7],
         "float32",
     )
@@ -285,9 +285,9 @@ def test_a_full_disk_leaves_finished_tiles_whole(tmp_path, monkeypatch, capsys):
 
 
 def test_a_newer_format_is_explained(tmp_path):
-    (tmp_path / "manifest.json").write_text('{"format": "jaxrot results", "format_version": 4}')
+    (tmp_path / "manifest.json").write_text('{"format": "jaxrot results", "format_version": 5}')
     for attempt in jaxrot.load, sweep:
-        with pytest.raises(ValueError, match=r"format version 4.* upgrade jaxrot"):
+        with pytest.raises(ValueError, match=r"format version 5.* upgrade jaxrot"):
             attempt(tmp_path)
 
 

@@ -56,24 +56,42 @@ def test_it_loads_whole_and_extends(name, tmp_path, monkeypatch):
     np.testing.assert_allclose(extended.curves()[1], today.curves()[1], rtol=1e-6)
     assert extended.runs["policy"][old_seeds].tolist() == loaded.runs["policy"].tolist()
     assert tiles.items() < contents(out / "tiles").items()
-    assert json.loads((out / "manifest.json").read_text())["format_version"] == 3
+    assert json.loads((out / "manifest.json").read_text())["format_version"] == 4
 
     monkeypatch.delattr(replays, "check_sample")  # once is enough
     assert_same_runs(jaxrot.sweep(policies, seeds=5, out=out, **options), jaxrot.load(out))
 
 
-def test_format_3_loads_whole_and_extends(tmp_path):
-    out = shutil.copytree(DATA / "format-3", tmp_path / "out")
+@pytest.mark.parametrize(
+    ("name", "measures"), [("format-3", {}), ("format-4", saved_sweep.MEASURES)]
+)
+def test_several_environments_load_whole_extend_and_join(name, measures, tmp_path):
+    out = shutil.copytree(DATA / name, tmp_path / "out")
     loaded = loaded_whole(out, runs=32)
     assert loaded.select("tuned").summary(parameters=True)["periods"].tolist() == [100, 300] * 2
     for env in WIDER_OPTIONS["env"]:  # their reservoir is known only by its saved gaps
         ax = loaded.select(env=env).plot(Figure().subplots(), baselines=True)
         assert np.isfinite(ax.lines[-2].get_ydata()).all()
-    sweep = functools.partial(jaxrot.sweep, WIDER_POLICIES, seeds=range(2, 7), **WIDER_OPTIONS)
+    options = WIDER_OPTIONS | {"seeds": range(2, 7), "measures": measures}
+    sweep = functools.partial(jaxrot.sweep, WIDER_POLICIES, **options)
     with Recording() as executor:
         extended = sweep(out=out, executor=executor)
     assert [run[3] for run in executor.runs] == [6] * 8
-    np.testing.assert_allclose(extended.curves()[1], sweep().curves()[1], rtol=1e-6)
+    today = sweep()
+    np.testing.assert_allclose(extended.curves()[1], today.curves()[1], rtol=1e-6)
+    for measure in measures:  # a sum of rewards may be near 0
+        np.testing.assert_allclose(extended.curves(measure)[1], today.curves(measure)[1], atol=1e-4)
+    assert json.loads((out / "manifest.json").read_text("utf-8"))["format_version"] == 4
+    assert jaxrot.join([extended, sweep(seeds=2)]).runs["seed"].tolist() == list(range(7)) * 8
+
+
+@pytest.mark.parametrize("name", ["format-1-own", "format-2", "format-3"])
+def test_an_earlier_format_has_no_measures(name, tmp_path):
+    out = shutil.copytree(DATA / name, tmp_path / name)
+    before = contents(out)
+    with pytest.raises(ValueError, match="measure switches is absent there and present here"):
+        jaxrot.sweep(jaxrot.AlwaysFresh(), measures=saved_sweep.MEASURES, out=out, **OPTIONS)
+    assert contents(out) == before
 
 
 @pytest.mark.parametrize("name", ["format-1-own", "format-2"])

@@ -37,9 +37,9 @@ from jaxrot.engine import compilation
 compiled, used = compilation.compiled_advance, set()
 def spy(*signature, **how):
     def run(*args):
-        state, regrets = compiled(*signature, **how)(*args)
-        used.update(str(device.id) for device in regrets.devices())
-        return state, regrets
+        state, totals = compiled(*signature, **how)(*args)
+        used.update(str(device.id) for device in totals["regret"].devices())
+        return state, totals
     return run
 compilation.compiled_advance = spy
 def sweep(**options):

@@ -1,0 +1,176 @@
+"""Lines against any parameter, and a legend on narrow axes."""
+
+import io
+
+import numpy as np
+import pytest
+from helpers import Restless, pretend
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+import jaxrot
+from jaxrot import UCBTP, Env, cli
+from jaxrot.noise import Gaussian
+from jaxrot.reservoirs import BetaRegular
+
+OPTIONS = {"rho": 0.01, "horizon": 200, "seeds": 4}
+
+
+def lines_of(ax):
+    return {x.get_label(): x for x in ax.lines if not x.get_label().startswith("_")}
+
+
+def drawn(policies, x, **options):
+    """The x of each line, by its name. None for a level one."""
+    ax = pretend(policies, **OPTIONS | options).plot(Figure().subplots(), x=x)
+    assert ax.get_xlabel() == x
+    return {
+        name: None if line.get_marker() in ("None", "_") else line.get_xdata().tolist()
+        for name, line in lines_of(ax).items()
+    }
+
+
+def test_a_line_rises_through_the_means_and_a_level_one_spans_it():
+    policies = [*(UCBTP(confidence=c) for c in (2, 10, 0.5)), jaxrot.AlwaysFresh()]
+    results = jaxrot.sweep(policies, **OPTIONS)
+    means = results.summary()["mean"]
+    ax = results.plot(Figure().subplots(), x="confidence", baselines=True)
+    lines = lines_of(ax)
+    assert list(lines) == ["ucb_tp", "always_fresh"]
+    assert lines["ucb_tp"].get_xydata().tolist() == [[0.5, means[2]], [2, means[0]], [10, means[1]]]
+    assert lines["always_fresh"].get_xydata().tolist() == [[0.5, means[3]], [10, means[3]]]
+    assert ax.lines[-2].get_ydata() == pytest.approx([200 * jaxrot.theory.optimal_rate(0.01)] * 3)
+    slopes = jaxrot.theory.slopes(results, "confidence")
+    assert slopes["policy"].tolist() == ["ucb_tp"]
+    assert slopes["slope"] == pytest.approx(
+        np.polyfit(np.log([2, 10, 0.5]), np.log(means[:3]), 1)[0]
+    )
+
+
+def test_a_label_keeps_all_but_that_parameter():
+    policies = [UCBTP(delta=d, confidence=c) for d in (None, 0.1) for c in (1e-7, 10)]
+    both = [1e-7, 10]
+    assert drawn(policies, "confidence") == {"ucb_tp": both, "ucb_tp(delta=0.1)": both}
+    assert drawn(policies, "delta") == {
+        "ucb_tp(confidence=1e-07), delta=None": None,
+        "ucb_tp, delta=None": None,
+        "ucb_tp(confidence=1e-07)": [0.1],
+        "ucb_tp": [0.1],
+    }
+
+
+def test_chosen_labels_give_way_to_what_tells_lines_apart():
+    named = {f"{d}/{c}": UCBTP(delta=d, confidence=c) for d in (0.1, 0.2) for c in (1, 2)}
+    assert drawn(named, "confidence") == {"ucb_tp(delta=0.1)": [1, 2], "ucb_tp(delta=0.2)": [1, 2]}
+    named = {"wide": Restless(period=9), "narrow": Restless(period=3), "other": UCBTP()}
+    assert drawn(named, "period") == {"restless": [3, 9], "other": None}
+
+
+def test_a_rule_stays_in_its_label():
+    tuned = {"restless(period=T^(1/2))": lambda horizon, env: Restless(period=int(horizon**0.5))}
+    assert drawn(tuned, "period", horizon=[9, 100]) == {
+        "restless(period=T^(1/2)), T = 9": [3],
+        "restless(period=T^(1/2)), T = 100": [10],
+    }
+
+
+def test_two_versions_of_one_class_are_two_lines():
+    edited = type("Restless", (Restless,), {})
+    versions = {"old": Restless, "new": edited}
+    named = {f"{v}, period={p}": cls(period=p) for v, cls in versions.items() for p in (3, 9)}
+    assert drawn(named, "period") == {"old": [3, 9], "new": [3, 9]}
+
+
+def test_each_horizon_and_environment_has_its_own_line():
+    policies, envs = [Restless(period=3), Restless()], {"a": Env(), "b": Env(noise=Gaussian(2))}
+    found = drawn(policies, "period", horizon=[100, 200], env=envs)
+    assert found == {f"restless, {x}, T = {t}": [3, 50] for x in "ab" for t in (100, 200)}
+    figure = pretend(policies, env=envs, **OPTIONS).plot_panels(Figure(), x="period")
+    assert [(ax.get_title(), list(lines_of(ax))) for ax in figure.axes] == [
+        ("a", ["restless"]),
+        ("b", ["restless"]),
+    ]
+
+
+def test_a_parameter_of_the_environment_moves_the_baselines_and_a_tuned_policy():
+    envs = [Env(reservoir=BetaRegular(beta)) for beta in (3, 1)]
+    tuned = {"tuned": lambda horizon, env: jaxrot.CBT(beta=env.reservoir.beta)}
+    results = pretend(tuned, env=envs, **OPTIONS)
+    (ax,) = results.plot_panels(Figure(), x="reservoir.beta", per_pull=True, baselines=True).axes
+    assert (ax.get_title(), lines_of(ax)["tuned"].get_xdata().tolist()) == ("beta_regular", [1, 3])
+    assert ax.lines[-1].get_ydata() == pytest.approx([1 / 2, 3 / 4], rel=1e-4)
+    assert drawn(Restless(), "reservoir.beta", env=[*envs, Env()]) == {
+        "restless, beta_regular": [1, 3],
+        "restless, default": None,
+    }
+
+
+def test_an_unknown_name_gets_those_that_vary(tmp_path, capsys):
+    results = pretend([Restless(period=3), Restless()], rho=[0, 0.1], horizon=9, out=tmp_path)
+    for ask in results.plot, results.plot_panels, lambda x: jaxrot.theory.slopes(results, x):
+        with pytest.raises(ValueError, match=r"'perod' is no parameter .* \['rho', 'period'\]"):
+            ask(x="perod")
+    with pytest.raises(ValueError, match="give kind or x"):
+        results.plot(kind="time", x="period")
+    assert results.plot(Figure().subplots(), x="rho").get_xlabel().startswith("rotting rate")
+    assert [cli.main(["plot", str(tmp_path), "--x", x]) for x in ("period", "perod")] == [0, 2]
+    assert "['rho', 'period']" in capsys.readouterr().err
+
+
+def test_an_axis_takes_any_name_and_then_the_users_mathematics():
+    measures = {name: lambda step: step.t for name in ("$\\cost$", "plain")}
+    results = pretend(Restless(), measures=measures, **OPTIONS)
+    results.plot(Figure().subplots(), measure="$\\cost$").figure.savefig(io.BytesIO())
+    assert results.plot(Figure().subplots(), measure="plain").yaxis.label.get_parse_math()
+
+
+@pytest.fixture(scope="module")
+def four_policies():
+    policies = [UCBTP(), *(UCBTP(confidence=c) for c in (0.5, 2)), jaxrot.AlwaysFresh()]
+    labels = "ucb_tp", "marginal_value", "optimal_stopping", "forager"
+    return jaxrot.sweep(dict(zip(labels, policies, strict=True)), **OPTIONS | {"rho": [0.01, 0.1]})
+
+
+def assert_nothing_is_under_the_legend(ax):
+    canvas, legend = FigureCanvasAgg(ax.figure), ax.get_legend()
+    canvas.draw()
+    box = legend.get_window_extent()
+    assert len(legend.get_texts()) == 6
+    assert all(ax.bbox.contains(*corner) for corner in box.corners())
+
+    ax.figure.set_layout_engine("none")
+    legend.set_visible(False)
+    ax.set_axis_off()
+    canvas.draw()
+    (left, bottom), (right, top) = box.get_points().round().astype(int)
+    assert (np.asarray(canvas.buffer_rgba())[::-1][bottom:top, left:right] == 255).all()
+
+
+@pytest.mark.parametrize(("layout", "height"), [(None, 2.4), ("constrained", 3), ("tight", 2)])
+@pytest.mark.parametrize("options", [{}, {"log": True}, {"kind": "time", "per_pull": True}])
+def test_no_data_is_under_the_legend_in_one_column(four_policies, layout, height, options):
+    ax = Figure(figsize=(3.25, height), layout=layout).subplots()
+    results = four_policies.select(rho=0.01) if "kind" in options else four_policies
+    legend = results.plot(ax, baselines=True, **options).get_legend()
+    assert min(text.get_fontsize() for text in legend.get_texts()) > 6.5
+    assert_nothing_is_under_the_legend(ax)
+
+
+def test_long_labels_leave_the_data_free_too():
+    results = jaxrot.sweep([UCBTP(confidence=c) for c in (0.25, 0.5, 1.5, 2.5)], **OPTIONS)
+    ax = Figure(figsize=(3.25, 2.4), layout="constrained").subplots()
+    assert_nothing_is_under_the_legend(results.plot(ax, per_pull=True, baselines=True))
+
+
+def test_limits_that_the_user_has_set_stay(four_policies):
+    ax = Figure(figsize=(3.25, 2)).subplots()
+    ax.set_ylim(0, 300)
+    assert four_policies.plot(ax, baselines=True).get_ylim() == (0, 300)
+
+
+def test_plots_one_after_another_take_no_more_room_than_one(four_policies):
+    together, in_turn = (Figure(figsize=(3.25, 2)).subplots() for _ in range(2))
+    four_policies.plot(together, baselines=True)
+    for label in dict.fromkeys(four_policies.runs["policy"]):
+        four_policies.select(label).plot(in_turn, baselines=True)
+    assert in_turn.get_ylim() == pytest.approx(together.get_ylim(), rel=0.1)
