@@ -8,7 +8,7 @@ The table is measured on the leaderboard's key. Forager's fit saw neither it nor
 import time
 
 import numpy as np
-from leaderboard import over_the_rate, row
+from leaderboard import over_the_rate, row, with_margins
 from scipy.special import ndtri
 
 import jaxrot
@@ -54,7 +54,7 @@ def print_row(name, rho):
     rate = theory.optimal_rate(rho, reservoir=env.reservoir, noise=env.noise)
     seconds = time.perf_counter() - began
     ratios, margins = over_the_rate(policies(env), env, seeds=SEEDS)
-    cells = (f"{x:.3f} ± {margin:.3f}" for x, margin in zip(ratios, margins, strict=True))
+    cells = with_margins(ratios, margins, places=3)
     row(name, f"{rho:g}", f"{rate:.5f}", f"{seconds:.1f} s", *cells)
     return ratios
 
@@ -62,8 +62,8 @@ def print_row(name, rho):
 if __name__ == "__main__":
     row("Means", "ϱ", "λ*", "Solved in", "OptimalStopping", "Forager()", "Forager.for_clicks()")
     row(*["---"] * 7)
-    all_ratios = [print_row(*case) for case in CASES]
+    all_ratios = [print_row(name, rho) for name, rho in CASES]
     for title, summary in ("mean", np.mean), ("worst", np.max):
         row("", "", "", title, *(f"{x:.3f}" for x in summary(all_ratios, axis=0)))
-    for case in WEAK_CASES:
-        print_row(*case)
+    for name, rho in WEAK_CASES:
+        print_row(name, rho)

@@ -12,7 +12,7 @@ import captions
 import jax.numpy as jnp
 import leaderboard
 import numpy as np
-from leaderboard import HORIZON, OTHERS, SEEDS, over_the_rate, row
+from leaderboard import HORIZON, OTHERS, SEEDS, over_the_rate, per_pull, row, with_margins
 
 import jaxrot
 from jaxrot import Env, rotting
@@ -74,7 +74,7 @@ def near(cases):
     all_ratios = []
     for (scale, reservoir, rho), env in cases.items():
         ratios, margins = over_the_rate(policies, env)
-        cells = (f"{x:.3f} ± {margin:.3f}" for x, margin in zip(ratios, margins, strict=True))
+        cells = with_margins(ratios, margins, places=3)
         row(f"{scale:g}", reservoir, f"{rho:g}", *cells)
         all_ratios.append(ratios)
     for title, summary in ("mean", np.mean), ("worst", np.max):
@@ -106,8 +106,7 @@ def limits():
     row(*["---"] * 5)
     for title, (env, horizon) in LIMITS.items():
         found = sweep(policies, env, horizon=horizon, seeds=4 * SEEDS).summary()
-        means, margins = found["mean"] / horizon, (found["high"] - found["mean"]) / horizon
-        row(title, *(f"{x:.4f} ± {margin:.4f}" for x, margin in zip(means, margins, strict=True)))
+        row(title, *per_pull(found))
 
 
 if __name__ == "__main__":

@@ -40,12 +40,16 @@ def sweep(policies, horizon=HORIZON, seeds=SEEDS, **options):
     return jaxrot.sweep(policies, horizon=horizon, seeds=seeds, key=jax.random.key(6), **options)
 
 
+def with_margins(means, margins, places):
+    """Write each mean as a cell of a table, such as `1.004 ± 0.018`."""
+    pairs = zip(means, margins, strict=True)
+    return [f"{mean:.{places}f} ± {margin:.{places}f}" for mean, margin in pairs]
+
+
 def per_pull(table):
     """Each mean, with the half-width of its 95% interval."""
-    return [
-        f"{mean / HORIZON:.4f} ± {(high - mean) / HORIZON:.4f}"
-        for mean, high in zip(table["mean"], table["high"], strict=True)
-    ]
+    means, horizons = table["mean"], table["horizon"]
+    return with_margins(means / horizons, (table["high"] - means) / horizons, places=4)
 
 
 def over_the_rate(policies, env, seeds=SEEDS):

@@ -11,7 +11,7 @@ import itertools
 import captions
 import jax
 import numpy as np
-from leaderboard import HORIZON, row, sweep
+from leaderboard import HORIZON, row, sweep, with_margins
 
 import jaxrot
 from jaxrot import Env, theory
@@ -58,5 +58,5 @@ if __name__ == "__main__":
         means, margins = (
             x / HORIZON / rate for x in (found["mean"], found["high"] - found["mean"])
         )
-        ratios = (f"{mean:.3f} ± {margin:.3f}" for mean, margin in zip(means, margins, strict=True))
+        ratios = with_margins(means, margins, places=3)
         row(name, f"{rate:.4f}", *ratios, f"{best.allowance:g}, {best.patience:g}, {best.memory:g}")
