@@ -27,8 +27,9 @@ def check_rho(name: str, rho: float) -> None:
 
 def _check_type(needs: str, kind: str, part: Any, *wanted: Any) -> None:
     """A subclass may behave in any way, so it will not do."""
-    if any(part is cls for cls in wanted):  # its parentheses were left out
-        checks.instance(kind, part, part)
+    for cls in wanted:
+        if part is cls:  # this check then says that the parentheses were left out
+            checks.instance(kind, part, cls)
     if type(part) not in wanted:
         names = " or ".join(cls.name for cls in wanted)
         raise ValueError(f"{needs} {names} {kind}, got {getattr(part, 'name', part)}")

@@ -121,7 +121,8 @@ class Drawing:
         for together in dict.fromkeys(map(frozenset, points.values())):
             lowest, always_fresh = [], []
             for x, pulls, rho, env in sorted(together):
-                (gaps, noise), factor = of_env[env], 1 if self.view.per_pull else pulls
+                gaps, noise = of_env[env]
+                factor = 1 if self.view.per_pull else pulls
                 lowest.append((x, _lowest_rate(rho, gaps, noise) * factor))
                 always_fresh.append((x, gaps.mean * factor))
             found.lowest.append(np.array(lowest))

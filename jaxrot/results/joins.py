@@ -144,7 +144,7 @@ def _claims(source: str, part: Results) -> Iterator[_Claim]:
         yield claim(
             "key", cell, Recipe(key=recipe.key, dtype=recipe.dtype, measures=recipe.measures)
         )
-        if recipe.measures:
+        if recipe.measures:  # with neither ingredient, only the measures' hashes are left
             yield claim("measures' code", cell, recipe.only())
         yield claim(("env", cell.env), cell, recipe.only("environment"))
         if cell.policy not in varying:

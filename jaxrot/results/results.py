@@ -272,14 +272,16 @@ class Results:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        header, rows = printing.header_and_rows(self._grid, self._cells, REGRET)
+        with_env = has_env_labels(self)
+        header, rows = printing.header_and_rows(self._grid, self._cells, REGRET, with_env)
         return html_table(header, rows, faults.found_in(self._grid, self._cells))
 
 
 def as_text(results: Results, measure: str) -> str:
     """Write the table of one measure, with any faults below it."""
     axes.check_measure(results._grid, measure)
-    header, rows = printing.header_and_rows(results._grid, results._cells, measure)
+    with_env = has_env_labels(results)
+    header, rows = printing.header_and_rows(results._grid, results._cells, measure, with_env)
     notes = map(printable, faults.found_in(results._grid, results._cells))
     return "\n".join([table(header, rows, labels=header.index("horizon")), *notes])
 

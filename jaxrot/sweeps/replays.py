@@ -132,8 +132,9 @@ def check_sample(experiment: Experiment, ledger: Ledger, workers: Workers) -> No
 
     @functools.cache
     def play_sample(nudged: bool) -> dict[str, np.ndarray]:
-        which, played = _with_nudged_rewards(experiment, cells) if nudged else experiment, Ledger()
-        _play(which, {cell: (seeds,) for cell, seeds in sample.items()}, workers, played.add)
+        to_play = _with_nudged_rewards(experiment, cells) if nudged else experiment
+        played = Ledger()
+        _play(to_play, {cell: (seeds,) for cell, seeds in sample.items()}, workers, played.add)
         return curves_in(played)
 
     # A few runs may part by a chance that no nudge repeats. So the worst few are excused, but never

@@ -206,14 +206,15 @@ class _TileRunner:
             batch = Batch(
                 policy=policy_at(cells), env=env, rho=rho[cells], keys=keys, measures=measures
             )
-            curves, drawn = self._run_batch(batch)
-            curves_of_batches.append(curves)
+            its_curves, drawn = self._run_batch(batch)
+            curves_of_batches.append(its_curves)
             arms_drawn.append(drawn)
 
         code = {which: self.program.code(policy, tile.env) for which, policy in distinct.items()}
         backend = devices.backend_name(self.device.platform)
         times, seed = loops.checkpoints(tile.horizon).steps, np.array(tile.seeds)
-        curves = {name: layout.by_cell([x[name] for x in curves_of_batches]) for name in curves}
+        names = REGRET, *(measure.name for measure in measures)
+        curves = {name: layout.by_cell([x[name] for x in curves_of_batches]) for name in names}
         drawn = layout.by_cell(arms_drawn)
         recipes = [
             recipe._replace(code=(code[id(policy)],), backend=backend)
