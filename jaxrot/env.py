@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot import own_parts
+from jaxrot.arms import Arms
 from jaxrot.backend import draws, forms
-from jaxrot.backend.arms import Arms
 from jaxrot.backend.batching import unshared, varying_with
 from jaxrot.backend.indexing import signed
 from jaxrot.inputs import checks

@@ -7,8 +7,8 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrot.arms import Arm, Arms
 from jaxrot.backend import draws
-from jaxrot.backend.arms import Arm, Arms
 from jaxrot.backend.batching import tree_where
 from jaxrot.backend.floats import unfused
 from jaxrot.backend.indexing import signed

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrot.arms import Arms, SpareArm
 from jaxrot.backend import draws, forms, settings
-from jaxrot.backend.arms import Arms, SpareArm
 from jaxrot.backend.floats import has_nan
 from jaxrot.backend.slot_table import SlotTable
 from jaxrot.engine import loops

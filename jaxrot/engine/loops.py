@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrot.arms import Arms
 from jaxrot.backend import draws, forms, settings
-from jaxrot.backend.arms import Arms
 from jaxrot.backend.batching import varying_with
 from jaxrot.backend.draws import CHUNK
 from jaxrot.backend.floats import KahanSum, has_nan, unfused

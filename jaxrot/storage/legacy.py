@@ -82,8 +82,9 @@ def complete_rows(manifest: Json, tiles: list[Json]) -> list[Json]:
 # Pickles name each class by its path. Those of the releases so far hold the paths below.
 
 _MOVED_MODULES = {  # within jaxrot, with the modules that took their contents
+    "backend.arms": ["arms"],
     "core": [],
-    "core.arms": ["backend.arms"],
+    "core.arms": ["arms"],
     "core.floats": ["backend.floats"],
     "core.pytrees": ["parameters.pytrees"],
     "core.slot_table": ["backend.slot_table"],
@@ -111,9 +112,9 @@ _MOVED_MODULES = {  # within jaxrot, with the modules that took their contents
     "rows": ["backend.slot_table"],
 }
 _MOVED_NAMES = {
-    "env.Arm": "backend.arms.Arm",
-    "env.EnvState": "backend.arms.Arms",
-    "env.Spare": "backend.arms.SpareArm",
+    "env.Arm": "arms.Arm",
+    "env.EnvState": "arms.Arms",
+    "env.Spare": "arms.SpareArm",
     "floats.Sum": "backend.floats.KahanSum",
     "grid.Cell": "storage.legacy._PickledCell",
     "grid.Entry": "storage.legacy._PickledEntry",
