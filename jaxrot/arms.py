@@ -24,6 +24,7 @@ class Arm(NamedTuple):
     initial_mean: Array
     pulls: Array
     shares: KahanSum | None  # of rho, lost so far; constant rotting needs only `pulls`
+    number: Array | None = None  # from 0, in the order drawn; kept only where it is read
 
 
 class SpareArm(NamedTuple):
@@ -41,11 +42,14 @@ class Arms(NamedTuple):
     spare: SpareArm
 
     @classmethod
-    def empty(cls, slots: int, mean: float, sum_shares: bool) -> Self:
+    def empty(cls, slots: int, mean: float, sum_shares: bool, numbered: bool) -> Self:
         """No arm has been drawn, and every slot has this `mean`."""
         mark = jnp.full((), mean, float)
         arm = Arm(
-            initial_mean=mark, pulls=jnp.int32(0), shares=KahanSum.zero() if sum_shares else None
+            initial_mean=mark,
+            pulls=jnp.int32(0),
+            shares=KahanSum.zero() if sum_shares else None,
+            number=jnp.int32(-1) if numbered else None,
         )
         return cls(
             table=full_table(slots, arm),
@@ -75,7 +79,9 @@ class Arms(NamedTuple):
         spare = refresh(needed, draw_spare, self.spare)
         table = self.table.hold(slot)
         new = jax.tree.map(jnp.zeros_like, table.held)._replace(initial_mean=spare.initial_mean)
-        arms = type(self)(table=table, drawn=self.drawn + jnp.int32(fresh), spare=spare)
+        if new.number is not None:
+            new = new._replace(number=self.drawn)
+        arms = self._replace(table=table, drawn=self.drawn + jnp.int32(fresh), spare=spare)
         return arms.update(tree_where(fresh, new, table.held))
 
     def update(self, arm: Arm) -> Self:

@@ -81,11 +81,12 @@ def is_in_range(slot: Array | int, slots: int) -> Array:
     return (signed(slot) >= 0) & (signed(slot) < slots)
 
 
-def reset(env: Parts, slots: int, empty_mean: float = jnp.nan) -> Arms:
+def reset(env: Parts, slots: int, empty_mean: float = jnp.nan, numbered: bool = False) -> Arms:
     """The arms before the first step. An empty slot's mean is one that cannot pass unnoticed."""
     for name in PARTS:
         check_methods(getattr(env, name))
-    return Arms.empty(slots, empty_mean, sum_shares=type(env.rotting) is not Constant)
+    sum_shares = type(env.rotting) is not Constant
+    return Arms.empty(slots, empty_mean, sum_shares=sum_shares, numbered=numbered)
 
 
 def pull(

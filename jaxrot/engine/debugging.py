@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot.arms import Arms, SpareArm
 from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.floats import has_nan
 from jaxrot.backend.slot_table import SlotTable
@@ -106,8 +105,7 @@ def _checked_step(
                 "so regret is NaN"
             )
         only_it = SlotTable.full(1, jax.tree.map(jnp.nan_to_num, arm))
-        no_spare = SpareArm(number=jnp.int32(-1), initial_mean=jnp.zeros(()))
-        arms = Arms(table=only_it, drawn=state.arms.drawn, spare=no_spare)
+        arms = state.arms._replace(table=only_it)
         with jax.debug_nans(True):
             with forms.using(True):  # which has no branch to hide an operation in
                 pull(env, key, arms, t, action._replace(slot=0), random)

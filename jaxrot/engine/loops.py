@@ -46,6 +46,14 @@ class State(NamedTuple):
         return {REGRET: self.regret.value} | {name: x.value for name, x in self.measured.items()}
 
 
+class Played(NamedTuple):
+    """What happened at each step of a chunk."""
+
+    slot: Array
+    arm: Array | None  # the number of the selected arm, if arms are numbered
+    outcome: Outcome
+
+
 class Checkpoints(NamedTuple):
     """The moments at which the totals are recorded, counted in two ways."""
 
@@ -160,7 +168,7 @@ def play_chunk(
     routine: bool = False,
     count: int = CHUNK,
     measures: Measures = (),
-) -> tuple[State, tuple[Action, Outcome]]:
+) -> tuple[State, Played]:
     """Play the chunk with this index, from 0. Also return what happened at each of its steps."""
     first, update = index * CHUNK + 1, split_update(policy, state.policy)
     routine = routine or not update.periodic
@@ -174,7 +182,8 @@ def play_chunk(
         )
         terms = _measure(measures, before.arms, after.arms, t, horizon, outcome)
         terms[REGRET] = outcome.regret
-        return (after, t + 1, {name: sums[name] + terms[name] for name in sums}), (action, outcome)
+        played = Played(slot=action.slot, arm=after.arms.selected.number, outcome=outcome)
+        return (after, t + 1, {name: sums[name] + terms[name] for name in sums}), played
 
     unroll = 1  # steps with a branch do not fuse
     if routine:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxrot.backend.batching import varying_with
 from jaxrot.backend.floats import has_nan
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.jax_releases import is_traced, one_kernel_request
-from jaxrot.backend.slot_table import Table, full_table
 from jaxrot.engine import compilation, debugging, loops, programs
 from jaxrot.env import Env, override_warnings
 from jaxrot.inputs import checks
@@ -23,7 +22,7 @@ from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance import fingerprints
-from jaxrot.rules import Action, is_in_range
+from jaxrot.rules import is_in_range, reset
 
 _MAX_KEPT_STEPS = 10**8
 _SHORT_RUN = 256  # steps, up to which the call itself takes longer than the slowest loop
@@ -239,33 +238,16 @@ def _add_up(start: _Start, horizon: int) -> Run | MeasuredRun:
     return MeasuredRun(**run._asdict(), measures=totals, measure_curves=curves)
 
 
-class _Numbering(NamedTuple):
-    """Which arm is in each slot, by the order in which they were drawn."""
-
-    arms: Table
-    drawn: Array
-
-
-def _number_arm(numbering: _Numbering, action: Action) -> tuple[_Numbering, Array]:
-    in_range = is_in_range(action.slot, numbering.arms.slots)
-    table, fresh = numbering.arms.hold(action.slot), action.fresh & in_range
-    arm = jnp.where(fresh, numbering.drawn, table.held)
-    drawn = numbering.drawn + jnp.int32(fresh)
-    return _Numbering(arms=table._replace(held=arm), drawn=drawn), jnp.where(in_range, arm, -1)
-
-
 def _keep_every_step(start: _Start, horizon: int) -> Steps:
-    policy, env = start.policy, start.env
+    policy, env, slots = start.policy, start.env, start.state.arms.slots
 
-    def record(carry: tuple[loops.State, _Numbering], index: Array) -> tuple[Any, Steps]:
-        state, numbering = carry
+    def record(state: loops.State, index: Array) -> tuple[loops.State, Steps]:
         words = draws.key_words(start.key)
-        state, (actions, outcomes) = loops.play_chunk(policy, env, words, horizon, state, index)
-        numbering, arms = lax.scan(_number_arm, numbering, actions)
-        return (state, numbering), Steps(arm=arms, mean=outcomes.mean, reward=outcomes.reward)
+        state, played = loops.play_chunk(policy, env, words, horizon, state, index)
+        arm = jnp.where(is_in_range(played.slot, slots), cast(Array, played.arm), -1)
+        return state, Steps(arm=arm, mean=played.outcome.mean, reward=played.outcome.reward)
 
-    no_arms = full_table(policy._padded_slots(horizon), jnp.int32(-1))
-    numbering = varying_with(_Numbering(arms=no_arms, drawn=jnp.int32(0)), start.state)
+    numbered_arms = varying_with(reset(env, slots, numbered=True), start.state)
     chunks = jnp.arange(divide_up(horizon, draws.CHUNK), dtype=jnp.int32)
-    _, steps = lax.scan(record, (start.state, numbering), chunks)
+    _, steps = lax.scan(record, start.state._replace(arms=numbered_arms), chunks)
     return jax.tree.map(lambda x: x.ravel()[:horizon], steps)
