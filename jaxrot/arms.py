@@ -6,7 +6,7 @@ spare arm, drawn ahead of need.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ class Arm(NamedTuple):
     pulls: Array
     shares: KahanSum | None  # of rho, lost so far; constant rotting needs only `pulls`
     number: Array | None = None  # from 0, in the order drawn; kept only where it is read
+    trait: Array | None = None  # kept only for an adaptive rule
 
 
 class SpareArm(NamedTuple):
@@ -32,30 +33,22 @@ class SpareArm(NamedTuple):
 
     number: Array
     initial_mean: Array
+    trait: Array | None = None
 
 
 class Arms(NamedTuple):
-    """One arm in each slot."""
+    """One arm in each slot, and what the rotting rule remembers of the run."""
 
     table: Table
     drawn: Array  # how many so far
     spare: SpareArm
+    memory: Any = None
 
     @classmethod
-    def empty(cls, slots: int, mean: float, sum_shares: bool, numbered: bool) -> Self:
-        """No arm has been drawn, and every slot has this `mean`."""
-        mark = jnp.full((), mean, float)
-        arm = Arm(
-            initial_mean=mark,
-            pulls=jnp.int32(0),
-            shares=KahanSum.zero() if sum_shares else None,
-            number=jnp.int32(-1) if numbered else None,
-        )
-        return cls(
-            table=full_table(slots, arm),
-            drawn=jnp.int32(0),
-            spare=SpareArm(number=jnp.int32(-1), initial_mean=mark),
-        )
+    def empty(cls, slots: int, no_arm: Arm, memory: Any) -> Self:
+        """No arm has been drawn, and every slot holds `no_arm`."""
+        spare = SpareArm(number=jnp.int32(-1), initial_mean=no_arm.initial_mean, trait=no_arm.trait)
+        return cls(table=full_table(slots, no_arm), drawn=jnp.int32(0), spare=spare, memory=memory)
 
     @property
     def slots(self) -> int:
@@ -69,16 +62,13 @@ class Arms(NamedTuple):
     def selected_slot(self) -> Array:
         return jnp.uint32(0) if self.table.slot is None else self.table.slot
 
-    def select(self, slot: ArrayLike, fresh: ArrayLike, draw: Callable[[Array], Array]) -> Self:
-        """Select the arm in `slot`, or a `fresh` one in its place. Arm k has the mean `draw(k)`."""
+    def select(self, slot: ArrayLike, fresh: ArrayLike, draw: Callable[[Array], SpareArm]) -> Self:
+        """Select the arm in `slot`, or a `fresh` one in its place. Arm k is `draw(k)`."""
         needed = (self.spare.number != self.drawn) & fresh
-
-        def draw_spare(used: SpareArm) -> SpareArm:
-            return SpareArm(number=self.drawn, initial_mean=draw(self.drawn))
-
-        spare = refresh(needed, draw_spare, self.spare)
+        spare = refresh(needed, lambda used: draw(self.drawn), self.spare)
         table = self.table.hold(slot)
-        new = jax.tree.map(jnp.zeros_like, table.held)._replace(initial_mean=spare.initial_mean)
+        new = jax.tree.map(jnp.zeros_like, table.held)
+        new = new._replace(initial_mean=spare.initial_mean, trait=spare.trait)
         if new.number is not None:
             new = new._replace(number=self.drawn)
         arms = self._replace(table=table, drawn=self.drawn + jnp.int32(fresh), spare=spare)

@@ -15,10 +15,11 @@ from jaxrot.backend.indexing import signed
 from jaxrot.inputs import checks
 from jaxrot.messages import warn
 from jaxrot.noise import Gaussian, Noise
-from jaxrot.parameters.pytrees import PytreeDataclass, with_array_leaves
+from jaxrot.parameters.pytrees import PytreeDataclass, same_structure, with_array_leaves
 from jaxrot.provenance import fingerprints
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform
-from jaxrot.rotting import Constant, Rotting
+from jaxrot.rotting.adaptive import Adaptive, first_memory
+from jaxrot.rotting.memoryless import Constant, Rotting
 from jaxrot.rules import PARTS, Action, Outcome, checked_action, pull, reset
 
 
@@ -44,7 +45,7 @@ class Env(PytreeDataclass):
     """A rotting bandit with infinitely many arms. `Env(rho=...)` is the 2022 paper's.
 
     Args:
-        rho: the most that one pull can lower its arm's mean, from 0 to 1.
+        rho: the most that one pull can change its arm's mean, from 0 to 1.
         rotting: the share of `rho` that each pull costs.
         reservoir: the distribution of initial means.
         noise: the distribution of a reward around its mean.
@@ -102,11 +103,6 @@ class Env(PytreeDataclass):
         """
         checks.instance("state", state, BanditState)
         checks.instance("action", action, Action)
-        if state.hidden_arms.selected.shares is None and type(self.rotting) is not Constant:
-            raise ValueError(
-                f"state is from an Env with constant rotting, and this one has {self.rotting.name}:"
-                " make it with this one's init"
-            )
         code = fingerprints.for_one_call(self, fingerprints.of_environment)
         with forms.using(forms.accelerated_on("cpu")), fingerprints.reusing_only(*code):
             return _step(with_array_leaves(self), state, checked_action(action))
@@ -124,10 +120,27 @@ def override_warnings(env: Env) -> list[str]:
     ]
 
 
+def _check_state_suits(rule: Rotting, arms: Arms) -> None:
+    """Refuse the state of an `Env` whose rule keeps other things than this one."""
+    has_traits = arms.selected.trait is not None
+    has_its_memory = same_structure(arms.memory, first_memory(rule))
+    if arms.selected.shares is None and type(rule) is not Constant:
+        other = "constant rotting"
+    elif has_traits != isinstance(rule, Adaptive) or not has_its_memory:
+        other = "another kind of rotting"
+    else:
+        return
+    raise ValueError(
+        f"state is from an Env with {other}, and this one has {rule.name}: "
+        "make it with this one's init"
+    )
+
+
 @jax.jit  # so that a plain Python loop compiles once
 def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Outcome]:
     chex.assert_shape(state.steps, (), custom_message="state is a batch: use jax.vmap.")
     chex.assert_shape(env.rho, (), custom_message="The Env is a batch: use jax.vmap.")
+    _check_state_suits(env.rotting, state.hidden_arms)
     env = lax.optimization_barrier(env)  # as in a sweep: constants would be rounded differently
     key, done = draws.key_words(checks.single_key(state.key)), state.steps
     # Past the last step that int32 can count, every pull is of a slot out of range.

@@ -1,23 +1,24 @@
 """The rules of the game: an endless supply of arms that rot when they are pulled."""
 
 import functools
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot.arms import Arm, Arms
+from jaxrot.arms import Arm, Arms, SpareArm
 from jaxrot.backend import draws
 from jaxrot.backend.batching import tree_where
-from jaxrot.backend.floats import unfused
+from jaxrot.backend.floats import KahanSum, unfused
 from jaxrot.backend.indexing import signed
 from jaxrot.inputs import checks
 from jaxrot.noise import Noise
 from jaxrot.parameters.pytrees import PytreeDataclass
 from jaxrot.parameters.signatures import check_methods
 from jaxrot.reservoirs import Reservoir
-from jaxrot.rotting import Constant, Pull, Rotting
+from jaxrot.rotting.adaptive import Adaptive, AdaptivePull, first_memory, follow
+from jaxrot.rotting.memoryless import Constant, Pull, Rotting, clipped_share
 
 PARTS: dict[str, type[PytreeDataclass]] = {
     "rotting": Rotting,
@@ -85,8 +86,15 @@ def reset(env: Parts, slots: int, empty_mean: float = jnp.nan, numbered: bool = 
     """The arms before the first step. An empty slot's mean is one that cannot pass unnoticed."""
     for name in PARTS:
         check_methods(getattr(env, name))
-    sum_shares = type(env.rotting) is not Constant
-    return Arms.empty(slots, empty_mean, sum_shares=sum_shares, numbered=numbered)
+    is_adaptive = isinstance(env.rotting, Adaptive)
+    no_arm = Arm(
+        initial_mean=jnp.full((), empty_mean, float),
+        pulls=jnp.int32(0),
+        shares=None if type(env.rotting) is Constant else KahanSum.zero(),
+        number=jnp.int32(-1) if numbered or is_adaptive else None,
+        trait=jnp.zeros(()) if is_adaptive else None,
+    )
+    return Arms.empty(slots, no_arm, first_memory(env.rotting))
 
 
 def pull(
@@ -100,7 +108,7 @@ def pull(
 ) -> tuple[Arms, Outcome]:
     """Play step `t`: draw an arm if the action asks for one, pay from its mean, and rot it.
 
-    A slot that is empty or out of range gives NaNs, and leaves every arm as it was. For the
+    A slot that is empty or out of range gives NaNs, and changes no arm and no memory. For the
     `trusted` action of a built-in policy, only the mean and the regret are checked, to save time.
     """
     in_range = is_in_range(action.slot, arms.slots)
@@ -108,10 +116,12 @@ def pull(
     arms = arms.select(action.slot, action.fresh & takes_effect, functools.partial(_draw, env, key))
     arm = arms.selected
     outcome = _pay(env, arm, random)
-    arms = arms.update(tree_where(takes_effect, _rot(env, arm, t, outcome.mean, random), arm))
+    rotted, memory = _rot(env, arm, arms.memory, t, outcome, random)
+    arms = arms.update(tree_where(takes_effect, rotted, arm))
 
     is_filled = arm.initial_mean > -jnp.inf  # an empty slot's is NaN or -inf
     has_arm = in_range & (is_filled | trusted)
+    arms = arms._replace(memory=tree_where(has_arm | trusted, memory, arms.memory))
     return arms, Outcome(
         mean=jnp.where(has_arm, outcome.mean, jnp.nan),
         reward=jnp.where(has_arm | trusted, outcome.reward, jnp.nan),
@@ -119,9 +129,16 @@ def pull(
     )
 
 
-def _draw(env: Parts, key: draws.Words, number: Array) -> Array:
-    """The initial mean of the arm with this number."""
-    return jnp.asarray(env.reservoir.quantile(draws.uniform(key, draws.ARMS, number)), float)
+def _draw(env: Parts, key: draws.Words, number: Array) -> SpareArm:
+    """Draw the arm with this number."""
+    mean = jnp.asarray(env.reservoir.quantile(draws.uniform(key, draws.ARMS, number)), float)
+    trait = draws.uniform(key, draws.TRAITS, number) if isinstance(env.rotting, Adaptive) else None
+    return SpareArm(number=number, initial_mean=mean, trait=trait)
+
+
+def _highest_mean(env: Parts, arm: Arm) -> Array:
+    """No arm rises above the best. One that a reservoir draws above it is not pulled down."""
+    return jnp.maximum(jnp.asarray(env.reservoir.best(), float), arm.initial_mean)
 
 
 def _pay(env: Parts, arm: Arm, random: draws.Draws) -> Outcome:
@@ -129,16 +146,39 @@ def _pay(env: Parts, arm: Arm, random: draws.Draws) -> Outcome:
     wear = unfused(env.rho * (arm.pulls.astype(float) if arm.shares is None else arm.shares.value))
     if env.noise.mean_range:
         wear = jnp.minimum(wear, arm.initial_mean - env.noise.mean_range[0])
-    mean = arm.initial_mean - wear
+    mean, regret = arm.initial_mean - wear, env.reservoir.best() - arm.initial_mean + wear
+    if isinstance(env.rotting, Adaptive):
+        highest = _highest_mean(env, arm)
+        mean = jnp.minimum(mean, highest)
+        regret = jnp.maximum(regret, env.reservoir.best() - highest)
     reward = env.noise.reward(mean, random.normal, random.uniform)
-    return Outcome(mean=mean, reward=reward, regret=env.reservoir.best() - arm.initial_mean + wear)
+    return Outcome(mean=mean, reward=reward, regret=regret)
 
 
-def _rot(env: Parts, arm: Arm, t: Array, mean: Array, random: draws.Draws) -> Arm:
-    """The pull costs the arm a share of rho, from 0 to 1."""
+def _rot(
+    env: Parts, arm: Arm, memory: Any, t: Array, outcome: Outcome, random: draws.Draws
+) -> tuple[Arm, Any]:
+    """The pull costs the arm a share of rho. Return the arm, and the rule's next memory."""
     arm = arm._replace(pulls=arm.pulls + 1)
     if arm.shares is None:
-        return arm
-    this_pull = Pull(t=t, n=arm.pulls, mean=mean, chance=random.chance)
-    share = jnp.asarray(env.rotting.share(this_pull), float)
-    return arm._replace(shares=arm.shares.add(jnp.clip(share, 0, 1)))
+        return arm, memory
+    this_pull = Pull(t=t, n=arm.pulls, mean=outcome.mean, chance=random.chance)
+    if isinstance(env.rotting, Adaptive):
+        memory, share = follow(env.rotting, memory, _in_full(this_pull, env, arm, outcome))
+    else:
+        share = clipped_share(env.rotting, this_pull)
+    return arm._replace(shares=arm.shares.add(share)), memory
+
+
+def _in_full(this_pull: Pull, env: Parts, arm: Arm, outcome: Outcome) -> AdaptivePull:
+    """Add to a pull all that an adaptive rule may see."""
+    return AdaptivePull(
+        **this_pull._asdict(),
+        rho=jnp.asarray(env.rho),
+        reward=outcome.reward,
+        arm=cast(Array, arm.number),
+        initial_mean=arm.initial_mean,
+        trait=cast(Array, arm.trait),
+        lowest=jnp.asarray(env.noise.mean_range[0], float) if env.noise.mean_range else None,
+        highest=_highest_mean(env, arm),
+    )

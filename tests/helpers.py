@@ -41,6 +41,8 @@ ENVIRONMENTS = {  # between them, every built-in part
         (rotting.Abrupt([3]),),
         (rotting.Plateau(),),
         (rotting.Adversary(),),
+        (rotting.Budget(rotting.Ceiling(0.5), 1, 90), reservoirs.Uniform(), noise.Bernoulli()),
+        (rotting.Uneven(),),
     ]
 }
 
@@ -57,7 +59,7 @@ LONGEST, MOST_ARMS = 6000, 300  # that `drawn_from` serves
 def _draws(key):
     words, counters = draws.key_words(key), np.arange(LONGEST + 1)
     steps = draws.scan_steps(lambda _, drawn: (None, drawn), None, words, 0, LONGEST)[1]
-    streams = {"arms": draws.ARMS, "master": draws.MASTER}
+    streams = {"arms": draws.ARMS, "master": draws.MASTER, "traits": draws.TRAITS}
     return steps._asdict() | {
         name: draws.uniform(words, s, counters) for name, s in streams.items()
     }

@@ -7,6 +7,7 @@ every index is worked out from all of an arm's rewards.
 import collections
 import itertools
 import math
+from types import SimpleNamespace
 
 NOTED_STEPS = 500  # notes on every arm are slow to take
 
@@ -16,15 +17,28 @@ class Over(Exception):
 
 
 class Bandit:
-    """`draws` has the random numbers. The three functions default to the 2022 paper's model."""
+    """`draws` has the random numbers. The three functions default to the 2022 paper's model.
+
+    An `adversary` takes the place of `share`. It is given the pull, and returns the arm's next mean.
+    """
 
     def __init__(
-        self, draws, horizon, rho, share=None, initial=None, reward=None, best=1.0, floor=-math.inf
+        self,
+        draws,
+        horizon,
+        rho,
+        share=None,
+        initial=None,
+        reward=None,
+        best=1.0,
+        floor=-math.inf,
+        adversary=None,
     ):
         self.draws, self.horizon, self.rho, self.best, self.floor = draws, horizon, rho, best, floor
         self.share = share or (lambda t, count, mean, chance: 1.0)
         self.initial = initial or (lambda u: u)
         self.reward = reward or (lambda mean, normal, uniform: mean + normal)
+        self.adversary = adversary or self.without_memory
         self.means, self.counts, self.restarts = {}, {}, 0
         self.arms, self.paid_means, self.rewards = [], [], []
         self.notes = collections.defaultdict(dict)  # by step, what the policy had worked out
@@ -39,12 +53,30 @@ class Bandit:
         self.means[arm], self.counts[arm] = self.initial(self.draws.arms[arm]), 0
         return arm
 
+    def without_memory(self, pull):
+        return pull.losing(self.share(pull.t, pull.n, pull.mean, pull.chance))
+
     def pull(self, arm):
         t, mean = self.t, self.means[arm]
         reward = self.reward(mean, self.draws.normal[t - 1], self.draws.uniform[t - 1])
         self.counts[arm] += 1
-        share = self.share(t, self.counts[arm], mean, self.draws.chance[t - 1])
-        self.means[arm] = max(self.floor, mean - self.rho * share)
+
+        def losing(share):
+            return min(self.best, max(self.floor, mean - self.rho * min(1, max(-1, share))))
+
+        pull = SimpleNamespace(
+            t=t,
+            n=self.counts[arm],
+            mean=mean,
+            chance=self.draws.chance[t - 1],
+            rho=self.rho,
+            reward=reward,
+            arm=arm,
+            initial_mean=self.initial(self.draws.arms[arm]),
+            trait=self.draws.traits[arm],
+            losing=losing,
+        )
+        self.means[arm] = self.adversary(pull)
         self.arms.append(arm)
         self.paid_means.append(mean)
         self.rewards.append(reward)
@@ -58,6 +90,40 @@ class Bandit:
         except Over:
             return self
         raise AssertionError("the policy stopped early")
+
+
+def budget(adversary, total=math.inf, changes=math.inf):
+    sizes = []
+
+    def next_mean(pull):
+        change = adversary(pull) - pull.mean
+        size = min(abs(change), total - math.fsum(sizes))
+        if size < 1e-14 or len(sizes) == changes:
+            return pull.mean
+        sizes.append(size)
+        return pull.mean + math.copysign(size, change)
+
+    return next_mean
+
+
+def ceiling(level):
+    return lambda pull: max(min(pull.mean, level), pull.losing(1))
+
+
+def uneven(pull):
+    return pull.losing(pull.trait)
+
+
+def ambush(income, wait):
+    strikes = []
+
+    def next_mean(pull):
+        if pull.n < wait or pull.rho * (len(strikes) + 1) > income * pull.t:
+            return pull.mean
+        strikes.append(pull.t)
+        return pull.losing(1)
+
+    return next_mean
 
 
 def rotting_bound(rewards, rho, width):

@@ -14,6 +14,7 @@ from contestants import POLICIES as CONTESTANTS
 from helpers import ENVIRONMENTS, POLICIES, Restless, Stay, own_loop, policy_names, pretend
 
 import jaxrot
+from jaxrot.rotting import Budget, Random, Uneven
 from jaxrot import Action, Env, Problem
 from jaxrot.backend.draws import is_key
 from jaxrot.inputs.checks import MAX_HORIZON
@@ -184,10 +185,16 @@ def batch_of_states():
         (lambda: ENV.step(batch_of_states(), Action()), "state is a batch: use jax.vmap"),
         (lambda: jax.vmap(Env)(jnp.zeros(2)).step(ENV.init(KEY), Action()), "Env is a batch"),
         (
-            lambda: dataclasses.replace(ENV, rotting=jaxrot.rotting.Random()).step(
-                ENV.init(KEY), Action()
-            ),
+            lambda: dataclasses.replace(ENV, rotting=Random()).step(ENV.init(KEY), Action()),
             "state is from an Env with constant rotting, and this one has random",
+        ),
+        (
+            lambda: Env(0.1, Uneven()).step(Env(0.1, Random()).init(KEY), Action()),
+            "state is from an Env with another kind of rotting, and this one has uneven",
+        ),
+        (
+            lambda: Env(0.1, Budget(Random(), 1)).step(Env(0.1, Uneven()).init(KEY), Action()),
+            "another kind of rotting, and this one has budget",
         ),
         (lambda: Problem(2.5), "horizon must be a whole number .* got 2.5"),
         (lambda: Problem("100"), "horizon must be a whole number"),

@@ -22,7 +22,7 @@ from jaxrot.backend.indexing import read_row
 from jaxrot.backend.integers import divide_up
 
 # The first word of the counter. `split` and `fold_in` count up from zero and never meet these.
-ARMS, NORMAL_NOISE, UNIFORM_NOISE, ROTTING, MASTER, INDICES = range(0xF0000000, 0xF0000006)
+ARMS, NORMAL_NOISE, UNIFORM_NOISE, ROTTING, MASTER, INDICES, TRAITS = range(0xF0000000, 0xF0000007)
 
 CHUNK = 64  # steps whose noise is drawn together, and whose regret is summed together
 

@@ -36,7 +36,7 @@ def _unpack(rows: Array, like: Any) -> Any:
     def restore(column: Array, field: Array) -> Array:
         if jnp.issubdtype(field.dtype, jnp.integer):
             return lax.bitcast_convert_type(column.astype(jnp.float32), jnp.int32) - _COUNT_OFFSET
-        return column
+        return column.astype(field.dtype)
 
     fields, structure = jax.tree.flatten(like)
     return jax.tree.unflatten(structure, map(restore, jnp.unstack(rows, axis=-1), fields))
@@ -55,7 +55,7 @@ def swap_by_mask(rows: Array, old: Array, row: Array, new: Array) -> tuple[Array
 
 
 class PackedTable(NamedTuple):
-    """Used as a `SlotTable` is. A record's fields are floats, or counts in int32."""
+    """Used as a `SlotTable` is. A record's fields are floats, bools, or counts in int32."""
 
     held: Any
     slot: Array

@@ -19,7 +19,7 @@ from jaxrot.engine.rollout import trace
 from jaxrot.inputs import checks, notation
 from jaxrot.measures import REGRET, Functions
 from jaxrot.messages import warn
-from jaxrot.parameters.pytrees import replace_unchecked, user_classes
+from jaxrot.parameters.pytrees import replace_unchecked, user_classes, with_inner_parts
 from jaxrot.plots import one_run
 from jaxrot.results.results import Results, as_text, has_env_labels
 from jaxrot.rules import PARTS
@@ -47,6 +47,7 @@ def _key(text: str) -> Any:
 def _run(experiment: Experiment, options: Namespace, **more: Any) -> Results:
     parts = [setup.policy for setup in experiment.setups.values()]
     parts += [getattr(env, name) for env in experiment.envs.values() for name in PARTS]
+    parts = [inner for part in parts for inner in with_inner_parts(part)]
     modules = [cls.__module__ for part in parts for cls in user_classes(part)]
     modules += [specs.module_of(x) for x in getattr(options, "measure", None) or [] if ":" in x]
     address = options.scheduler

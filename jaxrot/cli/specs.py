@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import importlib
+import itertools
 import os
 import re
 import sys
@@ -22,15 +23,17 @@ _VARIANT = r"\.(?P<variant>released|for_clicks)"  # a class method that sets par
 _SPEC = re.compile(rf"\s*(?P<name>[^()]+?)\s*(?:{_VARIANT})?\s*(?:\((?P<arguments>.*)\))?\s*")
 _OF_FILE = ["file", "column"]  # what `Empirical` takes in place of its means
 _WORDS = {"true": True, "false": False, "none": None}
-# A comma before `name=` separates parameters, unless it is within quotes or parentheses.
-_ITEM = re.compile(r"""(?:=\s*"[^"]*"|=\s*'[^']*'|\([^()]*\)|(?!,\s*[\w-]+\s*=).)+""")
+_QUOTED_VALUE = re.compile(r"""=\s*(?:"[^"]*"|'[^']*')""")
+_INNERMOST_PARENTHESES = re.compile(r"\([^()]*\)")
+_COMMA_BEFORE_A_NAME = re.compile(r",(?=\s*[\w-]+\s*=)")
+_BASES = jaxrot.IndexPolicy, jaxrot.rotting.Adaptive
 
 
 def built_in(kind: type[P]) -> dict[str, type[P]]:
     """The public classes of this kind, by name, but for the bases."""
     modules = jaxrot, jaxrot.rotting, jaxrot.reservoirs, jaxrot.noise
     public = [getattr(module, name) for module in modules for name in module.__all__]
-    classes = [c for c in public if isinstance(c, type) and c not in (kind, jaxrot.IndexPolicy)]
+    classes = [c for c in public if isinstance(c, type) and c not in (kind, *_BASES)]
     return {c.name: c for c in classes if issubclass(c, kind)}
 
 
@@ -87,21 +90,25 @@ def _items(text: str) -> list[str] | None:
     return [item for item in text[1:-1].split(",") if item.strip()] if is_list else None
 
 
-def _kind_of_part(default: Any) -> type[PytreeDataclass] | None:
-    return next((kind for kind in PARTS.values() if isinstance(default, kind)), None)
+def _kind_of_part(cls: type[PytreeDataclass], name: str) -> type[PytreeDataclass] | None:
+    """Return the kind of part that a parameter takes, by its default or by its annotation."""
+    (field,) = (field for field in fields(cls) if field.name == name)
+    default = default_of(cls, field)
+    kinds = (kind for kind in PARTS.values() if isinstance(default, kind) or field.type is kind)
+    return next(kinds, None)
 
 
-def _is_rule(text: str, default: Any) -> bool:
+def _is_rule(text: str) -> bool:
     """Whether it is a number, or a list of them, that depends on a variable such as T."""
-    if text.lower() in _WORDS or _kind_of_part(default):
+    if text.lower() in _WORDS:
         return False
     return any(map(notation.variables_in, _items(text) or [text]))
 
 
-def _value(name: str, text: str, default: Any, variables: Variables | None) -> Any:
+def _value(cls: type[PytreeDataclass], name: str, text: str, variables: Variables | None) -> Any:
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
-    if kind := _kind_of_part(default):
+    if kind := _kind_of_part(cls, name):
         return parse(text, kind)
     if _unquoted(text) != text:
         return _unquoted(text)
@@ -114,10 +121,24 @@ def _value(name: str, text: str, default: Any, variables: Variables | None) -> A
     return [notation.number(name, item, variables) for item in items]
 
 
+def _split_parameters(text: str) -> list[str]:
+    """Split at each comma before `name=`, unless it is within quotes or parentheses."""
+
+    def blanked(found: re.Match[str]) -> str:
+        return "#" * len(found[0])
+
+    outline = _QUOTED_VALUE.sub(lambda found: "=" + blanked(found)[1:], text)
+    while _INNERMOST_PARENTHESES.search(outline):
+        outline = _INNERMOST_PARENTHESES.sub(blanked, outline)
+    commas = [-1, *(comma.start() for comma in _COMMA_BEFORE_A_NAME.finditer(outline)), len(text)]
+    items = (text[before + 1 : after] for before, after in itertools.pairwise(commas))
+    return [item for item in items if item]
+
+
 def _arguments(cls: type[PytreeDataclass], text: str, names: list[str]) -> dict[str, str]:
     """The text of each, by name."""
     arguments: dict[str, str] = {}
-    for item in _ITEM.findall(text.strip().removesuffix(",")):
+    for item in _split_parameters(text.strip().removesuffix(",")):
         given, equals, value = item.partition("=")
         if not equals:
             raise ValueError(f"write each parameter of {cls.name} as name=value, got {item!r}")
@@ -179,24 +200,19 @@ class Spec:
         return self.cls is Empirical and bool(self.arguments.keys() & _OF_FILE)
 
     @property
-    def defaults(self) -> dict[str, Any]:
-        return {field.name: default_of(self.cls, field) for field in fields(self.cls)}
-
-    @property
     def rules(self) -> list[str]:
         """The parameters that depend on a variable."""
         if self.reads_file:
             return []
-        return [name for name, x in self.arguments.items() if _is_rule(x, self.defaults[name])]
+        numbers = [name for name in self.arguments if not _kind_of_part(self.cls, name)]
+        return [name for name in numbers if _is_rule(self.arguments[name])]
 
     def make(self, variables: Variables | None = None) -> Any:
         """The policy or part. A rule for a whole number is rounded to the nearest."""
         if self.reads_file:
             return _read(self.cls, self.arguments)
-        defaults = self.defaults
         parameters = {
-            name: _value(name, text, defaults[name], variables)
-            for name, text in self.arguments.items()
+            name: _value(self.cls, name, text, variables) for name, text in self.arguments.items()
         }
         for name in self.rules:
             if isinstance(parameters[name], float) and is_whole_number(self.cls, name):
@@ -204,7 +220,9 @@ class Spec:
         if self.instance is not None:
             return dataclasses.replace(self.instance, **parameters)
         for field in fields(self.cls):
-            is_required = defaults[field.name] is field.default_factory is dataclasses.MISSING
+            is_required = (
+                default_of(self.cls, field) is field.default_factory is dataclasses.MISSING
+            )
             if is_required and field.name not in parameters:
                 name = self.cls.name
                 raise ValueError(f"{name} needs a value, as in {name}({field.name}=...)")

@@ -21,6 +21,7 @@ from jaxrot.env import Env
 from jaxrot.parameters.pytrees import is_built_in, with_array_leaves
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.provenance import fingerprints
+from jaxrot.rotting.adaptive import first_memory
 from jaxrot.rules import pull
 
 
@@ -66,6 +67,10 @@ def _search(key: Array, policy: Policy, env: Env, horizon: int) -> None:
         with jax.debug_nans(True):
             policy.init(key, Problem(horizon=horizon, rho=env.rho, best=best))
         raise FloatingPointError("init returns a state that holds a NaN")
+    if has_nan(state.arms.memory):
+        with jax.debug_nans(True):
+            first_memory(env.rotting)
+        raise FloatingPointError("the rotting rule's init returns a memory that holds a NaN")
 
     play = jax.jit(functools.partial(loops.play_chunk, policy, env, words, horizon))
     for done in range(0, horizon, draws.CHUNK):
@@ -93,7 +98,7 @@ def _checked_step(
 ) -> loops.State:
     """The next state. If the step makes a NaN, its culprit runs one operation at a time."""
     after, action, outcome = _step(policy, env, key, state, t, random)
-    if not has_nan((after.policy, after.arms.selected, outcome)):
+    if not has_nan((after.policy, after.arms.selected, after.arms.memory, outcome)):
         return after
     arm = state.arms.table.hold(action.slot).held
     try:
@@ -110,6 +115,8 @@ def _checked_step(
             with forms.using(True):  # which has no branch to hide an operation in
                 pull(env, key, arms, t, action._replace(slot=0), random)
             policy.update(state.policy, t, action, outcome.reward)
+        if has_nan(after.arms.memory):
+            raise FloatingPointError("the rotting rule's step returns a memory that holds a NaN")
         raise FloatingPointError("update returns a state that holds a NaN")
     except FloatingPointError as error:
         error.add_note(f"At step {t}.")

@@ -130,7 +130,7 @@ def step(
     learner = do_if_due([] if routine else update.periodic, state.policy, t)
     learner = update.routine(learner, t, action, outcome.reward)
     if settings.marks_nans():
-        faulty = has_nan((state.policy, learner, arms.selected, outcome))
+        faulty = has_nan((state.policy, learner, arms.selected, arms.memory, outcome))
         outcome = jax.tree.map(lambda x: jnp.where(faulty, jnp.nan, x), outcome)
     outcome = outcome._replace(regret=jnp.where(live, outcome.regret, 0))
     return state._replace(policy=varying_with(learner, state.regret), arms=arms), action, outcome

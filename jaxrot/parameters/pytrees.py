@@ -127,6 +127,13 @@ def user_classes(node: PytreeDataclass) -> list[type]:
     return [cls for cls in type(node).__mro__[:-1] if not is_built_in(cls)]
 
 
+def with_inner_parts(node: PytreeDataclass) -> list[PytreeDataclass]:
+    """List a node, and the policies and parts among its parameters at any depth."""
+    values = jax.tree.leaves(vars(node), is_leaf=lambda x: isinstance(x, PytreeDataclass))
+    inner = [value for value in values if isinstance(value, PytreeDataclass)]
+    return [node, *(part for value in inner for part in with_inner_parts(value))]
+
+
 def _own_annotations(cls: type) -> dict[str, Any]:
     """Return a class's own annotations. Since Python 3.14, some can only be read as text."""
     try:

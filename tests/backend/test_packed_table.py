@@ -41,6 +41,11 @@ def test_records_come_back_exactly(x64):
                 np.testing.assert_array_equal(ours, right, strict=True)
 
 
+def test_a_bool_stays_a_bool():
+    table = PackedTable.full(3, jnp.bool_(False))._replace(held=jnp.bool_(True))
+    np.testing.assert_array_equal(table.whole(), np.array([True, False, False]), strict=True)
+
+
 @pytest.mark.usefixtures("swap")
 def test_derivatives_pass_through():
     def second(x):

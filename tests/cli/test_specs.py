@@ -2,7 +2,8 @@ import pytest
 
 import jaxrot
 from jaxrot.cli import choices, specs
-from jaxrot.provenance.labels import label
+from jaxrot.provenance.descriptions import describe
+from jaxrot.provenance.labels import label, of_description
 
 
 @pytest.mark.parametrize(
@@ -83,6 +84,18 @@ def test_a_part_within_a_policy():
     text = "optimal_stopping(reservoir=empirical(means=[0.2, 0.9]), noise=gaussian(scale=2))"
     arms, noise = jaxrot.reservoirs.Empirical([0.2, 0.9]), jaxrot.noise.Gaussian(2)
     assert specs.parse(text, jaxrot.Policy) == jaxrot.OptimalStopping(reservoir=arms, noise=noise)
+
+
+def test_rules_of_rotting_within_each_other():
+    rotting = jaxrot.rotting
+    rule = rotting.Budget(rotting.Budget(rotting.Ceiling(0.9), total=2.5), changes=1000)
+    text = "budget(rotting=budget(rotting=ceiling(level=0.9), total=2.5), changes=1e3)"
+    for written in text, label(rule), of_description(describe(rule)):
+        assert specs.parse(written, rotting.Rotting) == rule
+    with pytest.raises(ValueError, match=r"as in budget\(rotting=\.\.\.\)"):
+        specs.parse("budget(total=1)", rotting.Rotting)
+    with pytest.raises(ValueError, match="unknown rotting 'adaptive'"):
+        specs.parse("adaptive", rotting.Rotting)
 
 
 @pytest.mark.parametrize(

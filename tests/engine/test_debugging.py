@@ -55,6 +55,18 @@ class BadRotting(jaxrot.rotting.Rotting):
         return jnp.log(150.5 - pull.t)
 
 
+class BadMemory(jaxrot.rotting.Adaptive):
+    """Its NaN never reaches a mean."""
+
+    first: float = 1.0
+
+    def init(self):
+        return jnp.log(self.first)
+
+    def step(self, memory, pull):
+        return jnp.log(150.5 - pull.t), 0
+
+
 class BadReservoir(jaxrot.reservoirs.Reservoir):
     def quantile(self, u):
         return jnp.log(-u)
@@ -77,6 +89,10 @@ class BadNoise(jaxrot.noise.Noise):
         ),
         (simulate, BornBad(), ENV, "init", "run of born_bad"),
         (simulate, Stay(), Env(0.01, rotting=BadRotting()), "share", "step 151"),
+        *(
+            pytest.param(simulate, Stay(), Env(0.01, rule), *place, marks=pytest.mark.end_to_end)
+            for rule, *place in [(BadMemory(), "step", "step 151"), (BadMemory(-1), "init", "stay")]
+        ),
         *(
             pytest.param(sweep, Stay(), *case, marks=pytest.mark.slow)
             for case in [

@@ -25,6 +25,15 @@ ELSEWHERE = Env(
 )
 
 
+class Wandering(jaxrot.rotting.Adaptive):
+    def step(self, memory, pull):
+        return memory, 2 * pull.chance - 1.25
+
+
+# The arm rises to the best mean, stays near it, and is left there when the budget is spent.
+ADAPTIVE = Env(0, jaxrot.rotting.Budget(Wandering(), total=1.8, changes=3900))
+
+
 class Checksum(Stay):
     def init(self, key, problem):
         return jnp.int32(0)
@@ -52,7 +61,9 @@ def assert_same_bits(first, second):
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
-@pytest.mark.parametrize("env", [Env(), ELSEWHERE])
+@pytest.mark.parametrize(
+    "env", [Env(), ELSEWHERE, pytest.param(ADAPTIVE, marks=pytest.mark.end_to_end)]
+)
 def test_every_reward(env):
     key = jax.random.fold_in(jax.random.key(0), 0)
     padded = -(-HORIZON // loops.CHUNK) * loops.CHUNK

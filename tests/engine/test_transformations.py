@@ -53,7 +53,7 @@ for policy, env in map(cases.get, sys.argv[1:]):
 @pytest.mark.parametrize(
     "names",
     [
-        ["aucb_tp", "index", "random"],
+        ["aucb_tp", "index", "random", "budget"],
         pytest.param([*POLICIES, *ENVIRONMENTS], marks=pytest.mark.slow),
     ],
     ids=["some", "all"],

@@ -1,12 +1,13 @@
 """Given the same draws, the package and the slow reference pull the same arm at every step."""
 
+import itertools
 import math
 
 import jax
 import numpy as np
 import pytest
 import reference
-from helpers import LONGEST, drawn_from, own_loop, policy_names
+from helpers import LONGEST, ROOT, blocks, drawn_from, own_loop, policy_names
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -336,3 +337,74 @@ def test_parts_combine_and_regret_is_against_the_best_mean():
     so_far = np.cumsum(0.7 - np.array(bandit.paid_means))
     np.testing.assert_allclose(run.curve, so_far[np.asarray(run.times) - 1], rtol=1e-12)
     assert run.arms_drawn == len(bandit.means)
+
+
+class Moody(rotting.Adaptive):
+    """Reads every field of its pull, and asks for more than it may have in both directions."""
+
+    def init(self):
+        return 0.0
+
+    def step(self, mood, pull):
+        mood = mood / 2 + pull.reward - pull.initial_mean + pull.rho
+        seen = pull.chance - pull.trait + pull.mean / pull.n
+        return mood, mood + seen + (pull.arm + pull.t) % 3 - 1.5
+
+
+def moody():
+    moods = [0.0]
+
+    def next_mean(pull):
+        mood, share = Moody().step(moods[-1], pull)
+        moods.append(mood)
+        return pull.losing(share)
+
+    return next_mean
+
+
+def manuals_ambush(**parameters):
+    (example,) = (x for x in blocks(ROOT / "docs/adversaries.md", "python") if "class Ambush" in x)
+    exec(example, namespace := {"__name__": __name__})
+    return namespace["Ambush"](**parameters)
+
+
+ADVERSARIES = {  # each in the package, and in the reference
+    "ambush": lambda: (manuals_ambush(income=0.0123456, wait=3), reference.ambush(0.0123456, 3)),
+    "uneven": lambda: (rotting.Uneven(), reference.uneven),
+    "total": lambda: (
+        rotting.Budget(rotting.Random(), total=77.7),
+        reference.budget(lambda pull: pull.losing(pull.chance), total=77.7),
+    ),
+    "changes": lambda: (
+        rotting.Budget(rotting.Ceiling(0.55), changes=41),
+        reference.budget(reference.ceiling(0.55), changes=41),
+    ),
+    "moody": lambda: (
+        rotting.Budget(rotting.Budget(Moody(), changes=1000), total=140),
+        reference.budget(reference.budget(moody(), changes=1000), total=140),
+    ),
+}
+HOLDERS = {1: (jaxrot.UCBTP, {"confidence": 0.1}), 300: (jaxrot.SSUCB, {"arms": 300})}
+
+
+@pytest.mark.parametrize(
+    ("name", "slots", "form"),
+    [
+        pytest.param(*case, marks=[] if case == ("moody", 1, "cpu") else pytest.mark.end_to_end)
+        for case in itertools.product(ADVERSARIES, HOLDERS, ["cpu", "accelerator"])
+    ],
+)
+def test_adaptive_rules(name, slots, form, request):
+    if form == "accelerator":
+        request.getfixturevalue("accelerator_form")
+    clicks = BERNOULLI if name == "moody" else {"parts": {}, "model": {}}
+    for seed, rho in enumerate([0.3, 0.13]):
+        rule, adversary = ADVERSARIES[name]()
+        parts, model = (
+            clicks["parts"] | {"rotting": rule},
+            clicks["model"] | {"adversary": adversary},
+        )
+        bandit = compare(*HOLDERS[slots], 1500, rho, seed, parts, model)
+        assert len(set(bandit.paid_means)) > len(bandit.means) + 5
+        if name == "moody":
+            assert {0, 1} <= set(bandit.paid_means)

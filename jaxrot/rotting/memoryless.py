@@ -1,4 +1,4 @@
-"""How much a pull rots its arm, as a share of the environment's rho."""
+"""The rotting rules that look only at the present pull."""
 
 from typing import Any, NamedTuple
 
@@ -11,8 +11,6 @@ from jaxrot.backend.jax_releases import is_traced
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import PytreeDataclass, set_parameter
 
-__all__ = ["Abrupt", "Adversary", "Constant", "Harmonic", "Plateau", "Pull", "Random", "Rotting"]
-
 
 class Pull(NamedTuple):
     """What a rotting rule may depend on.
@@ -21,7 +19,7 @@ class Pull(NamedTuple):
         t: the step, from 1.
         n: the arm's pulls, this one included.
         mean: the arm's mean at this pull.
-        chance: uniform on (0, 1), and independent of all else.
+        chance: uniform on (0, 1), drawn anew at each step, and independent of all else.
     """
 
     t: Array
@@ -34,8 +32,18 @@ class Rotting(PytreeDataclass):
     """Subclass this and write `share`."""
 
     def share(self, pull: Pull) -> ArrayLike:
-        """The mean lost after this pull, over rho. The environment clips it to [0, 1]."""
-        raise NotImplementedError(f"{type(self).__name__} must define share(pull)")
+        """The mean lost after this pull, over rho. The environment clips it to [0, 1].
+
+        For a memory, for arms that differ, or to raise a mean, subclass `Adaptive` instead.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} must define share(pull), or subclass Adaptive and define step"
+        )
+
+
+def clipped_share(rule: Rotting, pull: Pull) -> Array:
+    """Return a rule's share as a float from 0 to 1."""
+    return jnp.clip(jnp.asarray(rule.share(pull), float), 0, 1)
 
 
 class Constant(Rotting):
