@@ -21,12 +21,14 @@ from pathlib import Path
 import accelerator_races
 import jax
 import numpy as np
+from adversaries import Ambush
 from contestants import POLICIES
 from custom_policy import Cusum
 from peers import plain_loops
 from races import CONTESTED, ours, panel_rhos, race, spread, time_ratio, timed
 
 import jaxrot
+from jaxrot import rotting
 from jaxrot.backend import machine
 from jaxrot.cli.choices import MEASURES
 
@@ -229,6 +231,22 @@ def measures(rounds):
         time_ratio(f"ucb_tp, {len(rhos)} rho x {seeds:,} seeds", measured, plain, rounds)
 
 
+def adaptive(rounds):
+    print("\nUCB-TP's time under an adaptive rule, as a multiple of that under Random")
+    rules = {
+        "ambush": Ambush(),
+        "uneven": rotting.Uneven(),
+        "budget of V": rotting.Budget(rotting.Constant(), total=500),
+        "budget of S": rotting.Budget(rotting.Ceiling(0.9), changes=10**5),
+    }
+    for rhos, seeds in (RHO, 512), (panel_rhos(LONG), 256):
+        play = functools.partial(ours, "ucb_tp", rhos, LONG, seeds)
+        random = functools.partial(play, env=jaxrot.Env(rotting=rotting.Random()))
+        for name, rule in rules.items():
+            run = functools.partial(play, env=jaxrot.Env(rotting=rule))
+            time_ratio(f"{name}, {len(rhos)} rho x {seeds} seeds", run, random, rounds)
+
+
 def process(*words, **variables):
     """The seconds, peak megabytes and output of a fresh Python process."""
     with tempfile.TemporaryDirectory() as folder:
@@ -298,7 +316,7 @@ def loop_flag(rounds):
 # The peak memory of a child starts from its parent's, so those sections come first.
 PROCESSES = memory, cold, loop_flag
 RACES = threshold, ssucb, index, thompson, later, relatives, tuning, cores
-OTHERS = one_seed, one_call, own_loop, growth, saving, measures, core_time
+OTHERS = one_seed, one_call, own_loop, growth, saving, measures, adaptive, core_time
 SECTIONS = {f.__name__: f for f in (*PROCESSES, *RACES, *OTHERS)}
 
 
