@@ -19,7 +19,7 @@ class Over(Exception):
 class Bandit:
     """`draws` has the random numbers. The three functions default to the 2022 paper's model.
 
-    An `adversary` takes the place of `share`. It is given the pull, and returns the arm's next mean.
+    An `adversary` takes the place of `share`. Given the pull, it returns the arm's next mean.
     """
 
     def __init__(

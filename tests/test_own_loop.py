@@ -14,10 +14,10 @@ from contestants import POLICIES as CONTESTANTS
 from helpers import ENVIRONMENTS, POLICIES, Restless, Stay, own_loop, policy_names, pretend
 
 import jaxrot
-from jaxrot.rotting import Budget, Random, Uneven
 from jaxrot import Action, Env, Problem
 from jaxrot.backend.draws import is_key
 from jaxrot.inputs.checks import MAX_HORIZON
+from jaxrot.rotting import Budget, Random, Uneven
 from jaxrot.rules import is_in_range
 
 KEY, ENV = jax.random.key(5), Env(0.01)

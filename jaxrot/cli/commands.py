@@ -47,8 +47,8 @@ def _key(text: str) -> Any:
 def _run(experiment: Experiment, options: Namespace, **more: Any) -> Results:
     parts = [setup.policy for setup in experiment.setups.values()]
     parts += [getattr(env, name) for env in experiment.envs.values() for name in PARTS]
-    parts = [inner for part in parts for inner in with_inner_parts(part)]
-    modules = [cls.__module__ for part in parts for cls in user_classes(part)]
+    nested = [inner for part in parts for inner in with_inner_parts(part)]
+    modules = [cls.__module__ for part in nested for cls in user_classes(part)]
     modules += [specs.module_of(x) for x in getattr(options, "measure", None) or [] if ":" in x]
     address = options.scheduler
     with cluster.connect(address, modules) if address else contextlib.nullcontext() as executor:

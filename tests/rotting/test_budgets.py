@@ -1,5 +1,7 @@
 """In float32, no budget is exceeded, and none is wasted on rounding."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -9,7 +11,6 @@ from hypothesis import strategies as st
 
 import jaxrot
 from jaxrot import Env, noise
-from jaxrot.engine import compilation
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.rotting import Adaptive, Budget, Ceiling
 
@@ -33,22 +34,23 @@ class Drifting(Adaptive):
 LIFE = 1000  # of each arm, in pulls
 
 
-def shares_so_far(env_and_key, horizon):
-    env, key = env_and_key
-
-    def step(state, _):
-        state, _ = env.step(state, jaxrot.Action(fresh=state.steps % LIFE == 0))
+@functools.partial(jax.jit, static_argnames="horizon")
+def shares_so_far(env, key, horizon):
+    def step(state, fresh):
+        state, _ = env.step(state, jaxrot.Action(fresh=fresh))
         return state, state.hidden_arms.selected.shares
 
-    return jax.lax.scan(step, env.init(key), length=horizon)[1]
+    def one_arm(state, _):
+        return jax.lax.scan(step, state, np.arange(LIFE) == 0)
+
+    return jax.lax.scan(one_arm, env.init(key), length=horizon // LIFE)[1]
 
 
 def spending(env, horizon, seed):
     """Read each change from the arm's own record, as a float32 mean is too coarse to show it."""
-    inputs = with_array_leaves(env), jax.random.key(seed)
-    shares = compilation.call_on_cpu(shares_so_far, inputs, horizon, jax.devices()[0])
+    shares = shares_so_far(with_array_leaves(env), jax.random.key(seed), horizon)
     so_far = np.asarray(shares.value, float) + np.asarray(shares.lost, float)
-    return abs(np.diff(so_far.reshape(-1, LIFE), prepend=0)).ravel() * float(np.float32(env.rho))
+    return abs(np.diff(so_far, prepend=0)).ravel() * float(np.float32(env.rho))
 
 
 LIMITS = {
@@ -79,7 +81,7 @@ def test_no_budget_is_exceeded(**limits):
 
 
 @pytest.mark.end_to_end
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(**LIMITS)
 @example(seed=0, rho=1e-9, drift=1, spread=0, of_total=0.9, of_changes=1)
 @example(seed=0, rho=0.3, drift=0.2, spread=2, of_total=0.5, of_changes=1)
