@@ -7,6 +7,7 @@ extra_css: [site.css]
 nav:
   - Home: index.md
   - model.md
+  - adversaries.md
   - policies.md
   - your-own-policy.md
   - your-own-loop.md

@@ -118,7 +118,7 @@ def draw(by_total, by_phases, path):
     figure = Figure(figsize=(10, 4.4), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     rates = TOTALS / HORIZON
-    left.plot(rates, rates**EXPONENT_IN_V, "k:", label="the theorem's order")
+    left.plot(rates, rates**EXPONENT_IN_V, "k:", label="the theorems' orders")
     right.plot(PHASES, gap_of(PHASES), "k:")
     by_total.plot(left, log=True, per_pull=True)
     by_phases.plot(right, x="rotting.phases", log=True, per_pull=True)
@@ -126,13 +126,15 @@ def draw(by_total, by_phases, path):
     left.set(title="Even rotting", xlabel="V, the total rotting")
     right.set_xticks(PHASES, [f"{phases:,}" for phases in PHASES])
     right.set(title="The first S − 1 good arms are spoiled", xlabel="S", ylabel="")
-    ticks = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5]
+    ticks = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1]
     left.set_yticks(ticks, map(str, ticks))
+    left.set_ylim(ticks[0], ticks[-1])
     legend = left.get_legend()
     labels = [text.get_text() for text in legend.get_texts()]
     figure.legend(legend.legend_handles, labels, loc="outside right center", frameon=False)
     for ax in left, right:
         ax.get_legend().remove()
+        ax.minorticks_off()
     figure.suptitle(f"T = {HORIZON:,}, {SEEDS} seeds, 95% intervals")
     figure.savefig(path, dpi=110)
 
