@@ -40,15 +40,21 @@ class Arms(NamedTuple):
     """One arm in each slot, and what the rotting rule remembers of the run."""
 
     table: Table
-    drawn: Array  # how many so far
     spare: SpareArm
+    spare_is_used: Array
     memory: Any = None
 
     @classmethod
     def empty(cls, slots: int, no_arm: Arm, memory: Any) -> Self:
         """No arm has been drawn, and every slot holds `no_arm`."""
         spare = SpareArm(number=jnp.int32(-1), initial_mean=no_arm.initial_mean, trait=no_arm.trait)
-        return cls(table=full_table(slots, no_arm), drawn=jnp.int32(0), spare=spare, memory=memory)
+        table = full_table(slots, no_arm)
+        return cls(table=table, spare=spare, spare_is_used=jnp.bool_(True), memory=memory)
+
+    @property
+    def drawn(self) -> Array:
+        """Count the arms drawn so far. To keep the count would be more work at every step."""
+        return self.spare.number + jnp.int32(self.spare_is_used)
 
     @property
     def slots(self) -> int:
@@ -64,14 +70,18 @@ class Arms(NamedTuple):
 
     def select(self, slot: ArrayLike, fresh: ArrayLike, draw: Callable[[Array], SpareArm]) -> Self:
         """Select the arm in `slot`, or a `fresh` one in its place. Arm k is `draw(k)`."""
-        needed = (self.spare.number != self.drawn) & fresh
-        spare = refresh(needed, lambda used: draw(self.drawn), self.spare)
+
+        def renew(old: tuple[SpareArm, Array]) -> tuple[SpareArm, Array]:
+            return draw(self.drawn), jnp.zeros_like(self.spare_is_used)
+
+        needed = self.spare_is_used & fresh
+        spare, is_used = refresh(needed, renew, (self.spare, self.spare_is_used))
         table = self.table.hold(slot)
         new = jax.tree.map(jnp.zeros_like, table.held)
         new = new._replace(initial_mean=spare.initial_mean, trait=spare.trait)
         if new.number is not None:
-            new = new._replace(number=self.drawn)
-        arms = self._replace(table=table, drawn=self.drawn + jnp.int32(fresh), spare=spare)
+            new = new._replace(number=spare.number)
+        arms = self._replace(table=table, spare=spare, spare_is_used=is_used | fresh)
         return arms.update(tree_where(fresh, new, table.held))
 
     def update(self, arm: Arm) -> Self:

@@ -11,6 +11,7 @@ from jaxrot.arms import Arm, Arms, SpareArm
 from jaxrot.backend import draws
 from jaxrot.backend.batching import tree_where
 from jaxrot.backend.floats import KahanSum, unfused
+from jaxrot.backend.forms import cpu_barrier
 from jaxrot.backend.indexing import signed
 from jaxrot.inputs import checks
 from jaxrot.noise import Noise
@@ -143,7 +144,8 @@ def _highest_mean(env: Parts, arm: Arm) -> Array:
 
 def _pay(env: Parts, arm: Arm, random: draws.Draws) -> Outcome:
     """The reward is the arm's present mean with noise, and the regret its gap to the best mean."""
-    wear = unfused(env.rho * (arm.pulls.astype(float) if arm.shares is None else arm.shares.value))
+    shares = arm.pulls.astype(float) if arm.shares is None else arm.shares.value
+    wear = cpu_barrier(unfused(env.rho * shares))
     if env.noise.mean_range:
         wear = jnp.minimum(wear, arm.initial_mean - env.noise.mean_range[0])
     mean, regret = arm.initial_mean - wear, env.reservoir.best() - arm.initial_mean + wear

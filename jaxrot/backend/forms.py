@@ -49,5 +49,5 @@ def by_platform(run: Callable[[], T]) -> T:
 
 
 def cpu_barrier(values: T) -> T:
-    """Have a CPU finish these before what uses them, for a faster order or fewer copies."""
+    """Have a CPU work these out once and first. XLA might else repeat the work, or copy arrays."""
     return values if for_accelerator() else lax.optimization_barrier(values)

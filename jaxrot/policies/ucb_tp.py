@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.backend.floats import unfused
+from jaxrot.backend.forms import cpu_barrier
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import static
 from jaxrot.policies.contract.base import Problem
@@ -31,7 +32,7 @@ class RottingTest(NamedTuple):
         return cls(n=jnp.int32(0), deficit=jnp.zeros(()), failed=jnp.bool_(True))
 
     def observe(self, rule: Rule, t: Array, reward: Array, restart: Array | bool) -> Self:
-        n = jnp.where(restart, 0, self.n) + 1
+        n = cpu_barrier(jnp.where(restart, 0, self.n) + 1)
         shortfall = rule.threshold - reward + unfused(rule.rho * n.astype(float))
         deficit = jnp.where(restart, 0, self.deficit) + shortfall
         # Both sides are squared, to avoid a square root.
