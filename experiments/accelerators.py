@@ -24,9 +24,9 @@ os.environ["TPU_ACCELERATOR_TYPE"] = "v5litepod-4"
 
 import jax
 import jax.numpy as jnp
-import launch_counts
 import numpy as np
-from contestants import POLICIES
+from harness import launch_counts
+from harness.contestants import POLICIES
 from jax.experimental import topologies
 
 import jaxrot

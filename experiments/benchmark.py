@@ -18,14 +18,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import accelerator_races
 import jax
 import numpy as np
 from adversaries import Ambush
-from contestants import POLICIES
 from custom_policy import Cusum
-from peers import plain_loops
-from races import CONTESTED, ours, panel_rhos, race, spread, time_ratio, timed
+from harness import accelerator_races
+from harness.contestants import POLICIES
+from harness.peers import plain_loops
+from harness.races import CONTESTED, ours, panel_rhos, race, spread, time_ratio, timed
 
 import jaxrot
 from jaxrot import rotting
@@ -33,7 +33,7 @@ from jaxrot.backend import machine
 from jaxrot.cli.choices import MEASURES
 
 try:
-    from peers import numba_loops
+    from harness.peers import numba_loops
 except ModuleNotFoundError:  # the accelerator's section does without
     numba_loops = None
 
@@ -300,7 +300,7 @@ def loop_flag(rounds):
     flag = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
     code = (
         f"import sys; sys.path.append({str(Path(__file__).resolve().parent)!r})\n"
-        "import functools; from races import CONTESTED, ours, timed\n"
+        "import functools; from harness.races import CONTESTED, ours, timed\n"
         "for name in CONTESTED:\n"
         f"    run = functools.partial(ours, name, {RHO}, 10**4, 1000)\n"
         f"    print(min(timed(run)[1] for _ in range({rounds} + 1)))"

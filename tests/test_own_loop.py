@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from contestants import POLICIES as CONTESTANTS
+from harness.contestants import POLICIES as CONTESTANTS
 from helpers import ENVIRONMENTS, POLICIES, Restless, Stay, own_loop, policy_names, pretend
 
 import jaxrot

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from contestants import POLICIES
+from harness.contestants import POLICIES
 from helpers import ENVIRONMENTS, ROOT, Stay, policy_names, python
 
 import jaxrot
@@ -17,7 +17,7 @@ KEY = jax.random.key(0)
 
 SHARDED = """
 import sys, jax, jaxrot, numpy as np
-from contestants import POLICIES, Cusum
+from harness.contestants import POLICIES, Cusum
 from helpers import ENVIRONMENTS, Stay, own_loop
 from jax.sharding import PartitionSpec as P
 

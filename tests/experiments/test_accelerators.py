@@ -5,10 +5,10 @@ import sys
 
 import jax
 import jax.numpy as jnp
-import launch_counts
 import numpy as np
 import pytest
-from contestants import POLICIES
+from harness import launch_counts
+from harness.contestants import POLICIES
 from helpers import POLICIES as BUILT_IN
 from helpers import ROOT, Stay, python
 
@@ -151,7 +151,7 @@ def test_the_benchmark_with_the_cpu_standing_in():
 
 
 def test_the_benchmark_notices_a_wrong_regret():
-    import races
+    from harness import races
 
     regret = np.random.default_rng(0).normal(size=(8, 100))
     with pytest.raises(SystemExit, match="cpu ucb_tp disagrees"):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from contestants import POLICIES as CONTESTANTS
+from harness.contestants import POLICIES as CONTESTANTS
 from helpers import ENVIRONMENTS, POLICIES, Recording, Restless, Stay, assert_same_runs
 from jax.experimental import io_callback
 

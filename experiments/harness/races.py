@@ -4,8 +4,8 @@ import sys
 import time
 
 import numpy as np
-from contestants import POLICIES
-from peers import plain_loops
+from harness.contestants import POLICIES
+from harness.peers import plain_loops
 
 import jaxrot
 

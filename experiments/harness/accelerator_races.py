@@ -9,8 +9,8 @@ from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import jax
-from contestants import POLICIES
-from races import ours, panel_rhos, race
+from harness.contestants import POLICIES
+from harness.races import ours, panel_rhos, race
 
 from jaxrot.backend import forms
 from jaxrot.sweeps import devices

@@ -4,8 +4,8 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from byte_counts import kernel_bytes
-from hlo_text import computations
+from harness.byte_counts import kernel_bytes
+from harness.hlo_text import computations
 
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 
