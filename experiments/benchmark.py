@@ -22,7 +22,7 @@ import jax
 import numpy as np
 from adversaries import Ambush
 from custom_policy import Cusum
-from harness import accelerator_races
+from harness import accelerator_races, releases
 from harness.contestants import POLICIES
 from harness.peers import plain_loops
 from harness.races import CONTESTED, ours, panel_rhos, race, spread, time_ratio, timed
@@ -33,7 +33,7 @@ from jaxrot.backend import machine
 from jaxrot.cli.choices import MEASURES
 
 try:
-    from harness.peers import numba_loops
+    from harness.peers import numba_batches, numba_loops
 except ModuleNotFoundError:  # the accelerator's section does without
     numba_loops = None
 
@@ -63,6 +63,26 @@ def threshold(rounds):
     race("1 rho x 4,096 seeds", MIDDLE, pair("aucb_tp", *work) | plain, rounds)
 
 
+def vectorised(rounds):
+    for rhos, seeds in (RHO, 1024), (panel_rhos(MIDDLE), 256):
+        runs = {
+            "jaxrot ucb_tp": functools.partial(ours, "ucb_tp", rhos, MIDDLE, seeds),
+            "vectorised Numba ucb_tp": functools.partial(numba_batches.sweep, rhos, MIDDLE, seeds),
+        }
+        race(f"{len(rhos)} rho x {seeds:,} seeds", MIDDLE, runs, rounds)
+
+
+def release(rounds):
+    with releases.sweeper() as present, releases.sweeper(releases.LAST) as last:
+        for name in "UCBTP", "AUCBTP":
+            work = name, panel_rhos(MIDDLE), MIDDLE, 256
+            runs = {
+                f"this code's {name}": functools.partial(present, *work),
+                f"{releases.LAST}'s {name}": functools.partial(last, *work),
+            }
+            race("8 rho x 256 seeds", MIDDLE, runs, rounds)
+
+
 def ssucb(rounds):
     tree = pair("ssucb.released", panel_rhos(LONG), LONG, 4)
     race("8 rho x 4 seeds", LONG, tree, rounds)
@@ -88,7 +108,8 @@ def thompson(rounds):
 
 
 def later(rounds):
-    for name in "ucbt_asw", "aucbt_asw", "ss_greedy", "always_fresh":
+    one_arm = "ucbt_asw", "aucbt_asw", "cbt", "optimal_stopping", "marginal_value", "forager"
+    for name in *one_arm, "always_fresh", "ss_greedy", "blackbox", "elimination":
         race("1 rho x 256 seeds", MIDDLE, pair(name, RHO, MIDDLE, 256), rounds)
 
 
@@ -315,7 +336,7 @@ def loop_flag(rounds):
 
 # The peak memory of a child starts from its parent's, so those sections come first.
 PROCESSES = memory, cold, loop_flag
-RACES = threshold, ssucb, index, thompson, later, relatives, tuning, cores
+RACES = threshold, vectorised, release, ssucb, index, thompson, later, relatives, tuning, cores
 OTHERS = one_seed, one_call, own_loop, growth, saving, measures, adaptive, core_time
 SECTIONS = {f.__name__: f for f in (*PROCESSES, *RACES, *OTHERS)}
 

@@ -82,6 +82,7 @@ def test_every_policys_state(name):
         """Without what is prepared early or put away late, which other lanes may set off."""
         leaves = jax.tree_util.tree_leaves_with_path(state)
         named = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+        named["drawn"] = state.arms.drawn
         return {k: v for k, v in named.items() if not re.search("spare|records|ranks|leaders", k)}
 
     layouts = (1, 1, True), (1, 3, False), (1, 32, False), (1, 128, False), (8, 64, False)
