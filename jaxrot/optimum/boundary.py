@@ -91,7 +91,7 @@ def look_ahead(table: Array, n: Array) -> Array | None:
 def at(table: Array, upcoming: Array | None, n: Array, t: Array) -> Array:
     """For an arm whose `n`-th pull was at step `t`. `upcoming` is the chunk's `look_ahead`."""
     if upcoming is None:
-        return read_row(table, _entry(n))
+        return read_row(table, forms.cpu_barrier(_entry(n)))
     # An arm drawn within the chunk can have reached only a few entries: select among them.
     young, entries = table[0], _entry(np.arange(1, CHUNK + 1))
     for entry, fewer_pulls in zip(*np.unique(entries, return_index=True), strict=True):
