@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jaxrot.backend import forms
 from jaxrot.backend.batching import refresh, varying_with
+from jaxrot.backend.floats import has_plain_bits
 from jaxrot.backend.indexing import write_slot
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.tournament import (
@@ -65,6 +66,10 @@ def first_largest(scores: Callable[[], Array], ready: Array, like: Array) -> Arr
 
     A CPU calls `scores` only if they are `ready`. They have the shape and dtype of `like`.
     """
+    if not has_plain_bits(like):
+        found = scores()
+        return jnp.where(jnp.isnan(found).any(), -1, lax.argmax(found, 0, jnp.int32))
+
     count, unused = len(like), jnp.zeros_like(rank(like))
     limits = jnp.iinfo(unused.dtype)
 

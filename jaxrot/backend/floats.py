@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrot.backend import forms
 from jaxrot.backend.jax_releases import is_traced
 
 
@@ -43,8 +44,15 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
     return value
 
 
+def has_plain_bits(x: Array) -> bool:
+    """Tell whether a float's bits may be read as an integer. A TPU cannot do that with 64."""
+    return x.dtype.itemsize < 8 or not forms.for_accelerator()
+
+
 def log(x: Array) -> Array:
     """For positive, finite numbers. The last bits of XLA's logarithm change between releases."""
+    if not has_plain_bits(x):
+        return jnp.log(x)
     digits, integer = jnp.finfo(x.dtype).nmant, np.dtype(f"int{8 * x.dtype.itemsize}")
     bits = lax.bitcast_convert_type(x, integer)
     exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> digits
@@ -57,8 +65,11 @@ def log(x: Array) -> Array:
 
 def exp(x: Array) -> Array:
     """Written out for the same reason as `log`. `x` is clipped to ±40, so as not to overflow."""
+    x = jnp.clip(x, -40, 40)
+    if not has_plain_bits(x):
+        return jnp.exp(x)
     digits, integer = jnp.finfo(x.dtype).nmant, np.dtype(f"int{8 * x.dtype.itemsize}")
-    in_twos = unfused(jnp.clip(x, -40, 40) / math.log(2))
+    in_twos = unfused(x / math.log(2))
     whole = jnp.floor(in_twos + 0.5)
     # eˣ = 2^whole · 2^rest. The first is put together from its bits, and the second is a series.
     taylor = [math.log(2) ** k / math.factorial(k) for k in range(digits // 4 + 3)]
