@@ -7,13 +7,28 @@ import pytest
 from hypothesis import settings
 from jupyter_client.manager import run_kernel
 
+from jaxrot.backend import forms
+from jaxrot.sweeps import devices
+
 os.environ["MPLBACKEND"] = "Agg"
-os.environ["JAX_PLATFORMS"] = "cpu"  # the tests pin a CPU's numbers, in child processes too
-jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only XLA's dumps show these
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 gc.set_threshold(100_000)  # JAX's caches keep most objects alive, so frequent searches are wasted
+
+
+def pytest_addoption(parser):
+    parser.addoption("--accelerator", action="store_true", help="test on the GPU or TPU")
+
+
+def pytest_configure(config):
+    if not config.option.accelerator:
+        os.environ["JAX_PLATFORMS"] = "cpu"  # the tests pin a CPU's numbers, in child processes too
+        jax.config.update("jax_platforms", "cpu")
+    elif config.option.numprocesses:
+        raise pytest.UsageError("add -n 0 to --accelerator, or each process would claim the device")
+    elif not forms.accelerated_on(jax.default_backend()):
+        raise pytest.UsageError(f"there is no accelerator to test: {devices.available_in_words()}")
 
 
 @pytest.fixture(scope="session", autouse=True)
