@@ -5,7 +5,6 @@ python experiments/accelerators.py [--device a100 h100 v5e] [--program sweep vma
 Needs Linux, Python 3.12 or later and the `compilers` extra, but no accelerator: nothing is run.
 For the GPUs alone, the `gpu-compiler` extra is enough.
 `sweep` is a sweep's batch, and `vmap` is a user's own jit(vmap(vmap(simulate))) of the same shape.
-The estimate of pulls a second is the slower of two limits: starting kernels, and moving memory.
 """
 
 import argparse
@@ -35,7 +34,7 @@ from jaxrot.engine import compilation, loops
 from jaxrot.engine.batches import Batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.rare_updates import split_update
-from jaxrot.sweeps import devices, estimates, planning
+from jaxrot.sweeps import devices, planning
 from jaxrot.sweeps.experiment import build
 
 HORIZON, RHOS, SEEDS = 10**6, 8, 1024
@@ -45,7 +44,6 @@ COLUMNS = (
     "launches/step",
     "waits/step",
     "bytes/pull",
-    "estimated M pulls/s",
     "loops over runs",
     "memory MB",
     "compile s",
@@ -183,8 +181,8 @@ def count(policy, device_name, program):
     )
 
 
-def columns(counts, device_name):
-    """A row of the report, by title. A TPU has no launches, and so no estimate."""
+def columns(counts):
+    """A row of the report, by title. A TPU has no launches."""
     cells = {
         "runs in a batch": "{} x {}".format(*counts.shape),
         "loops over runs": counts.loops_over_runs,
@@ -193,14 +191,10 @@ def columns(counts, device_name):
     }
     if counts.launches is None:
         return cells
-    runs = math.prod(counts.shape)
-    bandwidth = GPUS["memory_bandwidth"][DEVICES.index(device_name)]
-    seconds = estimates.step_seconds(counts.launches, runs * counts.bytes_a_pull, bandwidth)
     return cells | {
         "launches/step": f"{counts.launches:.2f}",
         "waits/step": f"{counts.waits:.3f}",
         "bytes/pull": f"{counts.bytes_a_pull:,.0f}",
-        "estimated M pulls/s": f"{runs / seconds / 1e6:,.0f}",
     }
 
 
@@ -219,7 +213,7 @@ def main():
             print(f"\n{device}, {program}, T = {HORIZON:,}, JAX {jax.__version__}")
             print(f"{'policy':17}", *COLUMNS, sep="  ")
             for name in options.policies or POLICIES:
-                cells = columns(count(POLICIES[name], device, program), device)
+                cells = columns(count(POLICIES[name], device, program))
                 padded = (f"{cells.get(title, '-'):>{len(title)}}" for title in COLUMNS)
                 print(f"{name:17}", *padded, sep="  ", flush=True)
 

@@ -28,6 +28,11 @@ from jaxrot.results.runs import Runs
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+LOOPBACK = {  # for a LocalCluster
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
 
 POLICIES = {name: cls() for name, cls in specs.built_in(jaxrot.Policy).items()} | {
     f"{cls.name}.released": cls.released() for cls in (jaxrot.UCBTP, jaxrot.AUCBTP, jaxrot.SSUCB)

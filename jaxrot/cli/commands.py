@@ -25,7 +25,7 @@ from jaxrot.results.results import Results, as_text, has_env_labels
 from jaxrot.rules import PARTS
 from jaxrot.storage.files import WriteError
 from jaxrot.storage.reading import load
-from jaxrot.sweeps import cluster, devices, estimates, runner
+from jaxrot.sweeps import cluster, devices, planning, runner
 from jaxrot.sweeps.experiment import Experiment, build
 from jaxrot.sweeps.setups import RAISED_BY
 
@@ -77,7 +77,7 @@ def _paper(options: Namespace) -> _Report:
         or devices.choose(None).backend is not None
     )
     may_use_cpu = not user_chose_hardware and machine.has_cpu_backend()
-    if may_use_cpu and estimates.cpu_is_faster(paper.loads(experiment)):
+    if may_use_cpu and paper.widest_batch(experiment) < planning.FEWEST_ACCELERATED_RUNS:
         options.device = "cpu"
         if not options.quiet and devices.has_accelerator():
             _tell("running on the CPU: so few seeds would not fill a GPU or TPU (see --device)")

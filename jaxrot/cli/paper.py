@@ -11,11 +11,9 @@ from jaxrot.inputs.values import parse_whole
 from jaxrot.policies.aucb_tp import AUCBTP
 from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP
-from jaxrot.results import spans
-from jaxrot.results.cells import grouped
+from jaxrot.results.cells import grouped, run_count
 from jaxrot.results.results import Results, series_against
 from jaxrot.results.tables import table
-from jaxrot.sweeps.estimates import Load
 from jaxrot.sweeps.experiment import Experiment, build
 
 _TITLES = {"UCB-TP": UCBTP, "AUCB-TP": AUCBTP, "SSUCB": SSUCB}
@@ -40,16 +38,10 @@ def experiment(horizon: Any, seeds: Any, key: Any, released: bool) -> Experiment
     return build([p.released() if released else p() for p in policies], Env(), key, points, seeds)
 
 
-def loads(experiment: Experiment) -> list[Load]:
-    """The runs of each policy and horizon, which can share a batch."""
-    found = []
-    for cells in grouped(experiment.grid, by=lambda cell: (cell.policy, cell.horizon)).values():
-        runs = sum(spans.count(experiment.grid[cell].seeds) for cell in cells)
-        cell, policy = cells[0], experiment.setups[cells[0]].policy
-        found.append(
-            Load(label=cell.policy, policy=policy, horizon=cell.horizon, runs=runs, width=runs)
-        )
-    return found
+def widest_batch(experiment: Experiment) -> int:
+    """Count the most runs that can share a batch: those of one policy at one horizon."""
+    jobs = grouped(experiment.grid, by=lambda cell: (cell.policy, cell.horizon)).values()
+    return max(run_count({cell: experiment.grid[cell] for cell in cells}) for cells in jobs)
 
 
 def report(results: Results) -> str:

@@ -9,7 +9,7 @@ from importlib.util import module_from_spec
 from types import ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 
 from jaxrot.arms import Arms, SpareArm
 from jaxrot.policies.shared import exp3
@@ -170,7 +170,7 @@ class _ArmsWithCount(Arms):
 
     def __new__(cls, table: Any, drawn: Any, spare: SpareArm) -> Any:
         last_drawn = spare._replace(number=drawn - 1)
-        return Arms(table=table, spare=last_drawn, spare_is_used=np.ones(np.shape(drawn), bool))
+        return Arms(table=table, spare=last_drawn, spare_is_used=jnp.ones_like(drawn, bool))
 
 
 class _PickledCell(NamedTuple):

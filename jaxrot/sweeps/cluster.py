@@ -7,11 +7,12 @@ it cannot unpack, and Dask's futures may outlive their scheduler. Each becomes a
 import contextlib
 import logging
 import multiprocessing
+import os
 import pickle
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -19,6 +20,13 @@ import jax
 from jaxrot.backend import machine
 
 _USE_SPAWN = 'make it with mp_context=multiprocessing.get_context("spawn")'
+# With any of these, the user has said how much of a GPU's memory a process takes.
+_MEMORY_VARIABLES = (
+    "XLA_PYTHON_CLIENT_PREALLOCATE",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_CLIENT_MEM_FRACTION",
+    "XLA_PYTHON_CLIENT_ALLOCATOR",
+)
 _CONNECT_SECONDS = 10
 # These write pages when a scheduler dies.
 _LOGGERS = "distributed", "distributed.client", "tornado.application", "asyncio"
@@ -57,19 +65,38 @@ class DaskExecutor(Executor):
     def lost(self) -> ClusterError:
         return ClusterError(f"the Dask scheduler {self._address} has gone, or does not answer")
 
+    def workers(self) -> int:
+        """Ask the scheduler how many workers it has."""
+        try:
+            ask = self._client.scheduler.ncores
+            return len(self._client.sync(ask, callback_timeout=_ANSWER_SECONDS))
+        except Exception as error:  # Dask has many kinds for a lost connection
+            raise self.lost() from error
+
     def check(self, say: Callable[[str], None]) -> None:
         """Ask the scheduler now and then if it is there: without it, futures may never end."""
         if self._client.status != "running":
             raise self.lost()
         if time.monotonic() > self._asked + _ASK_SECONDS:
-            try:
-                ask = self._client.scheduler.ncores
-                workers = self._client.sync(ask, callback_timeout=_ANSWER_SECONDS)
-            except Exception as error:  # Dask has many kinds for a lost connection
-                raise self.lost() from error
+            workers = self.workers()
             if self._has_workers and not workers:
                 say(f"jaxrot: waiting for a worker to join the Dask scheduler {self._address}")
             self._asked, self._has_workers = time.monotonic(), bool(workers)
+
+
+def count_workers(executor: Executor | None) -> int:
+    """Count an executor's present workers. One that does not say has 1."""
+    if isinstance(executor, DaskExecutor):
+        return max(1, executor.workers())
+    return getattr(executor, "_max_workers", 1)
+
+
+def is_pool_with_no_plan(executor: Executor | None) -> bool:
+    """Tell whether it is a pool of processes, with nothing to keep them from one GPU's memory."""
+    if not isinstance(executor, ProcessPoolExecutor) or count_workers(executor) == 1:
+        return False
+    may_pick_a_gpu = getattr(executor, "_initializer", None) is not None
+    return not (may_pick_a_gpu or any(name in os.environ for name in _MEMORY_VARIABLES))
 
 
 def refuse_if_forking(executor: Executor) -> None:

@@ -133,14 +133,17 @@ def _likely_backend() -> str:
     return "gpu" if machine.has_nvidia_gpu() and importlib.util.find_spec("jax_plugins") else "cpu"
 
 
-def describe(choice: Choice, remote: bool) -> Hardware:
-    """Describe the chosen hardware. For `remote` workers, guess, and so start no back end here."""
-    if remote:
-        return Hardware(
-            platform=choice.backend or _likely_backend(),
-            devices=len(choice.ids or [0]),
-            memory=math.inf,
-        )
+def describe_remote(choice: Choice, workers: int) -> Hardware:
+    """Describe other processes, each with a device of its own, and start no back end here."""
+    return Hardware(
+        platform=choice.backend or _likely_backend(),
+        devices=max(workers, len(choice.ids or ())),
+        memory=math.inf,
+    )
+
+
+def describe(choice: Choice) -> Hardware:
+    """Describe the chosen devices of this process."""
     found = choice.find()
     if choice.backend is None and _has_unusable_gpu():
         warn(f"This sweep runs on the CPU. {_INSTALL}")

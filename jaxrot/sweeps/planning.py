@@ -4,7 +4,8 @@ Policies that differ only in traced parameters are a *family*, and share batches
 do. Sixteen settings of one policy, with few seeds each, would otherwise leave most lanes empty.
 
 Each new shape of batch must be compiled, which takes seconds. So a CPU gets one of a few fixed
-shapes, even if some lanes stay empty. An accelerator gets as wide a batch as the runs fill.
+shapes, even if some lanes stay empty. An accelerator gets as wide a batch as the runs fill, since a
+narrower one would take just as long. So it gets whole *jobs*, unless there are too few to go round.
 """
 
 import collections
@@ -33,6 +34,8 @@ from jaxrot.sweeps.experiment import Experiment
 from jaxrot.sweeps.setups import CellSetup
 from jaxrot.sweeps.tiles import Shape, Tile, stack
 
+FEWEST_ACCELERATED_RUNS = 1000  # in a batch. Below this, a CPU is taken to be the better choice
+
 # Work is counted in the pulls of a vectorised batch.
 _TILE_COST = 2 * 10**8  # about a second, which a crash may lose
 _SERIAL_COST = 25  # of one pull in a run that is played on its own
@@ -58,6 +61,10 @@ class RunSize:
     horizon: int
     slots: int
     state_bytes: int
+
+    @property
+    def cost(self) -> int:
+        return _run_cost(self.horizon, serial=self.slots > 1)
 
 
 Sizes = Mapping[Cell, RunSize]
@@ -137,6 +144,9 @@ def plan(
     for job, cells in jobs.items():
         widest[job.family] = max(widest[job.family], len(cells) * wanted[job])
 
+    costs = {job: len(job.seeds) * sum(sizes[x].cost for x in cells) for job, cells in jobs.items()}
+    workers = _workers_for_each(costs, hardware)
+
     tiles = []
     for job, cells in jobs.items():
         run = sizes[cells[0]]
@@ -146,7 +156,7 @@ def plan(
             cells=len(cells),
             seeds=wanted[job],
             tile_size=tile_size,
-            jobs=len(jobs),
+            workers=workers[job],
             widest=widest[job.family],
         )
         runs_per_tile = tile_size or _runs_per_tile(run, len(cells) * len(job.seeds), hardware)
@@ -170,11 +180,21 @@ def plan(
     return _in_order(tiles, family_of)
 
 
+def _workers_for_each(costs: dict[_Job, int], hardware: Hardware) -> dict[_Job, int]:
+    """Count the workers that each job is to keep busy. Spare accelerators help the longest jobs."""
+    if not forms.accelerated_on(hardware.platform):
+        return dict.fromkeys(costs, divide_up(hardware.workers, len(costs)))
+    workers = dict.fromkeys(costs, 1)
+    for _ in range(hardware.devices - len(costs)):
+        workers[max(costs, key=lambda job: costs[job] / workers[job])] += 1
+    return workers
+
+
 def _runs_per_tile(run: RunSize, runs: int, hardware: Hardware) -> int:
     """Size tiles so that each worker gets several, and none is needlessly small."""
-    per_worker, run_cost = runs // hardware.workers, _run_cost(run.horizon, serial=run.slots > 1)
-    worthwhile = min(per_worker, _TILE_COST // 16 // run_cost)
-    return min(_TILE_COST // run_cost, _TILE_RUNS, max(per_worker // 8, worthwhile))
+    per_worker = runs // hardware.workers
+    worthwhile = min(per_worker, _TILE_COST // 16 // run.cost)
+    return min(_TILE_COST // run.cost, _TILE_RUNS, max(per_worker // 8, worthwhile))
 
 
 def _cut(
@@ -284,10 +304,10 @@ def batch_shape(
     cells: int,
     seeds: int,
     tile_size: int | None = None,
-    jobs: int = 1,
+    workers: int = 1,
     widest: int = 0,
 ) -> Shape:
-    """Choose the shape for a job of `cells` × `seeds` runs, where a sweep has this many `jobs`.
+    """Choose the shape for a job of `cells` × `seeds` runs, to keep so many `workers` busy.
 
     `widest` is the most runs that the job's family has at any horizon. All its horizons then get
     the same shape, and share its compilation.
@@ -295,9 +315,8 @@ def batch_shape(
     if _is_always_serial(hardware, run):
         return _serial_shape(run, cells * seeds, tile_size)
     if tile_size is None and not forms.accelerated_on(hardware.platform):
-        workers = divide_up(hardware.workers, jobs)
         return _cpu_shape(run, cells, seeds, max(widest, cells * seeds), workers)
-    return _wide_shape(run, cells, seeds, hardware.devices, tile_size)
+    return _wide_shape(run, cells, seeds, workers, tile_size)
 
 
 def _even_share(total: int, most: int) -> int:

@@ -108,15 +108,15 @@ def run(
         cluster.refuse_if_forking(executor)
     if tile_size is not None:
         tile_size = parse_whole("tile_size", tile_size, high=MAX_RUNS)
-    choice = devices.choose(device)
-    hardware = devices.describe(choice, is_remote(executor))
+    choice, executor = devices.choose(device), cluster.adapted(executor)
+    if is_remote(executor):
+        hardware = devices.describe_remote(choice, cluster.count_workers(executor))
+    else:
+        hardware = devices.describe(choice)
     workers = Workers(
-        executor=cluster.adapted(executor),
-        choice=choice,
-        hardware=hardware,
-        tile_size=tile_size,
-        progress=progress,
+        executor=executor, choice=choice, hardware=hardware, tile_size=tile_size, progress=progress
     )
+    workers.refuse_if_they_share_an_accelerator()
     _warn_of_user_code(experiment)
     if out is not None or not settings.jit_is_disabled():
         experiment = experiment.traced()

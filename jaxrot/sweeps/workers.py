@@ -14,12 +14,13 @@ import numpy as np
 from jaxrot import own_parts
 from jaxrot.backend import draws, settings
 from jaxrot.engine.rollout import simulate
+from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.provenance.recipes import compare
 from jaxrot.results.cells import Cell
 from jaxrot.results.runs import Runs
 from jaxrot.results.spans import Spans
-from jaxrot.sweeps import devices, dispatch, estimates, planning
+from jaxrot.sweeps import cluster, devices, dispatch, planning
 from jaxrot.sweeps.experiment import Experiment
 from jaxrot.sweeps.setups import CellSetup
 from jaxrot.sweeps.tiles import Tile
@@ -46,6 +47,17 @@ class Workers:
         executor = self.executor if is_remote(self.executor) else None
         return dataclasses.replace(self, executor=executor, tile_size=None, checking=True)
 
+    def refuse_if_they_share_an_accelerator(self) -> None:
+        """Refuse a pool whose workers would each claim the same GPU or TPU."""
+        if self.hardware.platform == "cpu" or not cluster.is_pool_with_no_plan(self.executor):
+            return
+        if not self.backend.startswith("cpu"):  # the platform was a guess, so a worker is asked
+            kind = self.hardware.platform.upper()
+            raise ValueError(
+                f"every worker of this pool would take the same {kind}, and most of its memory. "
+                f'Leave out executor, and the sweep uses every {kind} itself; or pass device="cpu"'
+            )
+
     def play(self, experiment: Experiment, wanted: Mapping[Cell, Spans], receive: Receive) -> None:
         """Pass these seeds of these cells to `receive`, tile by tile."""
         if not wanted:
@@ -68,7 +80,7 @@ class Workers:
                 tile_size=self.tile_size,
             )
             if not (self.checking or is_remote(self.executor)):
-                estimates.warn_if_cpu_is_faster(self.hardware, list(map(_load, tiles)))
+                _warn_if_narrow(tiles, self.hardware)
             if (executor := self.executor) is None:
                 threads = planning.threads(tiles, sizes, self.hardware)
                 executor = stack.enter_context(ThreadPoolExecutor(threads, "jaxrot"))
@@ -94,14 +106,14 @@ def is_remote(executor: Executor | None) -> bool:
     return not isinstance(executor, ThreadPoolExecutor | None)
 
 
-def _load(tile: Tile) -> estimates.Load:
-    return estimates.Load(
-        label=tile.label,
-        policy=tile.policy,
-        horizon=tile.horizon,
-        runs=len(tile.cells) * len(tile.seeds),
-        width=tile.shape.runs,
-    )
+def _warn_if_narrow(tiles: list[Tile], hardware: devices.Hardware) -> None:
+    widest, wanted = max(tile.shape.runs for tile in tiles), planning.FEWEST_ACCELERATED_RUNS
+    if hardware.platform != "cpu" and widest < wanted:
+        warn(
+            f"The widest batch of this sweep has {widest:,} runs, and a "
+            f"{hardware.platform.upper()} needs about {wanted:,} to be worth using. Widen it with "
+            'more seeds or a larger tile_size, or pass device="cpu" (--device cpu)'
+        )
 
 
 def _accepted(cell: Cell, runs: Runs, setup: CellSetup) -> Runs:

@@ -12,8 +12,6 @@ from harness.contestants import POLICIES
 from helpers import POLICIES as BUILT_IN
 from helpers import ROOT, Stay, python
 
-from jaxrot.sweeps import estimates
-
 BENCHMARK = ROOT / "experiments" / "benchmark.py"
 TARGETS = {  # launches and host waits in a step, on an A100
     "ucb_tp": (0.5, 0.02),
@@ -158,6 +156,14 @@ def test_the_benchmark_notices_a_wrong_regret():
         races.check_agreement({"gpu ucb_tp": regret + np.eye(8, 1), "cpu ucb_tp": regret})
 
 
+def counts_in_the_manual(name):
+    """Read a policy's launches and bytes on an A100 from the table of counts."""
+    lines = (ROOT / "docs" / "accelerators.md").read_text(encoding="utf-8").splitlines()
+    (row,) = (line for line in lines if line.startswith("| `") and f"`{name}`" in line)
+    _, launches, _, _, moved, *_ = row.strip("|").replace(",", "").split("|")
+    return {"launches": float(launches), "bytes": float(moved)}
+
+
 @pytest.fixture
 def count():
     import accelerators
@@ -177,10 +183,10 @@ class TestCounts:
         assert 1 / 8 < counts.launches <= launches
         assert 1 / 64 < counts.waits <= waits
         assert counts.bytes_a_pull <= BYTES_A_PULL.get(name, np.inf)
-        if program == "sweep":  # which the warning about narrow sweeps is for
-            assumed = estimates.Cost.of(POLICIES[name], 10**6)
-            assert assumed.launches == pytest.approx(counts.launches, rel=0.25)
-            assert assumed.bytes_a_pull == pytest.approx(counts.bytes_a_pull, rel=0.25)
+        if program == "sweep":
+            in_the_manual = counts_in_the_manual(name)
+            assert counts.launches == pytest.approx(in_the_manual["launches"], rel=0.25)
+            assert counts.bytes_a_pull == pytest.approx(in_the_manual["bytes"], rel=0.25)
         assert counts.memory < 2 * counts.state + 2**23  # the state changes in place
 
     def test_on_a_tpu(self, name, program, count):

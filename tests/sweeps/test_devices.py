@@ -1,14 +1,17 @@
+import re
+import subprocess
+import sys
 import warnings
 from concurrent.futures import Executor
 
 import jax
 import pytest
-from helpers import Recording, Stay, python
+from helpers import POLICIES, ROOT, Recording, Stay, python
 
 import jaxrot
 from jaxrot import cli
 from jaxrot.backend import machine
-from jaxrot.sweeps import devices, dispatch, estimates
+from jaxrot.sweeps import devices, dispatch
 from jaxrot.sweeps.devices import Choice, Hardware
 
 
@@ -113,8 +116,7 @@ def test_a_gpu_that_jax_cannot_use_names_the_extra(monkeypatch, unlimited_platfo
 def advice(monkeypatch):
     """What a sweep on a GPU says of the CPU. Nothing is run."""
 
-    def said(policies, cores, **options):
-        monkeypatch.setattr(machine, "cores", lambda: cores)
+    def said(policies, **options):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             jaxrot.sweep(policies, rho=[0, 0.1], **options)
@@ -124,58 +126,39 @@ def advice(monkeypatch):
 
     monkeypatch.setattr(devices, "describe", lambda *_: Hardware("gpu", 1, 40e9))
     monkeypatch.setattr(dispatch, "run_tiles", lambda *_: None)
+    monkeypatch.setattr(machine, "cores", lambda: 64)
     return said
 
 
-@pytest.mark.parametrize("policy", [jaxrot.UCBTP(), jaxrot.SSUCB()], ids=lambda policy: policy.name)
-def test_a_narrow_sweep_says_so_once(policy, advice):
-    needed = estimates.Cost.of(policy, 20).break_even(cores=2)
-    narrow, wide = needed // 2 - 1, needed // 2 + 1
-    (message,) = advice(policy, cores=2, horizon=[10, 20], seeds=narrow)
-    assert f"{policy.name} has {2 * narrow} runs, and by estimate a GPU needs {needed} " in message
-    assert advice(policy, cores=2, horizon=[10, 20], seeds=wide) == []
-
-
-def test_no_width_helps_a_policy_that_is_bound_by_memory(advice):
-    (message,) = advice([jaxrot.UCBTP(), jaxrot.SSUCB()], cores=64, horizon=10, seeds=10**4)
-    assert "ssucb moves so much memory that a GPU cannot beat" in message
-
-
-def test_the_estimate_is_the_slower_of_launches_and_traffic():
-    cost = estimates.Cost(launches=5, bytes_a_pull=15_550, core_seconds=1e-7)
-    assert [cost.break_even(cores) for cores in (1, 9, 11)] == [200, 1800, None]
-    assert estimates.step_seconds(5, 1e3) == pytest.approx(2e-5)
-    assert estimates.step_seconds(5, 1555e6) == pytest.approx(1e-3)
-
-
-def test_a_users_policy_has_the_estimate_of_its_kind():
-    class Tuned(jaxrot.SSGreedy):
-        pass
-
-    def cost(policy):
-        return estimates.Cost.of(policy, 10**6)
-
-    assert cost(Tuned()) == cost(jaxrot.SSGreedy())
-    few, many = (cost(jaxrot.IndexPolicy(arms=arms)) for arms in (100, 1000))
-    assert many == pytest.approx([few.launches, 10 * few.bytes_a_pull, 10 * few.core_seconds])
-    assert cost(Stay()).launches < 1 < few.launches
+def test_a_narrow_sweep_says_so_once(advice):
+    policies = [jaxrot.UCBTP(), jaxrot.SSUCB()]
+    (message,) = advice(policies, horizon=[10, 20], seeds=499)
+    assert "has 998 runs, and a GPU needs about 1,000" in message
+    assert advice(policies, horizon=[10, 20], seeds=500) == []
+    assert len(advice(policies, horizon=10, seeds=5000, tile_size=500)) == 1
 
 
 @pytest.mark.parametrize(
     ("options", "device"),
-    [("", "cpu"), ("--device tpu", "tpu"), ("--seeds 1000", None), ("--scheduler nowhere", None)],
+    [
+        ("--seeds 111", "cpu"),  # nine values of rho share its widest batch
+        ("--seeds 112", None),
+        ("--device tpu", "tpu"),
+        ("--scheduler nowhere", None),
+    ],
 )
 @pytest.mark.parametrize("backend", ["gpu", "cpu"])
 def test_the_paper_takes_the_cpu_for_few_seeds(options, device, backend, monkeypatch, capsys):
     def run(experiment, parsed, meanwhile):
         raise LookupError(parsed.device)
 
-    monkeypatch.setattr(machine, "cores", lambda: 2)
+    monkeypatch.setattr(machine, "cores", lambda: 64)
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     monkeypatch.setattr(cli.commands, "_run", run)
     with pytest.raises(LookupError, match=str(device)):
         cli.main(["paper", *options.split()])
-    assert ("running on the CPU" in capsys.readouterr().err) == (backend == "gpu" and not options)
+    says_so = "running on the CPU" in capsys.readouterr().err
+    assert says_so == (backend == "gpu" and device == "cpu")
 
 
 @pytest.mark.end_to_end
@@ -191,3 +174,35 @@ except ValueError as error:
     print(error)
 """
     assert "add cpu to JAX_PLATFORMS" in python("-c", script, JAX_PLATFORMS="only")
+
+
+@pytest.mark.end_to_end
+@pytest.mark.parametrize("name", [name for name in POLICIES if name != "optimal_stopping"])
+def test_no_float64_is_read_as_bits_in_a_tpus_program(name):
+    """A TPU's compiler refuses that. Lowering needs no TPU, but for OptimalStopping's callback."""
+
+    def regret(key):
+        return jaxrot.simulate(key, POLICIES[name], jaxrot.Env(0.01), 10**5).regret
+
+    with jax.enable_x64(True):
+        lowered = jax.jit(regret).trace(jax.random.key(0)).lower(lowering_platforms=("tpu",))
+    casts = re.findall(r"stablehlo\.bitcast_convert.*", program := lowered.as_text())
+    assert "f64" in program
+    assert not [cast for cast in casts if "64>" in cast]
+
+
+@pytest.mark.end_to_end
+@pytest.mark.parametrize(
+    ("workers", "form", "printed"),
+    [
+        ("0", "accelerator", "1 passed"),
+        ("0", "", "there is no accelerator to test: JAX has cpu:0"),
+        ("2", "accelerator", "add -n 0"),
+    ],
+)
+def test_the_reference_tests_can_be_asked_for_an_accelerator(workers, form, printed, monkeypatch):
+    monkeypatch.setenv("JAXROT_FORM", form)
+    test = "tests/policies/test_reference.py::test_every_policy[always_fresh]"
+    command = sys.executable, "-m", "pytest", "--accelerator", "-n", workers, test
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert printed in done.stdout + done.stderr

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from helpers import (
+    LOOPBACK,
     ROOT,
     Recording,
     Restless,
@@ -28,7 +29,6 @@ import jaxrot
 from jaxrot import cli
 from jaxrot.provenance import recipes
 
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 MEASURES = {"switches": lambda step: step.switched, "small": lambda step: step.regret / 1e9}
 EDITED = MEASURES | {"small": lambda step: step.regret / 2e9}
 REWORDED = MEASURES | {"switches": lambda step: jnp.where(step.switched, 1, 0)}

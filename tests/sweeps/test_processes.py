@@ -8,7 +8,7 @@ import threading
 
 import pytest
 from distributed import Client, LocalCluster
-from helpers import assert_same_runs, python, running, wait_for
+from helpers import LOOPBACK, assert_same_runs, python, running, wait_for
 
 import jaxrot
 from jaxrot import cli
@@ -72,13 +72,6 @@ def test_a_second_process_is_refused_and_ctrl_c_stops_a_long_run(tmp_path, capsy
         assert process.wait(30) == 130  # the run itself would take minutes
         (line,) = process.stderr.read().splitlines()
     assert "run the same command to go on" in line
-
-
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "dashboard_address": None,
-    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-}
 
 
 @pytest.mark.end_to_end
