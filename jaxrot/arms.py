@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrot.backend import forms
 from jaxrot.backend.batching import refresh, tree_where
 from jaxrot.backend.floats import KahanSum
 from jaxrot.backend.slot_table import Table, full_table
@@ -40,21 +41,28 @@ class Arms(NamedTuple):
     """One arm in each slot, and what the rotting rule remembers of the run."""
 
     table: Table
+    counted: Array  # the arms drawn so far, but for a used spare
     spare: SpareArm
-    spare_is_used: Array
     memory: Any = None
+    spare_is_used: Array | None = None  # None if a spare is drawn at every step
 
     @classmethod
     def empty(cls, slots: int, no_arm: Arm, memory: Any) -> Self:
         """No arm has been drawn, and every slot holds `no_arm`."""
         spare = SpareArm(number=jnp.int32(-1), initial_mean=no_arm.initial_mean, trait=no_arm.trait)
-        table = full_table(slots, no_arm)
-        return cls(table=table, spare=spare, spare_is_used=jnp.bool_(True), memory=memory)
+        arms = cls(
+            table=full_table(slots, no_arm), counted=jnp.int32(0), spare=spare, memory=memory
+        )
+        if forms.for_accelerator():
+            return arms
+        return arms._replace(counted=jnp.int32(-1), spare_is_used=jnp.bool_(True))
 
     @property
     def drawn(self) -> Array:
-        """Count the arms drawn so far. To keep the count would be more work at every step."""
-        return self.spare.number + jnp.int32(self.spare_is_used)
+        """Count the arms drawn so far."""
+        if self.spare_is_used is None:
+            return self.counted
+        return self.counted + jnp.int32(self.spare_is_used)
 
     @property
     def slots(self) -> int:
@@ -70,19 +78,26 @@ class Arms(NamedTuple):
 
     def select(self, slot: ArrayLike, fresh: ArrayLike, draw: Callable[[Array], SpareArm]) -> Self:
         """Select the arm in `slot`, or a `fresh` one in its place. Arm k is `draw(k)`."""
-
-        def renew(old: tuple[SpareArm, Array]) -> tuple[SpareArm, Array]:
-            return draw(self.drawn), jnp.zeros_like(self.spare_is_used)
-
-        needed = self.spare_is_used & fresh
-        spare, is_used = refresh(needed, renew, (self.spare, self.spare_is_used))
-        table = self.table.hold(slot)
-        new = jax.tree.map(jnp.zeros_like, table.held)
-        new = new._replace(initial_mean=spare.initial_mean, trait=spare.trait)
+        arms = self._take_spare(fresh, draw)._replace(table=self.table.hold(slot))
+        new = jax.tree.map(jnp.zeros_like, arms.selected)
+        new = new._replace(initial_mean=arms.spare.initial_mean, trait=arms.spare.trait)
         if new.number is not None:
-            new = new._replace(number=spare.number)
-        arms = self._replace(table=table, spare=spare, spare_is_used=is_used | fresh)
-        return arms.update(tree_where(fresh, new, table.held))
+            new = new._replace(number=arms.spare.number)
+        return arms.update(tree_where(fresh, new, arms.selected))
+
+    def _take_spare(self, fresh: ArrayLike, draw: Callable[[Array], SpareArm]) -> Self:
+        """If `fresh`, make the next arm the spare, and count it as drawn."""
+        if self.spare_is_used is None:
+            return self._replace(spare=draw(self.counted), counted=self.counted + jnp.int32(fresh))
+
+        # At most steps a CPU then only sets a flag, which is less work than to add to a count.
+        def renew(old: tuple[Array, SpareArm, Array]) -> tuple[Array, SpareArm, Array]:
+            _, _, is_used = old
+            return self.drawn, draw(self.drawn), jnp.zeros_like(is_used)
+
+        old = self.counted, self.spare, self.spare_is_used
+        counted, spare, is_used = refresh(self.spare_is_used & fresh, renew, old)
+        return self._replace(counted=counted, spare=spare, spare_is_used=is_used | fresh)
 
     def update(self, arm: Arm) -> Self:
         """Put this in place of the selected arm."""

@@ -9,9 +9,6 @@ from importlib.util import module_from_spec
 from types import ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-
-from jaxrot.arms import Arms, SpareArm
 from jaxrot.policies.shared import exp3
 from jaxrot.provenance.recipes import Code, Recipe
 from jaxrot.results.cells import Cell, Entry, HiddenLabel, merged_grid, rounded
@@ -115,7 +112,6 @@ _MOVED_MODULES = {  # within jaxrot, with the modules that took their contents
     "rows": ["backend.slot_table"],
 }
 _MOVED_NAMES = {
-    "backend.arms.Arms": "storage.legacy._ArmsWithCount",
     "env.Arm": "arms.Arm",
     "env.EnvState": "arms.Arms",
     "env.Spare": "arms.SpareArm",
@@ -163,14 +159,6 @@ class _BlockWithNextStart(exp3.Block):
     def __new__(cls, *fields: Any) -> Any:
         *kept, _next_start, reward = fields
         return exp3.Block._make((*kept, reward))
-
-
-class _ArmsWithCount(Arms):
-    """Reads a pickle that counts the arms drawn. The spare is marked as used, and so drawn anew."""
-
-    def __new__(cls, table: Any, drawn: Any, spare: SpareArm) -> Any:
-        last_drawn = spare._replace(number=drawn - 1)
-        return Arms(table=table, spare=last_drawn, spare_is_used=jnp.ones_like(drawn, bool))
 
 
 class _PickledCell(NamedTuple):

@@ -83,7 +83,8 @@ def test_every_policys_state(name):
         leaves = jax.tree_util.tree_leaves_with_path(state)
         named = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
         named["drawn"] = state.arms.drawn
-        return {k: v for k, v in named.items() if not re.search("spare|records|ranks|leaders", k)}
+        early_or_late = re.compile("spare|counted|records|ranks|leaders")
+        return {path: leaf for path, leaf in named.items() if not early_or_late.search(path)}
 
     layouts = (1, 1, True), (1, 3, False), (1, 32, False), (1, 128, False), (8, 64, False)
     first, *others = (essentials(final_state(POLICIES[name], Env(), *x)) for x in layouts)
