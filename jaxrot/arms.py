@@ -50,11 +50,11 @@ class Arms(NamedTuple):
     def empty(cls, slots: int, no_arm: Arm, memory: Any) -> Self:
         """No arm has been drawn, and every slot holds `no_arm`."""
         spare = SpareArm(number=jnp.int32(-1), initial_mean=no_arm.initial_mean, trait=no_arm.trait)
-        arms = cls(
-            table=full_table(slots, no_arm), counted=jnp.int32(0), spare=spare, memory=memory
-        )
+        table = full_table(slots, no_arm)
+        arms = cls(table=table, counted=jnp.int32(0), spare=spare, memory=memory)
         if forms.for_accelerator():
             return arms
+        # As if arm -1 had been used, so that the first fresh pull draws arm 0.
         return arms._replace(counted=jnp.int32(-1), spare_is_used=jnp.bool_(True))
 
     @property

@@ -49,5 +49,5 @@ def by_platform(run: Callable[[], T]) -> T:
 
 
 def cpu_barrier(values: T) -> T:
-    """Have a CPU work these out once and first. XLA might else repeat the work, or copy arrays."""
+    """Have a CPU work these out once, before what reads them. That saves repeats and copies."""
     return values if for_accelerator() else lax.optimization_barrier(values)

@@ -91,8 +91,8 @@ def count_workers(executor: Executor | None) -> int:
     return getattr(executor, "_max_workers", 1)
 
 
-def is_pool_with_no_plan(executor: Executor | None) -> bool:
-    """Tell whether it is a pool of processes, with nothing to keep them from one GPU's memory."""
+def would_share_a_device(executor: Executor | None) -> bool:
+    """Tell whether it is a pool of processes that would each claim the same device's memory."""
     if not isinstance(executor, ProcessPoolExecutor) or count_workers(executor) == 1:
         return False
     may_pick_a_gpu = getattr(executor, "_initializer", None) is not None

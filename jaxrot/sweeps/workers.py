@@ -49,7 +49,7 @@ class Workers:
 
     def refuse_if_they_share_an_accelerator(self) -> None:
         """Refuse a pool whose workers would each claim the same GPU or TPU."""
-        if self.hardware.platform == "cpu" or not cluster.is_pool_with_no_plan(self.executor):
+        if self.hardware.platform == "cpu" or not cluster.would_share_a_device(self.executor):
             return
         if not self.backend.startswith("cpu"):  # the platform was a guess, so a worker is asked
             kind = self.hardware.platform.upper()

@@ -91,7 +91,7 @@ def test_a_pool_that_has_a_plan_for_its_gpus_is_let_be(tiles_of, monkeypatch):
 
     assert parts(pool(1)) == 1
     assert parts(pool(3, initializer=print)) == 3
-    assert cluster.is_pool_with_no_plan(pool(2))
+    assert cluster.would_share_a_device(pool(2))
     monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     assert parts(pool(2)) == 2
 
