@@ -189,10 +189,9 @@ def test_long_histories_get_narrow_batches_on_a_cpu():
     assert batch_shape(CPU, RunSize(10**5, 1, 2**18), cells=8, seeds=256) == (1, 32, False)
 
 
-def test_few_runs_fill_no_wide_batch(monkeypatch):
-    monkeypatch.setattr(machine, "cores", lambda: 2)
+def test_few_runs_fill_no_wide_batch():
     run = RunSize(10**7, 1, 50)
-    shapes = [batch_shape(CPU, run, cells=1, seeds=seeds) for seeds in (1, 2, 9, 96, 97)]
+    shapes = [batch_shape(CPU, run, cells=1, seeds=x, workers=2) for x in (1, 2, 9, 96, 97)]
     assert shapes == [(1, 1, True)] * 2 + [(1, 32, False)] * 2 + [(1, 64, False)]
 
 
