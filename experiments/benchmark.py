@@ -140,6 +140,16 @@ def tuning(rounds):
         race("16 candidates x 32 seeds", LONG, runs, rounds)
 
 
+def core_time(rounds):
+    print("\n1 rho, T = 1,000,000: one core's time for a pull")
+    for name, policy in POLICIES.items():
+        seeds = machine.cores() * (256 if policy.slots(LONG) == 1 else 1)
+        run = functools.partial(ours, name, RHO, LONG, seeds)
+        run()
+        seconds = np.median([timed(run)[1] for _ in range(rounds)]) * machine.cores()
+        print(f"  {name:28}{seconds / (seeds * LONG) * 1e9:8.1f} ns", flush=True)
+
+
 def cores(rounds):
     work = "ucb_tp", RHO, MIDDLE, 2048
     with ThreadPoolExecutor(1) as one:
@@ -326,7 +336,7 @@ def loop_flag(rounds):
 # The peak memory of a child starts from its parent's, so those sections come first.
 PROCESSES = memory, cold, loop_flag
 RACES = threshold, vectorised, release, ssucb, index, thompson, later, relatives, tuning, cores
-OTHERS = one_seed, one_call, own_loop, growth, saving, measures, adaptive
+OTHERS = one_seed, one_call, own_loop, growth, saving, measures, adaptive, core_time
 SECTIONS = {f.__name__: f for f in (*PROCESSES, *RACES, *OTHERS)}
 
 

@@ -23,9 +23,8 @@ for line in sys.stdin:
 
 def _unpack(commit, folder):
     archive = Path(folder, "source.zip")
-    if subprocess.run(
-        ["git", "archive", "--output", archive, commit, "jaxrot"], cwd=_ROOT
-    ).returncode:
+    command = "git", "archive", "--output", archive, commit, "jaxrot"
+    if subprocess.run(command, cwd=_ROOT).returncode:
         sys.exit(f"To race commit {commit}, run this in a clone that has jaxrot's history")
     shutil.unpack_archive(archive, folder)
 

@@ -12,7 +12,6 @@ import numba
 import numpy as np
 from harness.peers.numba_loops import compiled, cores
 
-inlined = numba.njit(inline="always")
 F, U = np.float32, np.uint32  # Numba widens every number that is not cast
 LANES, CHUNK = 128, 64
 ROOT_HALF = int(F(0.5**0.5).view(np.int32))
@@ -28,7 +27,7 @@ def _fill_uniform(state, out):
         state[3, i] = U(d << U(11)) | U(d >> U(21))
 
 
-@inlined
+@numba.njit(inline="always")
 def _log(x):
     """Numba's own logarithm and sine do not vectorise, so these are series."""
     bits = F(x).view(np.int32)
@@ -36,9 +35,8 @@ def _log(x):
     mantissa = np.int32(bits - (exponent << 23)).view(F)
     s = (mantissa - F(1)) / (mantissa + F(1))
     q = s * s
-    return F(exponent) * F(math.log(2)) + s * (
-        F(2) + q * (F(2 / 3) + q * (F(2 / 5) + q * F(2 / 7)))
-    )
+    series = F(2) + q * (F(2 / 3) + q * (F(2 / 5) + q * F(2 / 7)))
+    return F(exponent) * F(math.log(2)) + s * series
 
 
 @compiled

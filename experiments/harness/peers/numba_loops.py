@@ -423,7 +423,8 @@ def cores():
 def sweep(name, rhos, horizon, seeds, threads=None):
     """Regret as [rho, seed], with one thread for each core."""
     loop, arguments = _loop(name, horizon)
-    jobs = [job for rho in rhos for job in [(rho, arguments(rho))] * seeds]
+    arguments_at = {rho: arguments(rho) for rho in rhos}
+    jobs = [(rho, arguments_at[rho]) for rho in rhos for _ in range(seeds)]
     threads, regret = threads or cores(), np.empty(len(jobs))
 
     def work(thread):
