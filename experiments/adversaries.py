@@ -82,7 +82,7 @@ def against_phases(out):
 
 
 def worst_ambushes(out):
-    """Return each policy's worst strike and wait on one key, and its regret there on another."""
+    """Return each policy's regret, strike and wait at its worst, as chosen on another key."""
 
     def ambush(wait):
         return Env(rotting=Budget(Ambush(wait=wait), total=AMBUSH_TOTAL))
@@ -103,7 +103,7 @@ def worst_ambushes(out):
         worst = np.argmax(table["mean"])
         strike, wait = table["rho"][worst], int(table["rotting.rotting.wait"][worst])
         (regret,) = per_pull(sweep(policy, env=ambush(wait), rho=strike).summary())
-        found[name] = regret, f"{strike:g}", f"{wait:,}"
+        found[name] = regret, strike, wait
     return found
 
 
@@ -147,11 +147,11 @@ def main(out="results/adversaries"):
     row("Policy", "Slope in V", "Slope in S", "Even rotting", "Worst ambush", "Its ϱ", "Its wait")
     row(*["---"] * 7)
     row("The theorems", f"{EXPONENT_IN_V:.3f}", f"{EXPONENT_IN_S:.3f}", "", "", "", "")
-    for name, ambush in ambushes.items():
+    for name, (worst, strike, wait) in ambushes.items():
         in_total = slope(by_total.select(name), "rho")
         in_phases = slope(by_phases.select(name), "rotting.phases")
         (even,) = per_pull(by_total.select(name, rho=AMBUSH_TOTAL / HORIZON).summary())
-        row(name, in_total, in_phases, even, *ambush)
+        row(name, in_total, in_phases, even, worst, f"{strike:g}", f"{wait:,}")
 
 
 if __name__ == "__main__":

@@ -37,6 +37,14 @@ class SpareArm(NamedTuple):
     trait: Array | None = None
 
 
+class _Supply(NamedTuple):
+    """The fields of `Arms` that change when the spare is renewed."""
+
+    counted: Array
+    spare: SpareArm
+    is_used: Array
+
+
 class Arms(NamedTuple):
     """One arm in each slot, and what the rotting rule remembers of the run."""
 
@@ -90,14 +98,16 @@ class Arms(NamedTuple):
         if self.spare_is_used is None:
             return self._replace(spare=draw(self.counted), counted=self.counted + jnp.int32(fresh))
 
-        # At most steps a CPU then only sets a flag, which is less work than to add to a count.
-        def renew(old: tuple[Array, SpareArm, Array]) -> tuple[Array, SpareArm, Array]:
-            _, _, is_used = old
-            return self.drawn, draw(self.drawn), jnp.zeros_like(is_used)
+        def renew(old: _Supply) -> _Supply:
+            return _Supply(
+                counted=self.drawn, spare=draw(self.drawn), is_used=jnp.zeros_like(old.is_used)
+            )
 
-        old = self.counted, self.spare, self.spare_is_used
-        counted, spare, is_used = refresh(self.spare_is_used & fresh, renew, old)
-        return self._replace(counted=counted, spare=spare, spare_is_used=is_used | fresh)
+        # The count moves only when the spare is renewed. Other steps set a flag, which is cheaper.
+        old = _Supply(counted=self.counted, spare=self.spare, is_used=self.spare_is_used)
+        new = refresh(old.is_used & fresh, renew, old)
+        is_used = new.is_used | fresh
+        return self._replace(counted=new.counted, spare=new.spare, spare_is_used=is_used)
 
     def update(self, arm: Arm) -> Self:
         """Put this in place of the selected arm."""

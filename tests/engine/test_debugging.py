@@ -89,9 +89,16 @@ class BadNoise(jaxrot.noise.Noise):
         ),
         (simulate, BornBad(), ENV, "init", "run of born_bad"),
         (simulate, Stay(), Env(0.01, rotting=BadRotting()), "share", "step 151"),
-        *(
-            pytest.param(simulate, Stay(), Env(0.01, rule), *place, marks=pytest.mark.end_to_end)
-            for rule, *place in [(BadMemory(), "step", "step 151"), (BadMemory(-1), "init", "stay")]
+        pytest.param(
+            simulate,
+            Stay(),
+            Env(0.01, BadMemory()),
+            "step",
+            "step 151",
+            marks=pytest.mark.end_to_end,
+        ),
+        pytest.param(
+            simulate, Stay(), Env(0.01, BadMemory(-1)), "init", "stay", marks=pytest.mark.end_to_end
         ),
         *(
             pytest.param(sweep, Stay(), *case, marks=pytest.mark.slow)

@@ -398,13 +398,12 @@ def test_adaptive_rules(name, slots, form, request):
     if form == "accelerator":
         request.getfixturevalue("accelerator_form")
     clicks = BERNOULLI if name == "moody" else {"parts": {}, "model": {}}
+    cls, parameters = HOLDERS[slots]
     for seed, rho in enumerate([0.3, 0.13]):
         rule, adversary = ADVERSARIES[name]()
-        parts, model = (
-            clicks["parts"] | {"rotting": rule},
-            clicks["model"] | {"adversary": adversary},
-        )
-        bandit = compare(*HOLDERS[slots], 1500, rho, seed, parts, model)
+        parts = clicks["parts"] | {"rotting": rule}
+        model = clicks["model"] | {"adversary": adversary}
+        bandit = compare(cls, parameters, 1500, rho, seed, parts, model)
         assert len(set(bandit.paid_means)) > len(bandit.means) + 5
         if name == "moody":
             assert {0, 1} <= set(bandit.paid_means)

@@ -141,6 +141,8 @@ def test_a_narrow_sweep_says_so_once(advice):
 @pytest.mark.parametrize(
     ("options", "device"),
     [
+        ("", "cpu"),
+        ("--seeds 1000", None),
         ("--seeds 111", "cpu"),  # nine values of rho share its widest batch
         ("--seeds 112", None),
         ("--device tpu", "tpu"),

@@ -343,6 +343,9 @@ def elimination(rng, horizon, rho, arms_in, limits):
     return regret
 
 
+# The next two import jaxrot late, so that the timed cold start of this script does not load JAX.
+
+
 @functools.cache
 def _boundary(rho):
     """jaxrot's own solution, at every n. To solve for it is timed on neither side."""
