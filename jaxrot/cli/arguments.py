@@ -1,9 +1,10 @@
 """The command line's options and help."""
 
 import argparse
+import functools
 import re
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxrot.cli import choices, specs
 from jaxrot.measures import REGRET
@@ -34,7 +35,23 @@ _EXAMPLES = {
 }
 
 
+class _Once(argparse.Action):
+    """Store an option's value, or a flag. By default, a second use would replace the first."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        used = vars(namespace).setdefault("used_once", set())
+        if self.dest in used:
+            raise argparse.ArgumentError(self, "takes no list, and is given twice")
+        used.add(self.dest)
+        setattr(namespace, self.dest, True if self.nargs == 0 else values)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.register("action", None, _Once)
+        self.register("action", "store_true", functools.partial(_Once, nargs=0, default=False))
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
 
@@ -49,8 +66,8 @@ def _choices(kind: type[PytreeDataclass]) -> str:
 
 def _add_parts(parser: argparse.ArgumentParser, several: bool) -> None:
     for name, kind in PARTS.items():
-        nargs: int | str = "+" if several else 1
-        parser.add_argument(f"--{name}", nargs=nargs, action="append", help=_choices(kind))
+        how: dict[str, Any] = {"nargs": "+", "action": "extend"} if several else {"nargs": 1}
+        parser.add_argument(f"--{name}", help=_choices(kind), **how)
 
 
 def _add_running(parser: argparse.ArgumentParser) -> None:

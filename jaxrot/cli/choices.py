@@ -9,7 +9,6 @@ from jaxrot.cli.specs import Spec, imported_function, known_name
 from jaxrot.env import Env
 from jaxrot.inputs import notation
 from jaxrot.measures import Functions
-from jaxrot.messages import warn
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.optimal_stopping import OptimalStopping
 from jaxrot.provenance.descriptions import describe_parts, flattened
@@ -31,10 +30,7 @@ class _Part(NamedTuple):
 
 
 def _parts(options: Namespace, name: str) -> list[_Part]:
-    uses = getattr(options, name)  # the values after each use of the option
-    if len(uses) > 1:
-        warn(f"only the last --{name} counts: a sweep takes several values after one")
-    specs = [Spec.read(text, PARTS[name]) for text in uses[-1]]
+    specs = [Spec.read(text, PARTS[name]) for text in getattr(options, name)]
     return [_Part(spec=spec, value=spec.make()) for spec in specs]
 
 

@@ -13,7 +13,13 @@ from typing import Any, Self, TypeVar
 import jaxrot
 from jaxrot.inputs import notation
 from jaxrot.inputs.notation import Variables
-from jaxrot.parameters.pytrees import PytreeDataclass, default_of, fields, is_whole_number
+from jaxrot.parameters.pytrees import (
+    PytreeDataclass,
+    default_of,
+    fields,
+    is_number,
+    is_whole_number,
+)
 from jaxrot.reservoirs import Empirical
 from jaxrot.rules import PARTS
 
@@ -112,7 +118,13 @@ def _value(cls: type[PytreeDataclass], name: str, text: str, variables: Variable
         return parse(text, kind)
     if _unquoted(text) != text:
         return _unquoted(text)
-    if (items := _items(text)) is None:
+    items, takes_one_number = _items(text), is_number(cls, name)
+    if any(map(notation.may_be_several, items or ([] if takes_one_number else [text]))):
+        raise ValueError(
+            f"{name} {text!r} may be one number or several: write a list as in [100, 200], and "
+            "no marks within a number"
+        )
+    if items is None:
         return notation.number(name, text, variables)
     if re.search(r"\d,0\d", text):
         raise ValueError(

@@ -32,6 +32,15 @@ def unmasked(name: str, value: Any) -> None:
         )
 
 
+def no_nan(name: str, value: Any) -> None:
+    """Refuse a number that is NaN, or an array that holds one. A traced one cannot be seen."""
+    if isinstance(value, float | np.generic | np.ndarray | jax.Array) and not is_traced(value):
+        count = np.count_nonzero(np.asarray(value) != np.asarray(value))
+        if count:
+            found = f"{count:,} among its {np.size(value):,}" if np.ndim(value) else "one"
+            raise ValueError(f"{name} must have no NaN, got {found}")
+
+
 def _scalar(name: str, value: Any) -> float | None:
     unmasked(name, value)
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):

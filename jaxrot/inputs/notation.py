@@ -2,6 +2,7 @@
 
 import ast
 import decimal
+import math
 import operator
 import re
 import unicodedata
@@ -12,6 +13,7 @@ from typing import Any
 _SYMBOLS = str.maketrans("\u2212\u2013\u2014\u00d7\u00b7", "---**")
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _GROUPED = re.compile(r"(?<![\w.,])[1-9]\d{0,2}(?P<mark>[, '])\d{3}(?:(?P=mark)\d{3})*(?![\d,])")
+_IN_BRACKETS = re.compile(r"[(\[{][^()\[\]{}]*\d[,\s]+\d[^()\[\]{}]*[)\]}]")
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -36,6 +38,12 @@ def _plain(text: str) -> str:
     text = re.sub(r"√\s*(\w+)", r"sqrt(\1)", text).replace("√", "sqrt")
     text = re.sub(r"\b(log|ln)\s+(\w+)", r"\1(\2)", text)
     return text.replace("^", "**").replace("{", "(").replace("}", ")")
+
+
+def may_be_several(text: str) -> bool:
+    """Tell whether a number's groups of digits could each be a number, as in `100 200`."""
+    grouped = _GROUPED.finditer(unicodedata.normalize("NFKC", text))
+    return any(found["mark"] != "'" and f"{found['mark']}0" not in found[0] for found in grouped)
 
 
 def _variable(node: ast.expr) -> str:
@@ -81,6 +89,11 @@ def number(name: str, text: str, variables: Variables | None = None) -> Any:
     It is worked out to 50 digits, so that all ways to write one number give the same float.
     """
     source = _plain(text)
+    if _IN_BRACKETS.fullmatch(text.strip()):
+        raise ValueError(
+            f"{name} {text!r} is not one number: give an option's values apart, as in 100 200, and "
+            "a parameter's as in [100, 200]"
+        )
     if "," in source:
         raise ValueError(
             f"{name} {text!r} has an ambiguous comma: write decimals with a point, as in 0.001, "
@@ -94,6 +107,8 @@ def number(name: str, text: str, variables: Variables | None = None) -> Any:
         with decimal.localcontext(decimal.Context(prec=50)):
             value = _evaluate(ast.parse(source, mode="eval").body, source, variables or {})
             value = decimal.Context(prec=40).plus(value)
+        if math.isinf(value):  # past all floats
+            raise OverflowError
     except (SyntaxError, ValueError):
         examples = '0.001, 1/T or "T^-0.5"' if variables else '0.001, 1e6 or "10^6"'
         raise ValueError(f"{name} must be a number such as {examples}, got {text!r}") from None

@@ -51,19 +51,24 @@ def parse_seeds(given: Any, most: int) -> range:
         if ":" in given:
             given = _range_from(given)
     if isinstance(given, range):
-        if given.step != 1:
-            raise ValueError(f"seeds must be consecutive, as in range(50, 100), got {given}")
-        if not 0 <= given.start < given.stop <= _SEEDS_OF_A_KEY:
-            raise ValueError(
-                f"seeds must be one or more from 0 to {_SEEDS_OF_A_KEY - 1:,}, got {given}: "
-                "a range stops before its second number"
-            )
-        return given
+        return checked_seeds(given)
     if isinstance(given, list | tuple | set) or np.ndim(given) > 0:
         raise ValueError(
             f"seeds must be a whole number or a range, as in range(50, 100), got {given}"
         )
     return range(parse_whole("seeds", given, high=most))
+
+
+def checked_seeds(given: range) -> range:
+    """Require one or more consecutive seeds that a key has."""
+    if given.step != 1:
+        raise ValueError(f"seeds must be consecutive, as in range(50, 100), got {given}")
+    if not 0 <= given.start < given.stop <= _SEEDS_OF_A_KEY:
+        raise ValueError(
+            f"seeds must be one or more from 0 to {_SEEDS_OF_A_KEY - 1:,}, got {given}: "
+            "a range stops before its second number"
+        )
+    return given
 
 
 def _range_from(text: str) -> range:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+from jaxrot.inputs import checks
 from jaxrot.parameters.leaves import as_array
 
 P = TypeVar("P", bound="PytreeDataclass")
@@ -17,6 +18,7 @@ P = TypeVar("P", bound="PytreeDataclass")
 _ARRAY = np.ndarray | jax.Array
 # In an annotation's text, where an alias such as `ArrayLike` is written out.
 _FLOAT, _INTEGER = re.compile(r"\bb?float(\d*|ing)\b"), re.compile(r"\bu?int(\d*|eger)\b")
+_ONE_NUMBER = re.compile(r"(<class '|typing\.Optional\[|int|float|None|[ |'>\]])+")
 
 
 class _Layout(NamedTuple):
@@ -52,6 +54,8 @@ class PytreeDataclass:
     name: ClassVar[str]
     _jaxrot_layout: ClassVar[_Layout]
     _extra_parameters: ClassVar[dict[str, tuple[str, ...]]] = {}  # that a method may ask for
+    _played_methods: ClassVar[tuple[str, ...]] = ()  # that a run calls at every step
+    _unplayed_methods: ClassVar[dict[str, str]] = {}  # of a related base, and what to do instead
 
     def __init_subclass__(cls) -> None:
         has_own_init = "__init__" in vars(cls)
@@ -154,6 +158,12 @@ def _annotation(cls: type, field: dataclasses.Field[Any]) -> str:
     return str(written)
 
 
+def is_number(cls: type[PytreeDataclass], name: str) -> bool:
+    """Tell whether the annotation of this parameter allows one number, and no list or array."""
+    (field,) = (field for field in fields(cls) if field.name == name)
+    return bool(_ONE_NUMBER.fullmatch(_annotation(cls, field)))
+
+
 def is_whole_number(cls: type[PytreeDataclass], name: str) -> bool:
     """Tell whether the annotation of this parameter allows an int, and no float."""
     return name in cls._jaxrot_layout.integers and name not in cls._jaxrot_layout.floats
@@ -243,6 +253,8 @@ def replace_unchecked(node: P, **changes: Any) -> P:
 def with_array_leaves(node: P) -> P:
     """Give each leaf a definite dtype, so that 2, 2.5 and np.float64(3) share a compilation."""
     layout = _layout(node)
+    for name in layout.fixed:
+        checks.no_nan(f"{type(node).__name__}.{name}", getattr(node, name))
     converted = {name: _as_arrays(node, name, getattr(node, name)) for name in layout.traced}
     return replace_unchecked(node, **converted) if converted else node
 

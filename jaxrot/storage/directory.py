@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrot.messages import warn
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.provenance.recipes import Code
 from jaxrot.results.cells import (
@@ -166,12 +165,10 @@ class Directory:
             try:
                 files.save_table(self.path / name, table)
             except files.WriteError as error:
-                if not isinstance(error.__cause__, PermissionError):
-                    raise
-                warn(
-                    f"{error}. Every run is saved: if another program has the file open, close it "
-                    "and run the sweep again to refresh it"
-                )
+                raise files.WriteError(
+                    f"{error}. Every run is saved, but the tables are out of date: close the file, "
+                    "if another program has it open"
+                ) from error
 
 
 def _remove_unless_used(made: list[Path]) -> None:

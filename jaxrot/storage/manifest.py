@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from jaxrot.backend.jax_releases import JAXLIB_VERSION
+from jaxrot.inputs import checks
+from jaxrot.inputs.values import checked_seeds
 from jaxrot.provenance.descriptions import digest
 from jaxrot.provenance.recipes import INGREDIENTS, Code, Recipe
 from jaxrot.results import spans
@@ -114,7 +116,7 @@ class Manifest:
                     backends=content["backends"],
                     label_of_unlabelled=content["label_of_unlabelled"],
                 )
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
             raise ValueError(
                 f"{path} is damaged, or is not a jaxrot manifest ({error!r})"
             ) from None
@@ -146,10 +148,11 @@ def _grid(content: Json, rows: list[Json]) -> Grid:
 
     def cell_and_entry(row: Json) -> tuple[Cell, Entry]:
         env, policy, rho, returned = row["env"], row["policy"], float(row["rho"]), row["returned"]
-        cell = Cell(
-            env=labels[env], policy=policy, horizon=int(row["horizon"]), rho=rounded(rho, dtype)
-        )
-        if not (seeds := spans.union(range(first, stop) for first, stop in row["seeds"])):
+        checks.number("rho", rho, 0, 1)
+        horizon = checks.whole("horizon", row["horizon"])
+        cell = Cell(env=labels[env], policy=policy, horizon=horizon, rho=rounded(rho, dtype))
+        seeds = spans.union(checked_seeds(range(first, stop)) for first, stop in row["seeds"])
+        if not seeds:
             raise ValueError(f"{cell} has no seeds")
         recipe = Recipe(
             key=key,

@@ -75,7 +75,7 @@ def test_a_greek_label_prints_in_cp1252_and_stays_whole_in_the_file(tmp_path, mo
     assert rows(tmp_path / "runs.csv")[0]["policy"] == "δ é"
 
 
-def test_a_table_that_is_held_open_gives_a_warning_and_loses_no_run(tmp_path, monkeypatch):
+def test_a_table_that_is_held_open_fails_the_sweep_and_loses_no_run(tmp_path, monkeypatch):
     def replace(old, new, usual=Path.replace):
         if new.name == "runs.csv":
             raise PermissionError(13, "Access is denied")  # Windows, while Excel has the file
@@ -84,11 +84,9 @@ def test_a_table_that_is_held_open_gives_a_warning_and_loses_no_run(tmp_path, mo
     jaxrot.sweep(Stay(), rho=0, horizon=5, seeds=2, out=tmp_path)
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", replace)
-        with pytest.warns(UserWarning, match=r"runs\.csv: Access is denied.*close it") as caught:
-            results = jaxrot.sweep(Stay(), rho=0, horizon=5, seeds=3, out=tmp_path)
-    assert caught[0].filename == __file__
-    assert len(results.runs["seed"]) == len(jaxrot.load(tmp_path).runs["seed"]) == 3
-    assert rows(tmp_path / "summary.csv")[0]["runs"] == "3"
+        with pytest.raises(OSError, match=r"runs\.csv: Access is denied\. Every run is saved"):
+            jaxrot.sweep(Stay(), rho=0, horizon=5, seeds=3, out=tmp_path)
+    assert len(jaxrot.load(tmp_path).runs["seed"]) == 3
     jaxrot.sweep(Stay(), rho=0, horizon=5, seeds=3, out=tmp_path)
     assert len(rows(tmp_path / "runs.csv")) == 3
 
