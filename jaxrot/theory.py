@@ -28,8 +28,6 @@ __all__ = [
     "ucb_tp_order",
 ]
 
-_RESAMPLES = 2000
-
 
 def _checked(name: str, values: ArrayLike, low: float, high: float = np.inf) -> np.ndarray:
     return checks.vector(name, np.ravel(values), low, high).reshape(np.shape(values))
@@ -150,8 +148,8 @@ def slopes(
 
     There is one row for each line of a plot against x, but for the level ones. Each mean is over
     all the seeds that its point has, and a mean of 0 or less makes the slope NaN. Intervals come
-    from a bootstrap of whole seeds, because all runs of one seed share their arms and noise. They
-    are NaN if a point has one seed.
+    from Student's t and a jackknife that leaves out whole seeds, because all runs of one seed share
+    their arms and noise. They are NaN if a point has one seed, or owes a positive mean to one.
 
     Args:
         results: with two or more positive values of x.
@@ -186,26 +184,20 @@ def slopes(
 def _fit(
     x: np.ndarray, totals: np.ndarray, is_run: np.ndarray, level: float
 ) -> tuple[float, float, float]:
-    """Return the least-squares slope and its percentile interval.
+    """Return the least-squares slope and its interval.
 
     `totals` and `is_run` are [point, seed], and a total is 0 where a point lacks a seed.
     """
     weights = (x - x.mean()) / np.sum((x - x.mean()) ** 2)
 
-    def slope_of(means: np.ndarray) -> float:
-        return float(weights @ np.log(means)) if (means > 0).all() else np.nan
+    def slope_of(means: np.ndarray) -> Any:
+        return weights @ np.log(np.where(means > 0, means, np.nan))
 
-    means = totals.sum(axis=1) / is_run.sum(axis=1)
-    if is_run.sum(axis=1).min() < 2:
-        return slope_of(means), np.nan, np.nan
-    seeds, generator = totals.shape[1], np.random.default_rng(0)
-
-    def resampled_slope() -> float:
-        drawn = generator.integers(seeds, size=seeds)
-        sums, counts = totals[:, drawn].sum(axis=1), is_run[:, drawn].sum(axis=1)
-        # A point keeps its mean if none of its few seeds was drawn.
-        return slope_of(np.where(counts > 0, sums / counts.clip(1), means))
-
-    resampled = [resampled_slope() for _ in range(_RESAMPLES)]
-    low, high = np.quantile(resampled, [(1 - level) / 2, (1 + level) / 2])
-    return slope_of(means), low, high
+    sums, counts = totals.sum(axis=1), is_run.sum(axis=1)
+    slope = float(slope_of(sums / counts))
+    if counts.min() < 2:
+        return slope, np.nan, np.nan
+    without_each_seed = slope_of((sums[:, None] - totals) / (counts[:, None] - is_run))
+    stderr = np.std(without_each_seed) * np.sqrt(len(without_each_seed) - 1)
+    margin = float(stats.margin(stderr, counts.min(), level))
+    return slope, slope - margin, slope + margin

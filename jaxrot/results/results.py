@@ -85,9 +85,18 @@ class Results:
         """Return a cell's columns, as tables show them."""
         return cell._asdict() | {"rho": self._grid[cell].typed_rho}
 
-    @functools.cached_property
+    @property
     def runs(self) -> Columns:
-        """One row for each run: policy, horizon, rho, seed, regret, arms_drawn and each measure."""
+        """One row for each run: policy, horizon, rho, seed, regret, arms_drawn and each measure.
+
+        The results keep these arrays, so they are read-only.
+        """
+        for column in self._run_columns.values():
+            column.flags.writeable = False  # each time, since a pickle forgets it
+        return dict(self._run_columns)
+
+    @functools.cached_property
+    def _run_columns(self) -> Columns:
         counts = np.array([len(runs.seed) for runs in self._cells.values()], int)
         rows = [list(self._place(cell).values()) for cell in self._cells]
         places = columns(Cell._fields, rows, has_env_labels(self))
@@ -129,7 +138,7 @@ class Results:
         if len(horizons := {cell.horizon for cell in self._cells}) != 1:
             raise ValueError(f"curves need one horizon, got {sorted(horizons)}: use select first")
         parts = list(self._cells.values())
-        return parts[0].times, np.concatenate([runs.curves[measure] for runs in parts])
+        return parts[0].times.copy(), np.concatenate([runs.curves[measure] for runs in parts])
 
     def summary(
         self, level: float = 0.95, *, parameters: bool = False, measure: str = REGRET

@@ -23,15 +23,20 @@ def check_level(level: float) -> None:
         raise ValueError("level must be below 1, such as 0.95, got 1")
 
 
-def estimate(samples: np.ndarray, level: float = 0.95) -> Estimate:
-    """Estimate the mean over the first axis. One sample gives a NaN interval."""
+def margin(stderr: np.ndarray, count: int, level: float) -> np.ndarray:
+    """Return half the width of the t interval, for a standard error from `count` samples."""
     from scipy.special import stdtrit  # slow to load
 
+    return stdtrit(max(count - 1, 1), (1 + level) / 2) * stderr
+
+
+def estimate(samples: np.ndarray, level: float = 0.95) -> Estimate:
+    """Estimate the mean over the first axis. One sample gives a NaN interval."""
     check_level(level)
     count = len(samples)
     with np.errstate(invalid="ignore"):
         mean = samples.mean(axis=0, dtype=float)
         deviation = samples.std(axis=0, dtype=float, ddof=1) if count > 1 else mean * np.nan
         stderr = deviation / np.sqrt(count)
-        margin = stdtrit(max(count - 1, 1), (1 + level) / 2) * stderr
-        return Estimate(mean=mean, stderr=stderr, low=mean - margin, high=mean + margin)
+        half = margin(stderr, count, level)
+        return Estimate(mean=mean, stderr=stderr, low=mean - half, high=mean + half)

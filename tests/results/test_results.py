@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from helpers import Stay
@@ -90,3 +92,16 @@ def test_bad_requests(results):
     other = jaxrot.sweep(Stay(), horizon=300, env=jaxrot.Env(noise=jaxrot.noise.Bounded()))
     with pytest.raises(ValueError, match="baselines need gaussian or bernoulli noise, got bounded"):
         other.plot(baselines=True)
+
+
+def test_what_is_handed_out_cannot_change_the_results(results):
+    part = results.select(horizon=1000)
+    times, curves = part.curves()
+    times //= 10
+    curves *= 0
+    assert part.curves()[0][-1] == 1000
+    np.testing.assert_array_equal(part.curves()[1][:, -1], part.runs["regret"])
+    part.runs.clear()
+    for held in part, pickle.loads(pickle.dumps(part)):
+        with pytest.raises(ValueError, match="read-only"):
+            held.runs["regret"] /= 1000
