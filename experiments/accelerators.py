@@ -98,7 +98,7 @@ def absent_device(name):
 
 def totals(policy):
     """How often a run enters each of the engine's named scopes."""
-    state = policy.init(jax.random.key(0), jaxrot.Problem(HORIZON, 1e-3))
+    state = policy.init(jax.random.key(0), jaxrot.Problem(HORIZON, 1e-3, best=1))
     chunks = math.ceil(HORIZON / loops.CHUNK)
     periods = [int(rare.period) for rare in split_update(policy, state).periodic]
     if not periods:

@@ -202,7 +202,7 @@ def own_loop(rounds):
             learner = policy.update(learner, t, action, outcome.reward)
             return (learner, bandit, regret + outcome.regret), None
 
-        start = policy.init(key, jaxrot.Problem(MIDDLE, env.rho)), env.init(key), 0.0
+        start = policy.init(key, jaxrot.Problem(MIDDLE, env.rho, best=1)), env.init(key), 0.0
         return jax.lax.scan(step, start, np.arange(1, MIDDLE + 1))[0][-1]
 
     def simulated(policy, key):

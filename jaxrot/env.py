@@ -1,30 +1,37 @@
 """The environment: its parts, and how a user's own loop plays by the `rules`."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxrot import own_parts
+from jaxrot import mean_checks, own_parts
 from jaxrot.arms import Arms
 from jaxrot.backend import draws, forms
 from jaxrot.backend.batching import unshared, varying_with
 from jaxrot.backend.indexing import signed
+from jaxrot.backend.jax_releases import is_traced
 from jaxrot.inputs import checks
 from jaxrot.messages import warn
 from jaxrot.noise import Gaussian, Noise
-from jaxrot.parameters.pytrees import PytreeDataclass, same_structure, with_array_leaves
+from jaxrot.parameters.pytrees import (
+    PytreeDataclass,
+    same_structure,
+    set_parameter,
+    with_array_leaves,
+)
 from jaxrot.provenance import fingerprints
-from jaxrot.reservoirs import Empirical, Reservoir, Uniform
+from jaxrot.reservoirs import Reservoir, Uniform
 from jaxrot.rotting.adaptive import Adaptive, first_memory
 from jaxrot.rotting.memoryless import Constant, Rotting
-from jaxrot.rules import PARTS, Action, Outcome, checked_action, pull, reset
+from jaxrot.rules import PARTS, Action, Outcome, checked_action, pull, reset, with_known_best
 
 
 class BanditState(NamedTuple):
-    """What `Env.init` makes and `Env.step` carries on. Its other field is not public.
+    """What `Env.init` makes and `Env.step` carries on. Its other fields are not public.
 
     Attributes:
         key: the key that it was given, which never changes.
@@ -34,6 +41,7 @@ class BanditState(NamedTuple):
     key: Array
     steps: Array
     hidden_arms: Arms
+    hidden_rho: Array | None = None  # the arms' wear is in shares of it
 
     @property
     def arms_drawn(self) -> Array:
@@ -45,25 +53,26 @@ class Env(PytreeDataclass):
     """A rotting bandit with infinitely many arms. `Env(rho=...)` is the 2022 paper's.
 
     Args:
-        rho: the most that one pull can change its arm's mean, from 0 to 1.
+        rho: the most that one pull can change its arm's mean, from 0 to 1. By default 0, but with
+            another `rotting` than the default, it must be given here or to `sweep`.
         rotting: the share of `rho` that each pull costs.
         reservoir: the distribution of initial means.
         noise: the distribution of a reward around its mean.
     """
 
-    rho: float = 0.0
+    rho: float = cast(float, None)  # None if it is left to a sweep
     rotting: Rotting = Constant()
     reservoir: Reservoir = Uniform()
     noise: Noise = Gaussian()
 
     def __post_init__(self) -> None:
-        checks.number("rho", self.rho, 0, 1)
+        if self.rho is not None:
+            checks.number("rho", self.rho, 0, 1)
+        elif type(self.rotting) is Constant:
+            set_parameter(self, "rho", 0.0)
         for name, kind in PARTS.items():
             checks.instance(name, getattr(self, name), kind)
-        if self.noise.mean_range and isinstance(self.reservoir, Empirical):
-            for mean in self.reservoir.means[0], self.reservoir.means[-1]:
-                name = f"with {self.noise.name} noise, each of means"
-                checks.number(name, mean, *self.noise.mean_range)
+        mean_checks.check_known_range(self.reservoir, self.noise)
 
     def init(self, key: Array, slots: int = 1) -> BanditState:
         """The bandit before its first step. Like `step`, this is pure.
@@ -74,17 +83,22 @@ class Env(PytreeDataclass):
         """
         checks.single_key(key)
         slots = checks.whole("slots", slots, high=checks.MAX_SLOTS)
+        check_has_rho(self)
+        rho = jnp.asarray(with_array_leaves(self).rho)
         code = fingerprints.for_one_call(self, fingerprints.of_environment)
-        warn(*own_parts.all_warnings(self, code))
+        warn(*own_parts.impurity_warnings(self, code))
+        mean_checks.check_means(self.reservoir, self.noise)
         # A NaN in the state would trip `jax_debug_nans` in the user's loop.
         arms = varying_with(reset(self, slots, empty_mean=-jnp.inf), key, self)
-        return unshared(BanditState(key=jnp.asarray(key), steps=jnp.int32(0), hidden_arms=arms))
+        return unshared(
+            BanditState(key=jnp.asarray(key), steps=jnp.int32(0), hidden_arms=arms, hidden_rho=rho)
+        )
 
     def step(self, state: BanditState, action: Action) -> tuple[BanditState, Outcome]:
         """Pull one arm, and return the next state and what the pull gave.
 
         Pulling an empty slot, or one out of range, gives an outcome of NaNs and changes no arm. So
-        does a step past the 2·10⁹th.
+        does a step past the 2·10⁹th, and one from a state with another rho, if that is traced.
 
         Args:
             state: from this environment's `init`, or its last `step`.
@@ -103,21 +117,42 @@ class Env(PytreeDataclass):
         """
         checks.instance("state", state, BanditState)
         checks.instance("action", action, Action)
+        check_has_rho(self)
+        env = with_array_leaves(self)
+        _check_same_rho(env.rho, state.hidden_rho)
         code = fingerprints.for_one_call(self, fingerprints.of_environment)
         with forms.using(forms.accelerated_on("cpu")), fingerprints.reusing_only(*code):
-            return _step(with_array_leaves(self), state, checked_action(action))
+            return _step(with_known_best(env), state, checked_action(action))
 
 
-def override_warnings(env: Env) -> list[str]:
-    """Return a warning if a subclass overrides a method that only a user's own loop calls."""
-    names = [x for x in ("init", "step") if getattr(type(env), x) is not getattr(Env, x)]
-    if not names:
-        return []
-    return [
-        f"{type(env).__name__} overrides {' and '.join(names)}, which simulate, trace and sweep "
-        "never call, so they play a plain Env. To change the game, give Env a rotting, reservoir "
-        "or noise of your own"
-    ]
+def check_has_rho(env: Env) -> None:
+    """Refuse a rotting rule that was given no rho."""
+    if env.rho is None:
+        raise ValueError(
+            f"the rotting {env.rotting.name} takes shares of rho, and none is given, so nothing "
+            "would rot: write Env(rho=..., rotting=...), or give rho to sweep"
+        )
+
+
+def check_overrides(env: Env) -> None:
+    """Refuse a subclass that overrides a method that only a user's own loop calls."""
+    if names := [x for x in ("init", "step") if getattr(type(env), x) is not getattr(Env, x)]:
+        raise TypeError(
+            f"{type(env).__name__} overrides {' and '.join(names)}, which simulate, trace and "
+            "sweep never call. To change the game, give Env a rotting, reservoir or noise of your "
+            "own, or step it in your own loop"
+        )
+
+
+def _check_same_rho(rho: float, of_state: Array | None) -> None:
+    """Another rho would apply to all the earlier pulls too."""
+    if of_state is None or is_traced(of_state) or is_traced(rho):
+        return
+    if np.shape(rho) == np.shape(of_state) == () and rho != np.asarray(of_state):
+        raise ValueError(
+            f"state is from an Env with rho = {of_state:.7g}, and this one has {rho:.7g}. For "
+            "rotting that changes, take the largest rho, and a rotting rule that gives shares of it"
+        )
 
 
 def _check_state_suits(rule: Rotting, arms: Arms) -> None:
@@ -144,9 +179,12 @@ def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Ou
     env = lax.optimization_barrier(env)  # as in a sweep: constants would be rounded differently
     key, done = draws.key_words(checks.single_key(state.key)), state.steps
     # Past the last step that int32 can count, every pull is of a slot out of range.
-    action = action._replace(slot=jnp.where(done < checks.MAX_HORIZON, signed(action.slot), -1))
+    can_pull = done < checks.MAX_HORIZON
+    if state.hidden_rho is not None:
+        can_pull &= state.hidden_rho == env.rho
+    action = action._replace(slot=jnp.where(can_pull, signed(action.slot), -1))
     t = jnp.minimum(done, checks.MAX_HORIZON) + 1
     arms, random = varying_with(state.hidden_arms, env, action), draws.of_next_step(key, done)
     arms, outcome = forms.by_platform(lambda: pull(env, key, arms, t, action, random))
     chex.assert_shape(list(outcome), ())
-    return BanditState(key=state.key, steps=t, hidden_arms=arms), outcome
+    return state._replace(steps=t, hidden_arms=arms), outcome

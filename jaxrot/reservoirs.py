@@ -3,24 +3,26 @@
 import os
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrot.backend import draws
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.inputs import checks
 from jaxrot.inputs.spreadsheets import columns
-from jaxrot.parameters.pytrees import (
-    PytreeDataclass,
-    set_parameter,
-)
+from jaxrot.parameters.pytrees import PytreeDataclass, is_built_in, set_parameter
 
 __all__ = ["BetaRegular", "Empirical", "Reservoir", "Uniform"]
 
+ROUNDING = 1e-6  # relative: a few last bits of a float32
+_MOST_MEANS_BY_QUANTILE = 10**5  # a uniform's 23 bits favour some of so many by about 1%
+
 
 class Reservoir(PytreeDataclass):
-    """Subclass this and write `quantile`, and `best` if it is not 1."""
+    """Subclass this and write `quantile`."""
 
     def quantile(self, u: Array) -> Array:
         """The initial mean that a share `u` of arms lies below, for `u` in (0, 1)."""
@@ -29,9 +31,34 @@ class Reservoir(PytreeDataclass):
     def best(self) -> ArrayLike:
         """The best possible mean. Regret is measured against it, and policies are told it.
 
-        A run warns if `quantile` passes it.
+        By default it is the top of `quantile`. A run is refused if a mean passes it.
         """
+        return self._highest_built_in() if is_built_in(self.quantile) else _top_of(self)
+
+    def _highest_built_in(self) -> ArrayLike:
         return 1.0
+
+    def _draw(self, key: draws.Words, number: Array) -> Array:
+        """The initial mean of the arm with this number."""
+        return self.quantile(draws.uniform(key, draws.ARMS, number))
+
+
+def _top_of(reservoir: Reservoir) -> Array:
+    """Return the limit of the quantile function at 1, or at 0 if it was written to fall."""
+
+    def at(u: float) -> Array:
+        return jnp.asarray(reservoir.quantile(jnp.asarray(u, float)), float)
+
+    def limit(end: float, inwards: float) -> Array:
+        # Where the outermost draws agree, the function is a staircase. At the very end, it may
+        # take a step that no arm has, or read past its table.
+        outermost = at(end + inwards)
+        return jnp.where(outermost == at(end + 3 * inwards), outermost, at(end))
+
+    with jax.debug_nans(False):
+        at_0, at_1 = limit(0, draws.LEAST_UNIFORM), limit(1, -draws.LEAST_UNIFORM)
+        top = jnp.where(at_0 > at_1, at_0, at_1)
+        return jnp.where(abs(top - 1) <= ROUNDING, 1, top)
 
 
 class Uniform(Reservoir):
@@ -87,5 +114,10 @@ class Empirical(Reservoir):
     def quantile(self, u: Array) -> Array:
         return jnp.take(self.means, (u * len(self.means)).astype(jnp.int32), mode="clip")
 
-    def best(self) -> ArrayLike:
-        return self.means[-1]
+    def _highest_built_in(self) -> ArrayLike:
+        return self.means.max()
+
+    def _draw(self, key: draws.Words, number: Array) -> Array:
+        if len(self.means) <= _MOST_MEANS_BY_QUANTILE or not is_built_in(self.quantile):
+            return super()._draw(key, number)
+        return jnp.take(self.means, draws.uniform_index(key, draws.ARMS, number, len(self.means)))

@@ -1,11 +1,12 @@
 """The rules of the game: an endless supply of arms that rot when they are pulled."""
 
 import functools
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import chex
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrot.arms import Arm, Arms, SpareArm
 from jaxrot.backend import draws
@@ -15,11 +16,13 @@ from jaxrot.backend.forms import cpu_barrier
 from jaxrot.backend.indexing import signed
 from jaxrot.inputs import checks
 from jaxrot.noise import Noise
-from jaxrot.parameters.pytrees import PytreeDataclass
+from jaxrot.parameters.pytrees import PytreeDataclass, is_built_in, replace_unchecked
 from jaxrot.parameters.signatures import check_methods
 from jaxrot.reservoirs import Reservoir
-from jaxrot.rotting.adaptive import Adaptive, AdaptivePull, first_memory, follow
+from jaxrot.rotting.adaptive import Adaptive, AdaptivePull, first_memory, follow, in_shares
 from jaxrot.rotting.memoryless import Constant, Pull, Rotting, clipped_share
+
+E = TypeVar("E", bound=PytreeDataclass)
 
 PARTS: dict[str, type[PytreeDataclass]] = {
     "rotting": Rotting,
@@ -83,6 +86,27 @@ def is_in_range(slot: Array | int, slots: int) -> Array:
     return (signed(slot) >= 0) & (signed(slot) < slots)
 
 
+class _KnownBest(Reservoir):
+    """The same reservoir, with its `best()` at hand."""
+
+    reservoir: Reservoir
+    known: Any
+
+    def best(self) -> ArrayLike:
+        return self.known
+
+    def _draw(self, key: draws.Words, number: Array) -> Array:
+        return self.reservoir._draw(key, number)
+
+
+def with_known_best(env: E) -> E:
+    """Work the best mean out before a loop. XLA would search all the means at every step."""
+    reservoir = cast(Parts, env).reservoir
+    if isinstance(best := reservoir.best(), float | int):
+        return env
+    return replace_unchecked(env, reservoir=_KnownBest(reservoir=reservoir, known=best))
+
+
 def reset(env: Parts, slots: int, empty_mean: float = jnp.nan, numbered: bool = False) -> Arms:
     """The arms before the first step. An empty slot's mean is one that cannot pass unnoticed."""
     for name in PARTS:
@@ -132,14 +156,19 @@ def pull(
 
 def _draw(env: Parts, key: draws.Words, number: Array) -> SpareArm:
     """Draw the arm with this number."""
-    mean = jnp.asarray(env.reservoir.quantile(draws.uniform(key, draws.ARMS, number)), float)
+    mean = jnp.asarray(env.reservoir._draw(key, number), float)
     trait = draws.uniform(key, draws.TRAITS, number) if isinstance(env.rotting, Adaptive) else None
     return SpareArm(number=number, initial_mean=mean, trait=trait)
 
 
 def _highest_mean(env: Parts, arm: Arm) -> Array:
-    """No arm rises above the best. One that a reservoir draws above it is not pulled down."""
+    """No arm rises above the best. One that rounding has drawn above it is not pulled down."""
     return jnp.maximum(jnp.asarray(env.reservoir.best(), float), arm.initial_mean)
+
+
+def _shares_to(end: ArrayLike, env: Parts, arm: Arm) -> Array:
+    """Return the sum of shares that takes this arm's mean to an end of its range."""
+    return unfused(in_shares(arm.initial_mean - end, jnp.asarray(env.rho)))
 
 
 def _pay(env: Parts, arm: Arm, random: draws.Draws) -> Outcome:
@@ -147,13 +176,21 @@ def _pay(env: Parts, arm: Arm, random: draws.Draws) -> Outcome:
     shares = arm.pulls.astype(float) if arm.shares is None else arm.shares.value
     wear = cpu_barrier(unfused(env.rho * shares))
     if env.noise.mean_range:
-        wear = jnp.minimum(wear, arm.initial_mean - env.noise.mean_range[0])
+        most_wear = arm.initial_mean - env.noise.mean_range[0]
+        wear = jnp.minimum(wear, most_wear)
+        if isinstance(env.rotting, Adaptive):  # its shares stop there, so rounding may fall short
+            is_worn_out = shares >= _shares_to(env.noise.mean_range[0], env, arm)
+            wear = jnp.where(is_worn_out & (env.rho > 0), most_wear, wear)
     mean, regret = arm.initial_mean - wear, env.reservoir.best() - arm.initial_mean + wear
     if isinstance(env.rotting, Adaptive):
-        highest = _highest_mean(env, arm)
-        mean = jnp.minimum(mean, highest)
-        regret = jnp.maximum(regret, env.reservoir.best() - highest)
+        # A risen arm is measured down from the best, so that it lands there exactly.
+        highest, lost = _highest_mean(env, arm), cast(KahanSum, arm.shares).lost
+        gap = unfused(env.rho * jnp.maximum(shares - _shares_to(highest, env, arm) + lost, 0))
+        risen_mean = jnp.maximum(highest - gap, arm.initial_mean)
+        mean, regret = tree_where(wear < 0, (risen_mean, gap), (mean, regret))
     reward = env.noise.reward(mean, random.normal, random.uniform)
+    if not is_built_in(env.noise.reward):  # a policy would freeze on such a reward, unnoticed
+        regret = jnp.where(jnp.isfinite(reward), regret, jnp.nan)
     return Outcome(mean=mean, reward=reward, regret=regret)
 
 
@@ -165,11 +202,15 @@ def _rot(
     if arm.shares is None:
         return arm, memory
     this_pull = Pull(t=t, n=arm.pulls, mean=outcome.mean, chance=random.chance)
-    if isinstance(env.rotting, Adaptive):
-        memory, share = follow(env.rotting, memory, _in_full(this_pull, env, arm, outcome))
-    else:
-        share = clipped_share(env.rotting, this_pull)
-    return arm._replace(shares=arm.shares.add(share)), memory
+    if not isinstance(env.rotting, Adaptive):
+        return arm._replace(shares=arm.shares.add(clipped_share(env.rotting, this_pull))), memory
+
+    memory, share = follow(env.rotting, memory, _in_full(this_pull, env, arm, outcome))
+    # What the mean cannot take must not be stored, or it would count against later changes.
+    shares = arm.shares.add(share).at_least(_shares_to(_highest_mean(env, arm), env, arm))
+    if env.noise.mean_range:
+        shares = shares.at_most(_shares_to(env.noise.mean_range[0], env, arm))
+    return arm._replace(shares=shares), memory
 
 
 def _in_full(this_pull: Pull, env: Parts, arm: Arm, outcome: Outcome) -> AdaptivePull:
@@ -183,4 +224,5 @@ def _in_full(this_pull: Pull, env: Parts, arm: Arm, outcome: Outcome) -> Adaptiv
         trait=cast(Array, arm.trait),
         lowest=jnp.asarray(env.noise.mean_range[0], float) if env.noise.mean_range else None,
         highest=_highest_mean(env, arm),
+        regret=outcome.regret,
     )

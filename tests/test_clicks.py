@@ -179,7 +179,7 @@ def test_each_run_of_a_batch_gets_the_boundary_of_its_own_best_mean():
     def boundary(low):
         reservoir = Between(low, low + 0.25, ideal=low + 0.25)
         policy = jaxrot.OptimalStopping(reservoir=reservoir, noise=Bernoulli())
-        return policy.init(jax.random.key(0), jaxrot.Problem(10, 0.01)).boundary
+        return policy.init(jax.random.key(0), jaxrot.Problem(10, 0.01, best=1)).boundary
 
     lows = np.float32([0, 0.5])
     together = jax.vmap(boundary)(lows)

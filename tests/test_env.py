@@ -106,39 +106,3 @@ def test_users_parts_work_and_rotting_is_kept_within_rho():
 def test_bad_parts(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
-
-
-class Wide(jaxrot.reservoirs.Reservoir):
-    top: float = 10.0
-
-    def quantile(self, u):
-        return self.top * u
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda env: jaxrot.simulate(jax.random.key(0), jaxrot.AlwaysFresh(), env, 9),
-        lambda env: jax.jit(lambda key: jaxrot.trace(key, jaxrot.AlwaysFresh(), env, 9))(
-            jax.random.key(0)
-        ),
-        lambda env: jaxrot.sweep(jaxrot.AlwaysFresh(), env=env, horizon=9),
-        lambda env: env.init(jax.random.key(0)),
-    ],
-)
-def test_means_above_the_best_are_named(call):
-    for top in 10, 10, 1.001:
-        with pytest.warns(UserWarning, match=r"above its best\(\)") as caught:
-            call(jaxrot.Env(reservoir=Wide(top)))
-        assert f"up to {top}, above its best() of 1," in str(caught[0].message)
-        assert caught[0].filename == __file__
-    call(jaxrot.Env(reservoir=Wide(1)))  # any warning would fail the test
-
-
-def test_saved_negative_regret_is_named_whenever_it_is_read(tmp_path):
-    with pytest.warns(UserWarning, match="best"):
-        jaxrot.sweep(
-            jaxrot.AlwaysFresh(), env=jaxrot.Env(reservoir=Wide()), horizon=9, out=tmp_path
-        )
-    with pytest.warns(UserWarning, match=r"regret is negative.* best\(\)"):
-        jaxrot.load(tmp_path)

@@ -151,7 +151,7 @@ def test_a_step_has_no_branch_for_an_accelerator_to_wait_on():
 
 
 def test_problem_takes_a_whole_float_and_stays_a_named_tuple():
-    problem = Problem(1e4, rho=0.1)
+    problem = Problem(1e4, rho=0.1, best=1)
     assert type(problem.horizon) is int
     assert pickle.loads(pickle.dumps(problem)) == problem == (10_000, 0.1, 1.0)
     assert jax.tree.map(lambda x: -x, problem)._asdict() == {
@@ -160,7 +160,7 @@ def test_problem_takes_a_whole_float_and_stays_a_named_tuple():
         "best": -1,
     }
     for unknown in None, math.inf:
-        assert jaxrot.MarginalValue().init(KEY, Problem(unknown)).leave
+        assert jaxrot.MarginalValue().init(KEY, Problem(unknown, best=1)).leave
     for policy in POLICIES.values():
         assert policy.slots(1e4) == policy.slots(10_000)
 
@@ -196,9 +196,9 @@ def batch_of_states():
             lambda: Env(0.1, Budget(Random(), 1)).step(Env(0.1, Uneven()).init(KEY), Action()),
             "another kind of rotting, and this one has budget",
         ),
-        (lambda: Problem(2.5), "horizon must be a whole number .* got 2.5"),
-        (lambda: Problem("100"), "horizon must be a whole number"),
-        (lambda: jaxrot.UCBTP().view(ENV.init(KEY), Problem(9)), "state must be"),
+        (lambda: Problem(2.5, best=1), "horizon must be a whole number .* got 2.5"),
+        (lambda: Problem("100", best=1), "horizon must be a whole number"),
+        (lambda: jaxrot.UCBTP().view(ENV.init(KEY), Problem(9, best=1)), "state must be"),
     ],
 )
 def test_a_wrong_argument_is_named(call, message):
@@ -276,11 +276,11 @@ def test_a_state_with_a_legacy_key_can_be_saved_by_numpy(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["init", "step"])
-def test_an_override_that_only_your_own_loop_calls_is_warned_of(method):
+def test_an_override_that_only_your_own_loop_calls_is_refused(method):
     env = type("Mine", (Env,), {method: lambda *args: None})(0.01)
     told = f"Mine overrides {method}, which .* never call.* rotting, reservoir or noise"
-    with pytest.warns(UserWarning, match=told):
+    with pytest.raises(TypeError, match=told):
         pretend(Stay(), env={"plain": ENV, "mine": env}, horizon=3)
     for play in jaxrot.simulate, jaxrot.trace:
-        with pytest.warns(UserWarning, match=told):
+        with pytest.raises(TypeError, match=told):
             jax.eval_shape(lambda play=play: play(KEY, Stay(), env, 3))

@@ -170,7 +170,7 @@ def test_what_the_solver_does_not_cover_is_named(parts, message):
 def test_the_call_to_the_host_stays_small():
     """XLA copies 100 kB or more on its own threads, which may all be waiting in such calls."""
     policy = jaxrot.OptimalStopping(reservoir=Empirical(np.arange(10**5)))
-    start = jax.make_jaxpr(lambda key: policy.init(key, jaxrot.Problem(10, 0.1)))(HELD_OUT)
+    start = jax.make_jaxpr(lambda key: policy.init(key, jaxrot.Problem(10, 0.1, best=1)))(HELD_OUT)
     (call,) = (x for x in start.eqns if x.primitive.name == "pure_callback")
     assert max(x.aval.size * x.aval.dtype.itemsize for x in call.invars) < 50_000
 
@@ -246,6 +246,15 @@ def test_slope_intervals_have_the_width_of_the_delta_method():
     expected = 2 * 1.96 * np.std(long - short) / np.sqrt(400) / np.log(10)
     assert found["high"] - found["low"] == pytest.approx([expected], rel=0.1)
     assert found["low"] < found["slope"] < found["high"]
+
+
+@pytest.mark.parametrize("seeds", [3, 10])
+def test_slope_intervals_cover_the_true_slope_95_times_in_100(seeds):
+    x, generator = np.log([1, 10, 100]), np.random.default_rng(0)
+    shared, own = (generator.gamma(20, size=(4000, points, seeds)) for points in (1, 3))
+    samples = np.exp(0.5 * x)[:, None] * (shared + own)
+    fits = np.array([theory._fit(x, each, np.ones(each.shape, bool), 0.95) for each in samples])
+    assert np.mean((fits[:, 1] < 0.5) & (fits[:, 2] > 0.5)) == pytest.approx(0.95, abs=0.012)
 
 
 @pytest.mark.parametrize("seeds", [range(100), range(350, 500), range(400, 500)], ids=str)

@@ -25,6 +25,7 @@ from jaxrot.backend.integers import divide_up
 ARMS, NORMAL_NOISE, UNIFORM_NOISE, ROTTING, MASTER, INDICES, TRAITS = range(0xF0000000, 0xF0000007)
 
 CHUNK = 64  # steps whose noise is drawn together, and whose regret is summed together
+LEAST_UNIFORM = 2.0**-24  # uniforms are its odd multiples
 
 Words = tuple[Array, Array]
 C = TypeVar("C")
@@ -122,6 +123,16 @@ def box_muller(words: Words) -> tuple[Array, Array]:
 def uniform(key: Words, stream: int, counter: ArrayLike) -> Array:
     """The stream's draws at `counter`, uniform on (0, 1)."""
     return _midpoint(_hash(key, stream, counter)[0], 23).astype(float)
+
+
+def uniform_index(key: Words, stream: int, counter: ArrayLike, count: int) -> Array:
+    """⌊`uniform` · `count`⌋, but from all 32 bits of the draw, and with no rounding."""
+    word = _hash(key, stream, counter)[0]
+    # The high word of a product, by halves: without x64 mode there are no 64-bit integers.
+    (word_high, word_low), (high, low) = (word >> 16, word & 0xFFFF), divmod(count, 2**16)
+    first = word_high * low + (word_low * low >> 16)
+    second = word_low * high + (first & 0xFFFF)
+    return (word_high * high + (first >> 16) + (second >> 16)).astype(jnp.int32)
 
 
 def _normal_pairs(key: Words, numbers: Array) -> tuple[Array, Array]:

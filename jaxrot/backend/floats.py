@@ -93,3 +93,13 @@ class KahanSum(NamedTuple):
         corrected = term + self.lost
         value = self.value + corrected
         return KahanSum(value=value, lost=corrected - (value - self.value))
+
+    def at_most(self, bound: Array) -> "KahanSum":
+        """The sum, or exactly `bound` if that is less."""
+        is_past = self.value - bound + self.lost > 0
+        return KahanSum(jnp.where(is_past, bound, self.value), jnp.where(is_past, 0, self.lost))
+
+    def at_least(self, bound: Array) -> "KahanSum":
+        """The sum, or exactly `bound` if that is more."""
+        is_past = self.value - bound + self.lost < 0
+        return KahanSum(jnp.where(is_past, bound, self.value), jnp.where(is_past, 0, self.lost))

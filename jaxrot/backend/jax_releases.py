@@ -5,12 +5,14 @@ optional has gone, they do without it. Only `provenance/jaxprs.py` also looks in
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import jaxlib
+from jax.extend.core import Literal
 
 JAXLIB_VERSION: str = jaxlib.version.__version__
 _JAXLIB = jaxlib.version.__version_info__[:2]
@@ -73,3 +75,34 @@ def one_kernel_request() -> Callable[[Any], Any] | None:
 def cpu_branch_is_cheap() -> bool:
     """Up to jaxlib 0.10, a branch costs more than moving a few numbers."""
     return _JAXLIB > (0, 10)
+
+
+def call_through(apply: Callable[..., Any], function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function, with each of its operations done by `apply(name, operation, operands)`.
+
+    A loop within the function counts as one operation.
+    """
+    program, results = jax.make_jaxpr(functools.partial(function), return_shape=True)(*args)
+    values = _evaluate(apply, program, *jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(results), values)
+
+
+def _evaluate(apply: Callable[..., Any], program: Any, *args: Any) -> list[Any]:
+    jaxpr = program.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *args], strict=True))
+
+    def read(variables: list[Any]) -> list[Any]:
+        return [x.val if isinstance(x, Literal) else values[x] for x in variables]
+
+    for equation in jaxpr.eqns:
+        primitive, options, operands = equation.primitive, equation.params, read(equation.invars)
+        if primitive.name == "jit" or "call_jaxpr" in options:
+            results = _evaluate(apply, options.get("call_jaxpr") or options["jaxpr"], *operands)
+        elif primitive.name == "cond":
+            branches = [functools.partial(_evaluate, apply, x) for x in options["branches"]]
+            results = jax.lax.switch(operands[0], branches, *operands[1:])
+        else:
+            result = apply(primitive.name, functools.partial(primitive.bind, **options), operands)
+            results = result if primitive.multiple_results else [result]
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)

@@ -3,8 +3,8 @@
 import atexit
 import contextlib
 import gc
+import glob
 import io
-import itertools
 import sys
 import warnings
 from argparse import Namespace
@@ -87,24 +87,32 @@ def _paper(options: Namespace) -> _Report:
     return _Report(text=f"{paper.report(results)}\n{wrote}", figures=results.runs["regret"])
 
 
-def _experiment(
-    options: Namespace, points: Any, seeds: Any, measures: Functions | None = None
-) -> Experiment:
-    envs = choices.environments(options)
+def _experiment(options: Namespace, seeds: Any, measures: Functions | None = None) -> Experiment:
+    envs, axes = choices.environments(options), [(options.horizon, options.rho)]
     policies = [choices.policy(text) for text in options.policy]
-    return build(policies, envs, _key(options.key), points, seeds, measures)
+    return build(policies, envs, _key(options.key), axes, seeds, measures)
 
 
 def _sweep(options: Namespace) -> _Report:
-    points = itertools.product(options.horizon, options.rho)
     measures = choices.measures(options.measure or [])
-    results = _run(_experiment(options, points, options.seeds, measures), options)
+    results = _run(_experiment(options, options.seeds, measures), options)
     saved = f"\nSaved in {options.out}" if options.out else ""
     return _Report(text=f"{results}{saved}", figures=[results.runs[x] for x in (REGRET, *measures)])
 
 
+def _directories(options: Namespace) -> list[Path]:
+    """Expand `*` and `?`, where the shell has not, as on Windows."""
+
+    def matches(path: Path) -> list[Path]:
+        pattern = str(path.expanduser()).replace("[", "[[]")
+        found = [] if path.exists() else sorted(map(Path, glob.glob(pattern)))
+        return [each for each in found if each.is_dir()] or [path]
+
+    return [found for path in options.directories for found in matches(path)]
+
+
 def _selected(options: Namespace) -> Results:
-    return load(options.directories).select(
+    return load(_directories(options)).select(
         policy=options.policy, horizon=options.horizon, rho=options.rho, env=options.env
     )
 
@@ -136,24 +144,24 @@ def _plot(options: Namespace) -> _Report:
         results.plot_panels(figure, **style)
     else:
         results.plot(figure.subplots(), **style)
-    folder = options.directories[0] if len(options.directories) == 1 else Path()
+    first, *others = _directories(options)
+    folder = Path() if others else first
     wrote = _save(figure, options.out or folder / "plot.png")
     return _Report(text=wrote, figures=results.runs[options.measure])
 
 
 def _trace(options: Namespace) -> _Report:
-    experiment, runs = _experiment(options, [(options.horizon, options.rho)], 1), {}
+    experiment, runs = _experiment(options, seeds=1), {}
     for cell, entry in experiment.grid.items():
         label, setup = cell.policy, experiment.setups[cell]
         env = replace_unchecked(setup.env, rho=entry.typed_rho)
         runs[label] = trace(_key(options.key), setup.policy, env, cell.horizon)
-        if np.isnan(runs[label].mean).any():
-            warn(f"policy {label!r} met a NaN mean: see testing.check_policy")
+        if not np.isfinite(runs[label].reward + runs[label].mean).all():
+            warn(f"policy {label!r} met a NaN mean or reward: see testing.check_policy")
     figure = _figure()
     one_run.plot_trace(runs, one_run.panels(figure, len(runs)))
-    return _Report(
-        text=_save(figure, options.out), figures=[np.max(run.mean) for run in runs.values()]
-    )
+    largest = [np.max(abs(run.mean + run.reward)) for run in runs.values()]
+    return _Report(text=_save(figure, options.out), figures=largest)
 
 
 def _tell(message: object) -> None:
@@ -200,7 +208,7 @@ def main(words: list[str] | None = None) -> int:
         kept = f". Finished tiles are in {options.out}: run the same command to go on"
         _tell(f"error: {error}{kept if options.out else ''}")
         return _FAILED
-    except (ValueError, TypeError, OSError) as error:
+    except (ValueError, TypeError, OverflowError, OSError) as error:
         _tell(f"error: {_with_its_cell(error)}")
         return _BAD_INPUT
     if not options.quiet or options.command == "summary":

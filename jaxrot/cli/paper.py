@@ -32,10 +32,9 @@ def experiment(horizon: Any, seeds: Any, key: Any, released: bool) -> Experiment
     """Panel (a) at the largest horizon, and panels (b) to (d) at T = 1 and each tenth of it."""
     largest = parse_whole("horizon", horizon)
     horizons = [max(1, largest * tenths // 10) for tenths in range(11)]
-    points = [(largest, rule) for rule in _AGAINST_RHO]
-    points += [(steps, rule) for steps in horizons for rule in _AGAINST_HORIZON]
+    axes = [(largest, _AGAINST_RHO), (horizons, list(_AGAINST_HORIZON))]
     policies: list[Any] = list(_TITLES.values())
-    return build([p.released() if released else p() for p in policies], Env(), key, points, seeds)
+    return build([p.released() if released else p() for p in policies], Env(), key, axes, seeds)
 
 
 def widest_batch(experiment: Experiment) -> int:

@@ -24,7 +24,7 @@ from jaxrot.parameters.signatures import check_methods
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.contract.rare_updates import RareUpdate, do_if_due, split_update
 from jaxrot.provenance.authors import has_user_code
-from jaxrot.rules import Action, Outcome, checked_action, pull, reset
+from jaxrot.rules import Action, Outcome, checked_action, pull, reset, with_known_best
 
 CHECKPOINTS = 32
 # How many steps an accelerator fuses. More would compile far more slowly, for few launches saved.
@@ -102,7 +102,10 @@ def start(policy: Policy, env: Env, key: Array, horizon: int, measures: Measures
     learner = init(policy, key, env.rho, jnp.asarray(env.reservoir.best(), float), horizon)
     arms = reset(env, policy._padded_slots(horizon))
     measured = {measure.name: KahanSum.zero() for measure in measures}
-    return State(policy=learner, arms=arms, regret=KahanSum.zero(), measured=measured)
+    # Under the user's `jit` or `vmap`, no check has seen the parameters.
+    zero = jnp.zeros(())
+    regret = KahanSum(value=jnp.where(has_nan((policy, env)), jnp.nan, zero), lost=zero)
+    return State(policy=learner, arms=arms, regret=regret, measured=measured)
 
 
 @functools.partial(jax.jit, static_argnames="routine")
@@ -203,7 +206,7 @@ def advance(
 
     The entries of stops that repeat, or are done, mean nothing.
     """
-    horizon = segment.horizon
+    horizon, env = segment.horizon, with_known_best(env)
 
     def play(words: draws.Words, index: Array, state: State, routine: bool) -> State:
         count = CHUNK

@@ -8,21 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot import own_parts
+from jaxrot import mean_checks, own_parts
 from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.batching import varying_with
 from jaxrot.backend.floats import has_nan
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.jax_releases import is_traced, one_kernel_request
 from jaxrot.engine import compilation, debugging, loops, programs
-from jaxrot.env import Env, override_warnings
+from jaxrot.env import Env, check_has_rho, check_overrides
 from jaxrot.inputs import checks
 from jaxrot.measures import REGRET, Functions, Measures, checked_measures
 from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
+from jaxrot.policies.contract.own_loops import driven_by_the_engine
 from jaxrot.provenance import fingerprints
-from jaxrot.rules import is_in_range, reset
+from jaxrot.rules import is_in_range, reset, with_known_best
 
 _MAX_KEPT_STEPS = 10**8
 _SHORT_RUN = 256  # steps, up to which the call itself takes longer than the slowest loop
@@ -151,14 +152,18 @@ def _play(
     """Check the arguments, and run `loop` with the user's code as it now stands."""
     checks.instance("policy", policy, Policy)
     checks.instance("env", env, Env)
-    warn(*override_warnings(env))
+    check_overrides(env)
+    check_has_rho(env)
     policy.check(env)
+    unrounded_reservoir = env.reservoir
     key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
     policy_code = fingerprints.for_one_call(
         policy, lambda policy, snapshot: programs.start_and_step(policy, horizon, snapshot)
     )
     env_code = fingerprints.for_one_call(env, fingerprints.of_environment)
-    warn(*own_parts.all_warnings(env, env_code), *programs.impurity_warnings(policy, policy_code))
+    warn(*own_parts.impurity_warnings(env, env_code))
+    warn(*programs.impurity_warnings(policy, policy_code))
+    mean_checks.check_means(unrounded_reservoir, env.noise)
     code = [*policy_code, *env_code]
     if not settings.jit_is_disabled():
         measure_code = programs.of_measures(measures, fingerprints.Snapshot())
@@ -167,7 +172,11 @@ def _play(
         code += measure_code.values()
     # Code that cannot be read may hold a value that the user's `vmap` traces, out of our sight.
     run = _run_under_jit if any(fingerprint.unreadable for fingerprint in code) else _run
-    with forms.using(forms.accelerated_on("cpu")), fingerprints.reusing_only(*code):
+    with (
+        forms.using(forms.accelerated_on("cpu")),
+        fingerprints.reusing_only(*code),
+        driven_by_the_engine(),
+    ):
         if not settings.debugs_nans():
             return run(loop, key, policy, env, horizon, measures)
         with settings.nans_marked():
@@ -239,7 +248,7 @@ def _add_up(start: _Start, horizon: int) -> Run | MeasuredRun:
 
 
 def _keep_every_step(start: _Start, horizon: int) -> Steps:
-    policy, env, slots = start.policy, start.env, start.state.arms.slots
+    policy, env, slots = start.policy, with_known_best(start.env), start.state.arms.slots
 
     def record(state: loops.State, index: Array) -> tuple[loops.State, Steps]:
         words = draws.key_words(start.key)
@@ -247,7 +256,7 @@ def _keep_every_step(start: _Start, horizon: int) -> Steps:
         arm = jnp.where(is_in_range(played.slot, slots), cast(Array, played.arm), -1)
         return state, Steps(arm=arm, mean=played.outcome.mean, reward=played.outcome.reward)
 
-    numbered_arms = varying_with(reset(env, slots, numbered=True), start.state)
+    numbered_arms = varying_with(reset(start.env, slots, numbered=True), start.state)
     chunks = jnp.arange(divide_up(horizon, draws.CHUNK), dtype=jnp.int32)
     _, steps = lax.scan(record, start.state._replace(arms=numbered_arms), chunks)
     return jax.tree.map(lambda x: x.ravel()[:horizon], steps)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxrot.backend.jax_releases import is_traced
+from jaxrot.mean_checks import check_best
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.reservoirs import Empirical, Reservoir, Uniform
 
@@ -36,13 +37,14 @@ def sample(reservoir: Reservoir) -> Sample | None:
     if type(reservoir) is Uniform:
         return None
     arrays = jax.tree.map(jnp.asarray, with_array_leaves(reservoir))
+    best = arrays.best()
 
     def gap(u: jax.Array) -> jax.Array:
-        return jnp.asarray(arrays.best() - arrays.quantile(u), float)
+        return jnp.asarray(best - arrays.quantile(u), float)
 
     # A user's quantile may refuse `vmap`.
     gaps = lax.map(gap, jnp.asarray(_MIDDLES, float))
-    return Sample(gaps=gaps, weights=_WIDTHS, best=arrays.best())
+    return Sample(gaps=gaps, weights=_WIDTHS, best=best)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Gaps:
         """The law in this reservoir."""
         if any(map(is_traced, jax.tree.leaves(reservoir))):
             raise TypeError(f"λ* needs the parameters of {reservoir.name} as numbers, not traced")
+        check_best(reservoir)
         if type(reservoir) is Empirical:
             best = reservoir.best()
             return cls.merged(Sample(gaps=best - reservoir.means, weights=1, best=best))

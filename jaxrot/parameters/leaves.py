@@ -18,10 +18,11 @@ def is_numeric(dtype: Any) -> bool:
 
 
 def as_array(name: str, value: Any, as_float: bool) -> Any:
-    """Raise an error with the parameter's `name` if it is not numeric, or would overflow."""
+    """Raise an error with the parameter's `name` if it is no number, or would overflow."""
     if is_key(value):
         raise TypeError(f"{name} is a key: keep jax.random.key_data of it")
     checks.unmasked(name, value)
+    checks.no_nan(name, value)
     if isinstance(value, numbers.Integral) and not isinstance(value, bool | np.generic):
         # NumPy would make a large one unsigned, or an object.
         dtype = jax.dtypes.canonicalize_dtype(float if as_float else int)

@@ -1,6 +1,6 @@
-"""Refuse a user's method whose parameters are in another order than jaxrot calls it with.
+"""Refuse a user's method that would not be called as it was written, or not at all.
 
-Most arguments are arrays of one shape, so nothing else would notice the slip.
+Most arguments are arrays of one shape, so nothing else would notice two that are swapped.
 """
 
 import functools
@@ -50,10 +50,19 @@ def _documented_methods(base: type) -> dict[str, list[str]]:
     return {name: _positional_names(x)[1:] for name, x in methods if not name.startswith("_")}
 
 
+def _check_all_are_called(part: PytreeDataclass) -> None:
+    if not all(is_built_in(getattr(part, name)) for name in part._played_methods):
+        return  # the user's own code may call anything
+    for name, instead in part._unplayed_methods.items():
+        if callable(method := getattr(part, name, None)) and not is_built_in(method):
+            raise TypeError(f"{type(part).__name__}.{name} would never be called: {instead}")
+
+
 def check_methods(part: PytreeDataclass) -> None:
-    """Check the order of the parameters in each method that a policy or a part overrides."""
+    """Check that a run calls each method of the user's, and with its parameters in their order."""
     if not user_classes(part):
         return
+    _check_all_are_called(part)
     # The base that declares a method comes last, and has the documented names.
     bases = filter(is_built_in, type(part).__mro__)
     documented = {name: x for base in bases for name, x in _documented_methods(base).items()}

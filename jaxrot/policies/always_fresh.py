@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxrot.policies.contract.base import Policy, Problem
+from jaxrot.policies.contract.own_loops import check_step
 from jaxrot.rules import Action
 
 
@@ -30,4 +31,4 @@ class AlwaysFresh(Policy):
         return Action(fresh=True)
 
     def update(self, state: None, t: Array, action: Action, reward: Array) -> None:
-        return None
+        check_step(self, state, t, reward)

@@ -87,7 +87,8 @@ class AUCBTP(Exp3Policy):
         default = [2.0**-j for j in range(3, last + 1)]
         rates = jnp.asarray(default if self.rates is None else self.rates, float)
         width = self.confidence * math.log(problem.horizon if self.horizon_width else length)
-        return Rule.of(problem.best - jnp.cbrt(rates), width, rates), RottingTest.start()
+        rules = Rule.of(problem.best - jnp.cbrt(rates), width, rates)
+        return rules, RottingTest.start(min(length, problem.horizon))
 
     def view(self, state: MasterState, problem: Problem) -> AUCBTPView:
         """A state in the paper's terms. `problem` is the one that `init` was given."""

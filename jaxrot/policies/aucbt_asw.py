@@ -1,9 +1,10 @@
 """AUCBT-ASW: the adaptive sliding-window policy of Kim, Vojnović and Yun (NeurIPS 2024)."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import set_parameter
@@ -62,7 +63,11 @@ class AUCBTASW(Exp3Policy):
         default = [2.0**-j for j in range(max(1, math.ceil(math.log2(length))))]
         deltas = jnp.asarray(default if self.deltas is None else self.deltas, float)
         rules = Rule.of(problem.best - deltas, self.confidence * math.log(length))
-        return rules, WindowTest.start(min(length, problem.horizon))
+        last_step = problem.horizon if length > problem.horizon else None
+        return rules, WindowTest.start(min(length, problem.horizon), last_step)
 
     def rare_updates(self, state: MasterState) -> list[RareUpdate]:
         return [RareUpdate(prepare_windows), *super().rare_updates(state)]
+
+    def _last_step(self, state: MasterState) -> Array | None:
+        return cast(WindowTest, state.test).last_step

@@ -10,7 +10,7 @@ from jaxrot.backend.batching import zero_if
 from jaxrot.backend.floats import KahanSum, unfused
 from jaxrot.inputs import checks
 from jaxrot.policies.contract.base import Policy, Problem
-from jaxrot.policies.contract.own_loops import as_in_the_engine
+from jaxrot.policies.contract.own_loops import as_in_the_engine, check_step
 from jaxrot.rules import Action
 
 
@@ -75,6 +75,7 @@ class CBT(Policy):
         return Action(fresh=state.leave)
 
     def update(self, state: CBTState, t: Array, action: Action, reward: Array) -> CBTState:
+        check_step(self, state, t, reward)
         n, losses, squares = zero_if(action.fresh, (state.n, state.losses, state.squares))
         loss = state.best - reward
         n, losses, squares = n + 1, losses.add(loss), squares.add(unfused(loss * loss))

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrot.backend import sums
+from jaxrot.backend.batching import zero_if
 from jaxrot.backend.floats import KahanSum, exp, log, unfused
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import set_parameter, with_presets
@@ -55,7 +57,7 @@ class ForagerState(NamedTuple):
     terms: Terms
     n: Array
     last_reward: Array
-    credit: Array
+    credit: sums.Sum
     leave: Array
 
 
@@ -129,7 +131,7 @@ class Forager(PolicyWithRareUpdates):
             terms=Terms(allowance=zero, patience=zero, cap=zero),
             n=none,
             last_reward=zero,
-            credit=zero,
+            credit=sums.empty(problem.horizon),
             leave=jnp.bool_(True),
         )
 
@@ -142,7 +144,7 @@ class Forager(PolicyWithRareUpdates):
         seen, terms, loss = state.seen, state.terms, state.best - reward
         n = jnp.where(action.fresh, 0, state.n) + 1
         earned = terms.allowance + unfused(terms.patience * jnp.sqrt(1 / n.astype(float))) - loss
-        credit = jnp.minimum(jnp.where(action.fresh, 0, state.credit) + earned, terms.cap)
+        credit = sums.at_most(sums.add(zero_if(action.fresh, state.credit), earned), terms.cap)
         # An arm has a second pull only if its first was lucky, so that change would overstate σ.
         counts = n >= 3
         change = jnp.where(counts, reward - state.last_reward, 0)
@@ -154,9 +156,8 @@ class Forager(PolicyWithRareUpdates):
             changes=seen.changes + jnp.int32(counts),
             age=seen.age.add(n.astype(float)),
         )
-        return state._replace(
-            seen=seen, n=n, last_reward=jnp.asarray(reward, float), credit=credit, leave=credit < 0
-        )
+        last_reward, leave = jnp.asarray(reward, float), sums.value(credit) < 0
+        return state._replace(seen=seen, n=n, last_reward=last_reward, credit=credit, leave=leave)
 
     def rare_updates(self, state: ForagerState) -> list[RareUpdate]:
         return [RareUpdate(self._set_terms)]

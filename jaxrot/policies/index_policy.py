@@ -11,10 +11,9 @@ from jaxrot.backend import best_slot, draws
 from jaxrot.backend.floats import KahanSum
 from jaxrot.backend.indexing import change_slot
 from jaxrot.inputs import checks
-from jaxrot.parameters.pytrees import by_name_only
-from jaxrot.parameters.signatures import check_methods
+from jaxrot.parameters.pytrees import by_name_only, is_built_in
 from jaxrot.policies.contract.base import Problem
-from jaxrot.policies.contract.own_loops import as_in_the_engine
+from jaxrot.policies.contract.own_loops import as_in_the_engine, check_step
 from jaxrot.policies.shared.subsample import DrawsArms
 from jaxrot.rules import Action
 
@@ -65,6 +64,7 @@ class IndexPolicy(DrawsArms):
     arms: int | None = by_name_only(DrawsArms, "arms")
 
     _extra_parameters: ClassVar = {"index": _EXTRAS}
+    _unplayed_methods: ClassVar = {}
 
     def index(self, n: Array, total: Array, t: Array, *extras: Any, **by_name: Any) -> ArrayLike:
         """Each arm's index for step `t`, from its number of pulls and the sum of its rewards.
@@ -105,8 +105,12 @@ class IndexPolicy(DrawsArms):
 
     @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> Tallies | IndexState:
-        check_methods(self)  # in a user's own loop, no engine has
         extras, zeros = self._extras_taken(), jnp.zeros(self.slots(problem.horizon))
+        if "stats" not in extras and not is_built_in(self.update_stats):
+            raise TypeError(
+                f"{type(self).__name__}.update_stats would never be called: add a parameter named "
+                "stats to index, with no default"
+            )
         n, total = zeros.astype(jnp.int32), KahanSum(value=zeros, lost=zeros)
         if not extras and not self._sample_grows():
             return Tallies(n=n, total=total)
@@ -142,6 +146,8 @@ class IndexPolicy(DrawsArms):
         return Action(slot=jnp.where(jnp.isnan(wanted), -1, slot), fresh=fresh)
 
     def update(self, state: Any, t: Array, action: Action, reward: Array) -> Any:
+        check_step(self, state, t, reward)
+
         def count(old: Tallies) -> Tallies:
             return Tallies(n=old.n + 1, total=old.total.add(reward))
 

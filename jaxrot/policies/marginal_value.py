@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrot.backend import sums
+from jaxrot.backend.batching import zero_if
 from jaxrot.backend.floats import KahanSum, unfused
 from jaxrot.inputs import checks
 from jaxrot.policies.contract.base import Policy, Problem
-from jaxrot.policies.contract.own_loops import as_in_the_engine
+from jaxrot.policies.contract.own_loops import as_in_the_engine, check_step
 from jaxrot.rules import Action
 
 
@@ -16,7 +18,7 @@ class MarginalState(NamedTuple):
     best: Array
     lost: KahanSum  # Σ (1 - reward) over all steps
     n: Array
-    credit: Array
+    credit: sums.Sum
     leave: Array
 
 
@@ -63,7 +65,7 @@ class MarginalValue(Policy):
             best=best,
             lost=KahanSum.zero(),
             n=jnp.int32(0),
-            credit=jnp.zeros(()),
+            credit=sums.empty(problem.horizon),
             leave=jnp.bool_(True),
         )
 
@@ -73,13 +75,13 @@ class MarginalValue(Policy):
     def update(
         self, state: MarginalState, t: Array, action: Action, reward: Array
     ) -> MarginalState:
+        check_step(self, state, t, reward)
         shortfall, per_step = state.best - reward, 1 / jnp.asarray(t, float)
         lost = state.lost.add(shortfall)
         average = jnp.maximum(lost.value * per_step, jnp.sqrt(per_step))
         n = jnp.where(action.fresh, 0, state.n) + 1
         doubt = jnp.sqrt(jnp.asarray(self.patience, float) ** 2 / n.astype(float))
         earned = unfused(self.allowance * average) + doubt - shortfall
-        credit = jnp.minimum(
-            jnp.where(action.fresh, 0, state.credit) + earned, self.memory / average**2
-        )
-        return MarginalState(best=state.best, lost=lost, n=n, credit=credit, leave=credit < 0)
+        credit = sums.add(zero_if(action.fresh, state.credit), earned)
+        credit = sums.at_most(credit, self.memory / average**2)
+        return state._replace(lost=lost, n=n, credit=credit, leave=sums.value(credit) < 0)

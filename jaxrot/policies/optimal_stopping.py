@@ -27,7 +27,7 @@ class StoppingState(NamedTuple):
     boundary: Array
     rho: Array
     n: Array
-    shortfall: Array  # d
+    shortfall: Array  # d; a plain sum will do, since ϱ limits an arm's life whatever T is
     leave: Array
     upcoming: Array | None = None  # see `boundary.look_ahead`
     best: Array | float = 1.0

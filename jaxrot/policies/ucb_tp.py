@@ -6,6 +6,8 @@ from typing import NamedTuple, Self, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrot.backend import sums
+from jaxrot.backend.batching import zero_if
 from jaxrot.backend.floats import unfused
 from jaxrot.backend.forms import cpu_barrier
 from jaxrot.inputs import checks
@@ -23,26 +25,26 @@ class RottingTest(NamedTuple):
     """
 
     n: Array
-    deficit: Array
+    deficit: sums.Sum
     failed: Array
 
     @classmethod
-    def start(cls) -> Self:
+    def start(cls, most_pulls: int) -> Self:
         """A test that holds no arm yet, and so asks for one."""
-        return cls(n=jnp.int32(0), deficit=jnp.zeros(()), failed=jnp.bool_(True))
+        return cls(n=jnp.int32(0), deficit=sums.empty(most_pulls), failed=jnp.bool_(True))
 
     def observe(self, rule: Rule, t: Array, reward: Array, restart: Array | bool) -> Self:
         n = cpu_barrier(jnp.where(restart, 0, self.n) + 1)
         shortfall = rule.threshold - reward + unfused(rule.rho * n.astype(float))
-        deficit = jnp.where(restart, 0, self.deficit) + shortfall
+        deficit = sums.add(zero_if(restart, self.deficit), shortfall)
         # Both sides are squared, to avoid a square root.
-        failed = deficit * jnp.abs(deficit) > rule.width * n.astype(float)
+        failed = sums.value(deficit) * jnp.abs(sums.value(deficit)) > rule.width * n.astype(float)
         return type(self)(n=n, deficit=deficit, failed=failed)
 
     def upper_bound(self, rule: Rule) -> Array:
         """The left side of the test, which is the paper's index."""
         n = self.n.astype(float)
-        return rule.threshold - self.deficit / n + jnp.sqrt(rule.width / n)
+        return rule.threshold - sums.value(self.deficit) / n + jnp.sqrt(rule.width / n)
 
 
 class UCBTPView(NamedTuple):
@@ -113,7 +115,7 @@ class UCBTP(ThresholdPolicy):
         delta = jnp.maximum(jnp.cbrt(rho), floor) if self.delta is None else self.delta
         width = self.confidence * math.log(problem.horizon)
         rule = Rule.of(threshold=problem.best - delta, width=width, rho=rho)
-        return ThresholdState(rule=rule, test=RottingTest.start())
+        return ThresholdState(rule=rule, test=RottingTest.start(problem.horizon))
 
     def view(self, state: ThresholdState, problem: Problem) -> UCBTPView:
         """A state in the paper's terms. `problem` is the one that `init` was given."""

@@ -1,6 +1,7 @@
 """UCBT-ASW: the sliding-window policy of Kim, Vojnović and Yun (NeurIPS 2024)."""
 
 import math
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +21,7 @@ class UCBTASW(ThresholdPolicy):
 
         mean of its last w rewards + sqrt(confidence · log T / w) < 1 - δ.
 
-    Windows are exact, so a run keeps up to T numbers of history.
+    Windows are exact, so a run keeps up to T numbers of history. It has no room for a step past T.
 
     Args:
         delta: the threshold's margin δ. By default
@@ -63,7 +64,10 @@ class UCBTASW(ThresholdPolicy):
         search = jnp.maximum(jnp.power(float(horizon), -1 / (self.beta + 1)), horizon**-0.5)
         delta = jnp.maximum(rotting, search) if self.delta is None else self.delta
         rule = Rule.of(problem.best - delta, self.confidence * math.log(horizon))
-        return ThresholdState(rule=rule, test=WindowTest.start(horizon))
+        return ThresholdState(rule=rule, test=WindowTest.start(horizon, last_step=horizon))
 
     def rare_updates(self, state: ThresholdState) -> list[RareUpdate]:
         return [RareUpdate(prepare_windows)]
+
+    def _last_step(self, state: ThresholdState) -> Array | None:
+        return cast(WindowTest, state.test).last_step

@@ -1,6 +1,6 @@
 """The contract of a rotting rule that has a memory, tells arms apart, and may raise a mean."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ class AdaptivePull(NamedTuple):
         trait: uniform on (0, 1), fixed for the arm's life, and independent of all else.
         lowest: how far its mean can fall: 0 under Bernoulli rewards, and None if there is no end.
         highest: how far its mean can rise: the best mean.
+        regret: the best mean less `mean`, to more digits than that subtraction would give.
     """
 
     t: Array
@@ -41,6 +42,7 @@ class AdaptivePull(NamedTuple):
     trait: Array
     lowest: Array | None
     highest: Array
+    regret: Array
 
 
 class Adaptive(Rotting):
@@ -57,6 +59,9 @@ class Adaptive(Rotting):
         >>> [round(mean, 1) for mean in steps.mean.tolist()]
         [0.6, 0.5, 0.6, 0.5]
     """
+
+    _played_methods: ClassVar = ("step",)
+    _unplayed_methods: ClassVar = {"share": "define step(memory, pull), or subclass Rotting"}
 
     def init(self) -> Any:
         """Return the memory with which each run starts: any pytree of arrays."""
@@ -96,28 +101,39 @@ def follow(rule: Rotting, memory: Any, pull: AdaptivePull) -> tuple[Any, Array]:
     return _like(memory, next_memory, rule), share
 
 
-def share_for(amount: Array, rho: Array) -> Array:
-    """Return `amount` as a share of rho, up to 1. Where rho is 0, nothing is divided by it."""
+def in_shares(amount: Array, rho: Array) -> Array:
+    """Return `amount` in units of rho. Where rho is 0, nothing is divided by it."""
     per_unit = 1 / jnp.where(rho > 0, rho, 1)  # a division is slow, and all callers share this one
-    return jnp.minimum(amount * per_unit, 1)
+    return amount * per_unit
+
+
+def share_for(amount: Array, rho: Array) -> Array:
+    """Return `amount` as a share of rho, up to 1."""
+    return jnp.minimum(in_shares(amount, rho), 1)
 
 
 def rounding_error(pull: AdaptivePull) -> Array:
     """Return how far from a target a mean may land: a few of its last bits."""
-    return 4 * jnp.finfo(pull.mean.dtype).eps * (abs(pull.initial_mean) + abs(pull.mean))
+    return _last_bits(abs(pull.initial_mean) + abs(pull.mean))
+
+
+def _last_bits(size: Array) -> Array:
+    return 4 * jnp.finfo(size.dtype).eps * size
 
 
 def _largest_rise(pull: AdaptivePull) -> Array:
-    return _share_to_cross(pull.highest - pull.mean, pull)
+    return _share_to_cross(pull.regret, _last_bits(pull.regret), pull.rho)
 
 
 def _largest_fall(pull: AdaptivePull) -> ArrayLike:
-    return 1.0 if pull.lowest is None else _share_to_cross(pull.mean - pull.lowest, pull)
+    if pull.lowest is None:
+        return 1.0
+    return _share_to_cross(pull.mean - pull.lowest, rounding_error(pull), pull.rho)
 
 
-def _share_to_cross(room: Array, pull: AdaptivePull) -> Array:
+def _share_to_cross(room: Array, error: Array, rho: Array) -> Array:
     """Aim a little past the end of the mean's range, so that rounding cannot stop it just short."""
-    return jnp.where(room > 0, share_for(room + rounding_error(pull), pull.rho), 0)
+    return jnp.where(room > 0, share_for(room + error, rho), 0)
 
 
 def _in_arrays(rule: Adaptive, method: str, memory: Any) -> Any:

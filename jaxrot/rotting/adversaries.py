@@ -74,7 +74,7 @@ class Budget(Adaptive):
         total, changes = memory.total, memory.changes
         if changes is not None:
             share = jnp.where(changes > 0, share, 0)
-            changes = changes - jnp.int32(share * pull.rho != 0)
+            changes = changes - jnp.int32((share != 0) & (pull.rho > 0))
         if total is not None:
             size = unfused(abs(share) * pull.rho)
             is_last = size >= total.value

@@ -1,6 +1,6 @@
 """The rotting rules that look only at the present pull."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +30,11 @@ class Pull(NamedTuple):
 
 class Rotting(PytreeDataclass):
     """Subclass this and write `share`."""
+
+    _played_methods: ClassVar = ("share",)
+    _unplayed_methods: ClassVar = dict.fromkeys(
+        ("step", "init"), "define share(pull), or subclass Adaptive"
+    )
 
     def share(self, pull: Pull) -> ArrayLike:
         """The mean lost after this pull, over rho. The environment clips it to [0, 1].

@@ -4,15 +4,16 @@ import collections
 import dataclasses
 import inspect
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, Self
 
 import jax
 import numpy as np
 
 from jaxrot.backend import machine, settings
+from jaxrot.backend.integers import divide_up
 from jaxrot.engine.loops import CHECKPOINTS
-from jaxrot.env import Env
+from jaxrot.env import Env, check_has_rho, check_overrides
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import Rho, as_list, parse_seeds, parse_whole, rho_at
 from jaxrot.measures import Functions, Measures, checked_measures
@@ -31,10 +32,10 @@ from jaxrot.results.cells import (
     grouped,
     merged_grid,
     rounded,
-    run_count,
     shown,
 )
 from jaxrot.results.environments import default_label
+from jaxrot.sweeps import populations
 from jaxrot.sweeps.setups import CellSetup, PolicyOrFunction, SetupMaker
 
 Policies = PolicyOrFunction | Iterable[PolicyOrFunction] | Mapping[str, PolicyOrFunction]
@@ -87,33 +88,37 @@ def build(
     policies: Policies,
     envs: Environments,
     key: Any,
-    points: Iterable[tuple[Any, Any]],
+    axes: Sequence[tuple[Any, Any]],
     seeds: Any,
     functions: Functions | None = None,
 ) -> Experiment:
-    """Put every policy in every environment, at every (horizon, rho) of `points`, in that order."""
+    """Put every policy in every environment, at every horizon and rho, in that order.
+
+    Each of `axes` has one or more horizons and one or more values of rho, and asks for all pairs.
+    """
     policies, labelled = _labelled_policies(policies), _labelled_environments(envs)
     by_label, measures = without_rho(labelled), checked_measures(functions)
     seeds = parse_seeds(seeds, most=MAX_RUNS)
-    points = list(points)  # each environment goes through them
     dtype = jax.dtypes.canonicalize_dtype(float).name
     key = (0, 0) if key is None else tuple(checks.key_words(key))
-    if not any(rho is OWN_RHO for _, rho in points):
-        _warn_if_only_rho_differs(labelled)
+    if not any(rhos is OWN_RHO for _, rhos in axes):
+        _refuse_if_only_rho_differs(labelled)
 
-    # The cells of one policy come first, so that a sweep that is too large is refused at once.
+    axes = [(_countable(horizons), _countable(rhos)) for horizons, rhos in axes]
+    points = sum(_count(horizons) * _count(rhos) for horizons, rhos in axes)
+    runs = len(policies) * len(labelled) * points * len(seeds)
+    letters = max(map(len, policies)) + max(len(shown(label)) for label in by_label)
+    _refuse_if_too_large(runs, curves=1 + len(measures), letters_in_labels=letters, dtype=dtype)
+
     asked: dict[str, list[tuple[Cell, Entry]]] = {label: [] for label in by_label}
     blank = Entry(seeds=(seeds,), recipe=Recipe(key=key, dtype=dtype), typed_rho=0)
     for label, env in labelled:
-        for horizon, rho, env_rho in _checked_points(points, env):
+        for horizon, rho, env_rho in _checked_points(axes, env):
             cell = Cell(env=label, policy="", horizon=horizon, rho=rounded(rho.value, dtype))
             env_rho = None if env_rho is None else rounded(env_rho, dtype)
             entry = blank._replace(typed_rho=rho.value, rules=(rho.rule,), env_rho=env_rho)
             asked[label].append((cell, entry))
     in_each_env = list(map(merged_grid, asked.values()))
-    runs = len(policies) * sum(map(run_count, in_each_env))
-    letters = max(map(len, policies)) + max(len(shown(label)) for label in by_label)
-    _refuse_if_too_large(runs, curves=1 + len(measures), letters_in_labels=letters, dtype=dtype)
 
     maker, grid, setups = SetupMaker(key, dtype, measures), {}, {}
     for in_one_env, (label, given) in itertools.product(in_each_env, policies.items()):
@@ -123,7 +128,8 @@ def build(
             setup = setups[cell] = maker.for_cell(cell, entry.typed_rho, given, by_label[cell.env])
             setup.policy.check(replace_unchecked(setup.env, rho=entry.typed_rho))
             grid[cell] = entry._replace(recipe=setup.untraced_recipe, from_function=is_function)
-    _warn_of_twins(setups)
+    populations.refuse_batched_policies((x.policy, x.horizon) for x in setups.values())
+    _check_twins(policies, setups)
     return Experiment(
         policies=policies,
         envs=by_label,
@@ -136,17 +142,30 @@ def build(
     )
 
 
+def _countable(values: Any) -> Any:
+    """Make a list of an iterator. A range or an array may be too long to make a list of."""
+    return list(values) if isinstance(values, Iterator) else values
+
+
+def _count(values: Any) -> int:
+    is_one = isinstance(values, str) or getattr(values, "ndim", None) == 0
+    if isinstance(values, range):  # `len` may overflow
+        return max(0, divide_up(values.stop - values.start, values.step))
+    return len(values) if isinstance(values, Sized) and not is_one else 1
+
+
 def _checked_points(
-    points: list[tuple[Any, Any]], env: Env
+    axes: Sequence[tuple[Any, Any]], env: Env
 ) -> Iterator[tuple[int, Rho, float | None]]:
     """Yield each horizon with its rho, and with the environment's own if the user gave it one."""
-    own = as_list("rho", env.rho)
-    for given_horizon, given_rho in points:
-        horizon = parse_whole("horizon", given_horizon)
-        if given_rho is OWN_RHO:
-            yield from ((horizon, rho_at(rho, horizon), rho) for rho in own)
-        else:
-            yield horizon, rho_at(given_rho, horizon), own[0] or None
+    own = None if env.rho is None else float(env.rho)
+    for horizons, rhos in axes:
+        if is_own := rhos is OWN_RHO:
+            check_has_rho(env)
+        listed = as_list("horizon", horizons), as_list("rho", own if is_own else rhos)
+        for given_horizon, given_rho in itertools.product(*listed):
+            horizon = parse_whole("horizon", given_horizon)
+            yield horizon, rho_at(given_rho, horizon), own if is_own else own or None
 
 
 def _refuse_if_too_large(runs: int, curves: int, letters_in_labels: int, dtype: str) -> None:
@@ -161,21 +180,21 @@ def _refuse_if_too_large(runs: int, curves: int, letters_in_labels: int, dtype: 
         )
 
 
-def _warn_if_only_rho_differs(envs: list[tuple[str, Env]]) -> None:
-    """Warn of two environments that the sweep's own values of rho make into one."""
+def _refuse_if_only_rho_differs(envs: list[tuple[str, Env]]) -> None:
+    """Refuse two environments that the sweep's own values of rho make into one."""
     firsts: dict[str, tuple[str, Env]] = {}
     for label, env in envs:
         first_label, first = firsts.setdefault(digest(describe_parts(env)), (label, env))
         if first != env and first == replace_unchecked(env, rho=first.rho):
             which = "two" if label == first_label else f"{first_label!r} and {label!r}"
-            return warn(
+            raise ValueError(
                 f"rho= replaces each environment's own, and {which} of env differ in nothing else, "
-                "so they have the same runs: leave rho out to keep theirs"
+                "so they would have the same runs: leave rho out to keep theirs"
             )
 
 
-def _warn_of_twins(setups: dict[Cell, CellSetup]) -> None:
-    """Warn of labels that stand for the same policy in every cell."""
+def _check_twins(given: dict[str, PolicyOrFunction], setups: dict[Cell, CellSetup]) -> None:
+    """Warn of labels that stand for the same policy in every cell, or refuse a loop's slip."""
     alike: dict[tuple[str, ...], dict[str, list[Policy]]] = collections.defaultdict(dict)
     for label, cells in grouped(setups, by=lambda cell: cell.policy).items():
         its_setups = [setups[cell] for cell in cells]
@@ -187,11 +206,25 @@ def _warn_of_twins(setups: dict[Cell, CellSetup]) -> None:
             twins = [label for label, policies in by_label.items() if policies == first]
             by_label = {label: x for label, x in by_label.items() if label not in twins}
             if len(twins) > 1:
-                warn(
-                    f"the labels {', '.join(map(repr, twins))} stand for the same policy. If they "
-                    "are functions that a loop made, each sees the loop's last value: bind its "
-                    "own, as in lambda horizon, env, c=c: ..."
-                )
+                same = f"the labels {', '.join(map(repr, twins))} stand for the same policy"
+                pairs = itertools.combinations((given[label] for label in twins), 2)
+                if any(itertools.starmap(_are_bound_alike, pairs)):
+                    raise ValueError(
+                        f"{same}. Functions that a loop makes all see the loop's last value: bind "
+                        "each one's own, as in lambda horizon, env, c=c: ..."
+                    )
+                warn(same)
+
+
+def _are_bound_alike(first: Any, second: Any) -> bool:
+    """Tell whether one line made two functions, and gave neither a value of its own."""
+
+    def makings(function: Any) -> list[int]:
+        defaults = *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()
+        return list(map(id, (function.__code__, *defaults, *(function.__closure__ or ()))))
+
+    are_functions = inspect.isfunction(first) and inspect.isfunction(second)
+    return are_functions and first is not second and makings(first) == makings(second)
 
 
 def _labelled_policies(policies: Policies) -> dict[str, PolicyOrFunction]:
@@ -210,12 +243,12 @@ def _labelled_policies(policies: Policies) -> dict[str, PolicyOrFunction]:
 def _labelled_environments(envs: Environments) -> list[tuple[str, Env]]:
     """Label one `Env`, a list or a dictionary. In a list, only rho may differ under one label."""
     if isinstance(envs, str) or not isinstance(envs, Iterable):
-        checks.instance("env", envs, Env)
+        _check_env("env", envs)
         return [(HiddenLabel(default_label(describe_parts(envs))), envs)]
     return _pairs(
         "env",
         envs,
-        check=lambda env: checks.instance("each of env", env, Env),
+        check=lambda env: _check_env("each of env", env),
         default=lambda env: default_label(describe_parts(env)),
     )
 
@@ -244,6 +277,12 @@ def _one_for_each_label(kind: str, pairs: list[tuple[str, Any]]) -> dict[str, An
         if named.setdefault(label, value) is not value and named[label] != value:
             raise ValueError(f"two {kind} have the label {label!r}: name them in a dictionary")
     return named
+
+
+def _check_env(name: str, env: Any) -> None:
+    checks.instance(name, env, Env)
+    check_overrides(env)
+    populations.refuse_batched_env(env)
 
 
 def _check_policy(given: Any) -> None:

@@ -156,7 +156,7 @@ def _with_saved_cells(experiment: Experiment, directory: Directory) -> Experimen
 
 def _rebuilt_env(recipe: Recipe) -> Env | None:
     parts = {name: rebuild(part) for name, part in recipe.description("environment").items()}
-    return None if None in parts.values() else Env(**parts)
+    return None if None in parts.values() else Env(rho=0.0, **parts)
 
 
 def _compare_saved(

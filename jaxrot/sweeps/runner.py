@@ -1,7 +1,6 @@
 """Many runs: plan what is missing, run it, and gather the results."""
 
 import contextlib
-import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -9,18 +8,16 @@ from typing import Any
 
 from jax import Array
 
-from jaxrot import own_parts
+from jaxrot import mean_checks, own_parts
 from jaxrot.backend import settings
 from jaxrot.engine import programs
-from jaxrot.env import Env, override_warnings
+from jaxrot.env import Env
 from jaxrot.inputs import checks
-from jaxrot.inputs.values import as_list, parse_whole
+from jaxrot.inputs.values import parse_whole
 from jaxrot.measures import Functions
 from jaxrot.messages import warn
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
-from jaxrot.provenance import fingerprints
-from jaxrot.provenance.authors import has_user_code
 from jaxrot.provenance.descriptions import describe, rebuild
 from jaxrot.results.cells import Cell
 from jaxrot.results.results import Results, warn_of_faults
@@ -79,9 +76,8 @@ def sweep(
     """
     if rho is None and env is None:
         raise ValueError("give rho, or an env that has one")
-    rhos = [OWN_RHO] if rho is None else as_list("rho", rho)
-    points = itertools.product(as_list("horizon", horizon), rhos)
-    experiment = build(policies, Env() if env is None else env, key, points, seeds, measures)
+    axes = [(horizon, OWN_RHO if rho is None else rho)]
+    experiment = build(policies, Env() if env is None else env, key, axes, seeds, measures)
     return run(
         experiment,
         out=out,
@@ -118,6 +114,10 @@ def run(
     )
     workers.refuse_if_they_share_an_accelerator()
     _warn_of_user_code(experiment)
+    for env in experiment.envs.values():
+        # A client starts no back end, so it leaves the user's reservoir to the tiles.
+        if not (is_remote(executor) and mean_checks.runs_users_code(env.reservoir)):
+            mean_checks.check_means(env.reservoir, env.noise)
     if out is not None or not settings.jit_is_disabled():
         experiment = experiment.traced()
 
@@ -135,7 +135,6 @@ def run(
 
         missing = ledger.missing(experiment.grid)
         workers.play(experiment, missing, receive)
-        _warn_of_best_means([experiment.envs[x] for x in {cell.env for cell in missing}], workers)
         for label, env in experiment.envs.items():
             if label not in gaps and (found := _gaps_for_baselines(env, workers)):
                 gaps[label] = found
@@ -153,25 +152,13 @@ def run(
 def _warn_of_user_code(experiment: Experiment) -> None:
     if settings.jit_is_disabled():  # each run is then a call of `simulate`, which warns
         return
-    found = [fault for env in experiment.envs.values() for fault in override_warnings(env)]
+    found = []
     for setup in dict.fromkeys(experiment.setups.values()):
         program = setup.program
         found += own_parts.impurity_warnings(setup.env, [program.environment])
         found += programs.impurity_warnings(setup.policy, [program.start, program.step])
         found += programs.impure_measure_warnings(program.measures)
     warn(*found)
-
-
-def _warn_of_best_means(envs: list[Env], workers: Workers) -> None:
-    if settings.jit_is_disabled():  # `simulate` has warned
-        return
-    own = [env for env in envs if has_user_code(env.reservoir)]
-    warn(*(fault for env in own for fault in workers.ask(_best_mean_warnings, env) or []))
-
-
-def _best_mean_warnings(env: Env) -> list[str]:
-    code = fingerprints.for_one_call(env, fingerprints.of_environment)
-    return own_parts.best_mean_warnings(env.reservoir, code)
 
 
 def _gaps_for_baselines(env: Env, workers: Workers) -> Gaps | None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrot import mean_checks
 from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.memo import Memo
@@ -95,6 +96,8 @@ def run_tile(tile: Tile) -> list[Runs]:
         jax.disable_jit(False),
         forms.using(forms.accelerated_on(device.platform)),
     ):
+        if mean_checks.runs_users_code(tile.env.reservoir):  # a cluster's client has not checked
+            mean_checks.check_means(tile.env.reservoir, tile.env.noise)
         debugs_nans = settings.debugs_nans()
         with settings.nans_marked() if debugs_nans else contextlib.nullcontext():
             program = _present_program(tile, device)

@@ -1,10 +1,11 @@
+import json
 import shlex
 import shutil
 from pathlib import Path
 
 import jax
 import pytest
-from helpers import DATA, ROOT, assert_same_runs, rows
+from helpers import DATA, ROOT, Stay, assert_same_runs, pretend, rows
 from matplotlib.figure import Figure
 
 import jaxrot
@@ -87,15 +88,14 @@ def test_optimal_stopping_is_told_the_environment():
 
 
 @pytest.mark.filterwarnings("default:only the last")
-def test_several_parts_give_every_combination_and_a_repeated_option_overrides(capsys):
+def test_several_parts_give_every_combination_and_a_repeated_option_adds_to_them():
     one_run = "sweep -q --policy helpers:Restless --rho 0.01 --horizon 200 --seeds 4"
     parts = "--rotting constant harmonic --noise gaussian 'gaussian(scale=2)'"
     assert run(f"{one_run} {parts} --out out") == 0
     labels = ["default", "gaussian(scale=2)", "harmonic", "harmonic, gaussian(scale=2)"]
     assert [row["env"] for row in rows("out/summary.csv")] == labels
-    assert run(f"{one_run} --noise bernoulli --noise gaussian --out last") == 0
-    assert "only the last --noise counts" in capsys.readouterr().err
-    assert "env" not in jaxrot.load("last").runs
+    assert run(f"{one_run} --noise bernoulli --noise gaussian --out both") == 0
+    assert [row["env"] for row in rows("both/summary.csv")] == ["bernoulli", "default"]
 
 
 def test_environments_from_files_are_labelled_by_their_files():
@@ -157,6 +157,18 @@ def test_plot_and_summary_simulate_nothing(tmp_path, monkeypatch, capsys):
         ("sweep --policy 'cbt(beta=b)' --rho 0 --horizon 5", "a rule in T, rho, noise.scale, got"),
         ("sweep --policy 'cbt(beta=rho)' --rho 0 --horizon 5", "'cbt(beta=rho)', at horizon 5"),
         ("summary nowhere", "not a results directory"),
+        (f"sweep {ONE_RUN} --seeds 2 --seeds 3", "--seeds: takes no list, and is given twice"),
+        (f"sweep {ONE_RUN} --out a --out b", "--out: takes no list"),
+        (f"trace {ONE_RUN} --noise gaussian --noise bernoulli", "--noise: takes no list"),
+        ("plot nowhere --log --log", "--log: takes no list"),
+        (f"sweep {ONE_RUN} --rotting 'abrupt(steps=[100 200 300])'", "one number or several"),
+        (f"sweep {ONE_RUN} --rotting 'abrupt(steps=[100 200, 300])'", "one number or several"),
+        (f"sweep {ONE_RUN} --rotting 'abrupt(steps=(100,200))'", "one number or several"),
+        (f"sweep {ONE_RUN} --rotting 'abrupt(steps=100,200)'", "one number or several"),
+        ("sweep --policy cbt --rho 0 --horizon (100,200)", "is not one number"),
+        ("sweep --policy cbt --rho 0 --horizon '[100 200]'", "is not one number"),
+        ("sweep --policy ss_greedy(arms=T^T) --rho 0 --horizon 1e3", "no finite value at T = 1000"),
+        ("sweep --policy cbt(beta=1e999) --rho 0 --horizon 5", "has no finite value"),
     ],
 )
 def test_bad_input_is_one_line_and_status_2(line, message, capsys, tmp_path):
@@ -179,3 +191,28 @@ def test_version_and_help(line, text, capsys):
     with pytest.raises(SystemExit, match="0"):
         run(line)
     assert text in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("number", ["Infinity", "1e999", "1" + "0" * 400])
+@pytest.mark.parametrize("field", ["horizon", "rho", "seeds"])
+def test_a_manifest_with_a_number_past_all_floats_is_damaged(field, number, capsys):
+    manifest = Path(shutil.copytree(DATA / "format-4", "out"), "manifest.json")
+    content = json.loads(manifest.read_bytes())
+    content["grid"][0][field] = [[0, "HERE"]] if field == "seeds" else "HERE"
+    manifest.write_text(json.dumps(content).replace('"HERE"', number))
+    assert run("summary out") == 2
+    (printed,) = capsys.readouterr().err.splitlines()
+    assert "is damaged" in printed
+
+
+def test_a_star_that_the_shell_passes_on_is_expanded(capsys):
+    for job in range(2):
+        pretend(Stay(), rho=0, horizon=5, seeds=range(3 * job, 3 * job + 3), out=f"a[1]/job{job}")
+    Path("a[1]/job0.log").touch()
+    assert run("summary a[1]/job0 a[1]/job1") == 0
+    listed = capsys.readouterr().out
+    assert run("summary a[1]/job*") == 0
+    assert capsys.readouterr().out == listed
+    assert run("plot a[1]/*1 --kind spread") == 0
+    assert Path("a[1]/job1/plot.png").exists()
+    assert run("summary a[1]/run*") == 2

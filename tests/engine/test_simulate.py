@@ -45,12 +45,14 @@ def test_one_key_is_one_bandit():
 
 @pytest.mark.parametrize("name", ["aucb_tp", "ssucb", "aucbt_asw", "ss_greedy", "marginal_value"])
 def test_a_policy_that_is_not_told_rho_ignores_it(name):
-    states = [POLICIES[name].init(KEY, jaxrot.Problem(100, rho)) for rho in (0.0, 0.5)]
+    states = [POLICIES[name].init(KEY, jaxrot.Problem(100, rho, best=1)) for rho in (0.0, 0.5)]
     assert jax.tree.all(jax.tree.map(np.array_equal, *states))
 
 
 def test_marginal_value_ignores_the_horizon():
-    states = [jaxrot.MarginalValue().init(KEY, jaxrot.Problem(horizon)) for horizon in (1, 10**6)]
+    states = [
+        jaxrot.MarginalValue().init(KEY, jaxrot.Problem(horizon, best=1)) for horizon in (1, 10**6)
+    ]
     assert jax.tree.all(jax.tree.map(np.array_equal, *states))
 
 

@@ -52,7 +52,7 @@ def test_a_value_that_would_overflow_is_refused(value, message, call):
     with pytest.raises(ValueError, match=rf"Holder\.value must fit in {message}"):
         CALLS[call](Holder(value=value), jaxrot.Env())
     with pytest.raises(ValueError, match=rf"Rot\.value must fit in {message}"):
-        CALLS[call](Stay(), jaxrot.Env(rotting=Rot(value)))
+        CALLS[call](Stay(), jaxrot.Env(0.1, Rot(value)))
 
 
 def test_values_that_fit_are_kept():

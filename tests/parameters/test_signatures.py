@@ -48,7 +48,7 @@ def test_a_policys_method(base, name, written, right):
 
 def test_an_index_that_is_driven_by_hand():
     with pytest.raises(TypeError, match="has normal where it is given t"):
-        with_method(IndexPolicy, "index", "n, total, normal").init(KEY, jaxrot.Problem(9))
+        with_method(IndexPolicy, "index", "n, total, normal").init(KEY, jaxrot.Problem(9, best=1))
 
 
 def test_a_noise():
@@ -70,4 +70,4 @@ def test_other_names_are_free_and_extras_come_in_any_order():
             return jnp.arange(len(pulls)) == 1
 
     policy = Free(arms=3)
-    assert policy.select(policy.init(KEY, jaxrot.Problem(9)), 4).slot == 1
+    assert policy.select(policy.init(KEY, jaxrot.Problem(9, best=1)), 4).slot == 1

@@ -79,7 +79,7 @@ def test_without_noise_it_is_near_the_rate():
 
 
 def test_it_is_told_neither_rho_nor_the_horizon():
-    problems = jaxrot.Problem(1, rho=0.5), jaxrot.Problem(None)
+    problems = jaxrot.Problem(1, rho=0.5, best=1), jaxrot.Problem(None, best=1)
     jax.tree.map(np.testing.assert_array_equal, *(jaxrot.Forager().init(KEY, x) for x in problems))
 
 

@@ -141,7 +141,7 @@ def test_the_numbers_differ_between_steps_arms_and_seeds():
     with jax.disable_jit():
         for key in KEY, jax.random.key(1), jax.random.PRNGKey(0):
             for t in 6, 7:
-                policy.select(policy.init(key, jaxrot.Problem(100)), t)
+                policy.select(policy.init(key, jaxrot.Problem(100, best=1)), t)
     assert len(np.unique(np.array(seen[:4]))) == 4 * 3 * 5
     np.testing.assert_array_equal(seen[4:], seen[:2])
 
@@ -163,7 +163,7 @@ def test_an_index_that_asks_for_nothing_is_given_nothing():
             return pulls
 
     policy = Released(arms=2)
-    n, _total = state = policy.init(None, jaxrot.Problem(9))
+    n, _total = state = policy.init(None, jaxrot.Problem(9, best=1))
     assert policy.select(state._replace(n=n.at[1].set(1)), 3).slot == 1
 
 

@@ -74,7 +74,7 @@ def test_by_hand_the_index_sees_each_arm_and_the_step_that_it_decides():
             return total > 1
 
     policy, actions = Watching(arms=3), []
-    state = policy.init(KEY, jaxrot.Problem(100))
+    state = policy.init(KEY, jaxrot.Problem(100, best=1))
     with jax.disable_jit():
         for t, reward in enumerate([0.5, 2, 3, -4, 0], 1):
             actions.append(policy.select(state, t))
@@ -85,7 +85,7 @@ def test_by_hand_the_index_sees_each_arm_and_the_step_that_it_decides():
 
 def test_counts_and_sums_stay_right_in_float32():
     policy, many = Greedy(arms=1), 2**24
-    state = policy.init(KEY, jaxrot.Problem(10**9))
+    state = policy.init(KEY, jaxrot.Problem(10**9, best=1))
     state = state._replace(n=state.n + many, total=state.total.add(many))
     for t in range(many + 1, many + 9):
         state = policy.update(state, t, jaxrot.Action(0), 0.5)

@@ -104,7 +104,7 @@ def test_views(cls, parameters):
 
 
 def test_views_before_the_first_step():
-    key, problem = jax.random.key(0), jaxrot.Problem(100, rho=0.008)
+    key, problem = jax.random.key(0), jaxrot.Problem(100, rho=0.008, best=1)
     policies = jaxrot.UCBTP(), jaxrot.AUCBTP(), jaxrot.SSUCB()
     ucb_tp, aucb_tp, ssucb = (x.view(x.init(key, problem), problem) for x in policies)
     np.testing.assert_allclose(ucb_tp, [0, np.nan, 0.8], rtol=1e-6)

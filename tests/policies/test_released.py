@@ -22,7 +22,7 @@ def replay(name, steps, watch=lambda state: None):
         return state, (action, watch(state))
 
     with jax.enable_x64(True):
-        state = policy.init(jax.random.key(0), jaxrot.Problem(horizon=4096, rho=2**-9))
+        state = policy.init(jax.random.key(0), jaxrot.Problem(horizon=4096, rho=2**-9, best=1))
         rewards = jnp.array([float(row["reward"]) for row in steps])
         actions, watched = jax.lax.scan(step, state, (jnp.arange(1, 4097, dtype="int32"), rewards))[
             1

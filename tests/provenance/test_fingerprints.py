@@ -93,7 +93,7 @@ def test_a_parts_arguments_and_range_are_told_apart():
     class Floored(jaxrot.noise.Gaussian):
         mean_range = None
 
-    env, hashes = jaxrot.Env(rotting=Late(), noise=Floored()), set()
+    env, hashes = jaxrot.Env(0.1, Late(), noise=Floored()), set()
     for field, Floored.mean_range in ("t", None), ("n", None), ("n", (0.0, 1.0)):  # noqa: B007
         hashes.add(fingerprints.of_environment(env, Snapshot())[0].hash)
     assert len(hashes) == 3

@@ -62,7 +62,7 @@ class Scatter(jaxrot.noise.Noise):
 def test_a_part_is_named(parts, call):
     (part,) = parts.values()
     with pytest.raises(UserWarning, match=rf"environment \({part.name}\) takes .* pull\.chance"):
-        call(jaxrot.AlwaysFresh(), jaxrot.Env(**parts))
+        call(jaxrot.AlwaysFresh(), jaxrot.Env(0.1, **parts))
 
 
 @pytest.mark.parametrize("call", ["simulate", "sweep"])
@@ -78,5 +78,5 @@ def test_seeded_constants_and_runs_without_jit_get_none():
     assert jaxrot.simulate(KEY, seeded, jaxrot.Env(), 1).arms_drawn == 1
     with jax.disable_jit():
         results = jaxrot.sweep(policy_that_calls(DRAWS["global"]), rho=0, horizon=1, seeds=1)
-        assert jaxrot.Env(rotting=Rot()).init(KEY).steps == 0
+        assert jaxrot.Env(0.1, Rot()).init(KEY).steps == 0
     assert results.missing == 0

@@ -59,10 +59,9 @@ def test_the_label(case, way, tmp_path):
 
 
 @pytest.mark.parametrize("envs", [SPEEDS, [SLOW, FAST], SPEEDS | {"loud": LOUD}])
-def test_a_rho_that_overrides_the_only_difference_is_warned_of(envs):
-    with pytest.warns(UserWarning, match="rho= replaces .* differ in nothing else") as caught:
+def test_a_rho_that_overrides_the_only_difference_is_refused(envs):
+    with pytest.raises(ValueError, match=r"rho= replaces .* differ in nothing else"):
         jaxrot.sweep(Stay(), env=envs, rho="1/T", horizon=100, seeds=4)
-    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_a_rho_for_environments_that_differ_otherwise_is_not():

@@ -32,6 +32,9 @@ def means_of(rule, rho=0.25, initial=0.5, **parts):
         def quantile(self, u):
             return initial
 
+        def best(self):
+            return 1.0
+
     return jaxrot.trace(KEY, Stay(), Env(rho, rule, Only(), **parts), 9).mean
 
 
@@ -212,3 +215,40 @@ def test_a_cluster_is_sent_the_module_of_a_rule_within_a_budget(monkeypatch):
     words = "sweep --policy ucb_tp --rho 1 --horizon 9 --scheduler tcp://127.0.0.1:1 --rotting"
     with pytest.raises(LookupError, match=__name__):
         cli.main([*words.split(), f"budget(rotting={__name__}:Grudge, total=1)"])
+
+
+class Cycle(Adaptive):
+    shares: np.ndarray
+
+    def step(self, memory, pull):
+        return None, self.shares[(pull.t - 1) % len(self.shares)]
+
+
+@pytest.mark.parametrize(("best", "rho"), [(1, 1e-6), (1, 1e-9), (1000, 1e-3), (1000, 1e-5)])
+def test_a_rise_to_the_best_leaves_no_rounding_behind(best, rho):
+    env = Env(rho, Cycle(np.array([0.5, -1])), reservoirs.Empirical([best]))
+    regret = jaxrot.simulate(KEY, Stay(), env, 10_000).regret
+    assert regret == pytest.approx(5000 * rho / 2, rel=1e-5)
+
+
+def test_nor_for_an_arm_that_began_far_below_it():
+    class Low(reservoirs.Reservoir):
+        def quantile(self, u):
+            return 0.3
+
+        def best(self):
+            return 1.0
+
+    env = Env(0.9, Cycle(np.array([-1, 1e-8])), Low())
+    regret = own_loop(KEY, Stay(), env, 101).outcomes.regret
+    np.testing.assert_allclose(regret[1:], [0, 0.9e-8] * 50, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rho", [1, 0.77])
+@pytest.mark.parametrize("initial", [0.5, 0.1, 0.7])
+def test_a_budget_pays_only_for_real_changes_between_the_two_ends(initial, rho):
+    rule = Budget(Cycle(np.array([1, 1, -1, -1])), changes=20)
+    env = Env(rho, rule, reservoirs.Empirical([initial]), noise.Bernoulli())
+    means = jaxrot.trace(KEY, Stay(), env, 64).mean
+    assert set(means.tolist()) == {0, np.float32(initial)}
+    assert np.count_nonzero(np.diff(means)) == 20

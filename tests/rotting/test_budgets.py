@@ -76,6 +76,7 @@ def check_limits(horizon, seed, rho, drift, spread, of_total, of_changes):
 
 @settings(max_examples=100)
 @given(**LIMITS)
+@example(seed=0, rho=0.3, drift=1.2e-38, spread=0, of_total=1, of_changes=0.5)  # underflows
 def test_no_budget_is_exceeded(**limits):
     check_limits(10**4, **limits)
 

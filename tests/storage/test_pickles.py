@@ -1,7 +1,8 @@
-"""What commits f9838ac, 6a69649 and 6bd5771 (formats 1 to 3) pickled still loads and works.
+"""What commits f9838ac, 6a69649, 6bd5771 and 918d90b (formats 1 to 4) pickled still works.
 
 Each pickle holds the arguments and results of the calls below. It also holds, by its path, every
 public class and function, and every class that such a result or a policy's state can contain.
+Format 4 also has states for long horizons, whose sums were not yet compensated.
 """
 
 import gzip
@@ -19,7 +20,7 @@ from matplotlib.figure import Figure
 import jaxrot
 from jaxrot.backend import floats
 
-STATES = {"format-1": 10, "format-2": 13, "format-3": 15}
+STATES = {"format-1": 10, "format-2": 13, "format-3": 15, "format-4": 22}
 
 
 def unpickled(name):
@@ -65,7 +66,7 @@ def test_results_and_their_arguments(pickled):
     assert_same_runs(pickled["results"].select(horizon=100), again)
     assert str(pickled["results"]) == str(again)
     assert str(pickle.loads(pickle.dumps(pickled["results"]))) == str(again)
-    if pickled["format"] == "format-3":
+    if pickled["format"] >= "format-3":
         assert_same_runs(jaxrot.join([pickled["results"], again]), again)
     else:
         with pytest.raises(ValueError, match=r"results pickled by jaxrot 0\.1 do not record"):
@@ -88,12 +89,13 @@ def test_results_of_several_environments_keep_their_parameters_baselines_and_key
         jaxrot.join([whole, other])
 
 
-def test_a_bandit_goes_on_from_its_state_at_step_3():
+@pytest.mark.parametrize("name", ["format-3", "format-4"])
+def test_a_bandit_goes_on_from_its_state_at_step_3(name):
     env = jaxrot.Env(0.01, jaxrot.rotting.Random())
     state = env.init(jax.random.key(0), slots=2)
     for action in (0, True), (1, True), (0, False):
         state, _ = env.step(state, jaxrot.Action(*action))
-    saved = unpickled("format-3")["bandit"]
+    saved = unpickled(name)["bandit"]
     for action in (1, False), (0, False), (1, True):
         state, expected = env.step(state, jaxrot.Action(*action))
         saved, outcome = env.step(saved, jaxrot.Action(*action))

@@ -155,7 +155,7 @@ def test_a_sweep_past_a_limit_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr(machine, "memory", lambda: 4e9)
     with pytest.raises(ValueError, match=r"30,000,000 runs need 10.1 GB, and there are 4.0 GB"):
         sweep(Stay(), seeds=1e7)
-    with pytest.raises(ValueError, match=r"ucbt_asw at horizon 2,000,000,000 needs 12.9 GB"):
+    with pytest.raises(ValueError, match=r"ucbt_asw at horizon 2,000,000,000 needs 13.3 GB"):
         sweep(jaxrot.UCBTASW(), horizon=2e9)
 
 

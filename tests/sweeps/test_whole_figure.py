@@ -297,8 +297,14 @@ class TestEnvironments:
             sweep(env=env)
 
 
-def test_labels_that_stand_for_one_policy_are_warned_of():
+def test_functions_that_all_see_a_loops_last_value_are_refused():
     policies = {f"c={c}": lambda horizon, env: Stay(fill=c) for c in (1, 2)}  # noqa: B023
+    with pytest.raises(ValueError, match=r"'c=1', 'c=2' stand for the same policy.* c=c"):
+        pretend(policies, rho=0, horizon=10)
+
+
+def test_other_labels_that_stand_for_one_policy_are_warned_of():
+    policies = {f"c={c}": lambda horizon, env, c=c: Stay(fill=max(c, 2)) for c in (1, 2)}
     policies |= {"plain": Stay(fill=2.0), "other": Stay(), "again": Stay()}
     with pytest.warns(UserWarning, match="stand for the same policy") as caught:
         pretend(policies, rho=0, horizon=[10, 20])

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -19,8 +19,8 @@ from jaxrot.rules import Action
 
 class _ProblemFields(NamedTuple):
     horizon: int
-    rho: ArrayLike = 0.0
-    best: ArrayLike = 1.0
+    rho: ArrayLike
+    best: ArrayLike
 
 
 class Problem(_ProblemFields):
@@ -28,13 +28,20 @@ class Problem(_ProblemFields):
 
     Attributes:
         horizon: T, as a Python int, so it can set shapes. A whole float, such as 1e4, becomes one.
-        rho: the most that one pull can rot its arm. Traced.
-        best: the reservoir's best possible mean. Traced.
+        rho: the most that one pull can rot its arm. By default 0. Traced.
+        best: the reservoir's best possible mean. Required, and traced.
     """
 
     __slots__ = ()
 
-    def __new__(cls, horizon: Any, rho: ArrayLike = 0.0, best: ArrayLike = 1.0) -> Self:
+    def __new__(cls, horizon: Any, rho: ArrayLike = 0.0, best: ArrayLike | None = None) -> Self:
+        if best is None:
+            raise TypeError(
+                "Problem needs best, the highest mean that a fresh arm can have: write "
+                "best=env.reservoir.best(), or best=1 for means in [0, 1]"
+            )
+        for name, value in ("rho", rho), ("best", best):
+            checks.no_nan(name, value)
         # A policy that never reads the horizon may be given None or infinity.
         unknown = horizon is None or is_traced(horizon) or np.all(horizon == math.inf)
         return super().__new__(cls, horizon if unknown else whole_horizon(horizon), rho, best)
@@ -70,6 +77,11 @@ class Policy(PytreeDataclass):
         20
     """
 
+    _played_methods: ClassVar = "select", "update"
+    _unplayed_methods: ClassVar = dict.fromkeys(
+        ("index", "arms_at", "init_stats", "update_stats"), "subclass jaxrot.IndexPolicy"
+    )
+
     def slots(self, horizon: int) -> int:
         """How many arms the policy holds at once. All slots start empty."""
         return 1
@@ -77,6 +89,10 @@ class Policy(PytreeDataclass):
     def _padded_slots(self, horizon: int) -> int:
         """How many slots the engine keeps. With spare ones, horizons can share a compilation."""
         return self.slots(horizon)
+
+    def _last_step(self, state: Any) -> Array | None:
+        """The horizon, if the state has no room for a step past it."""
+        return None
 
     def check(self, env: Env) -> None:
         """Raise ValueError if the policy is not meant for this environment."""

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxrot.backend.batching import unbatched, varying_with
 from jaxrot.backend.draws import CHUNK
 from jaxrot.policies.contract.base import Policy
+from jaxrot.policies.contract.own_loops import check_step
 from jaxrot.rules import Action
 
 
@@ -59,6 +60,7 @@ class PolicyWithRareUpdates(Policy):
         raise NotImplementedError
 
     def update(self, state: Any, t: Array, action: Action, reward: Array) -> Any:
+        check_step(self, state, t, reward)
         return self.routine_update(do_if_due(self.rare_updates(state), state, t), t, action, reward)
 
 

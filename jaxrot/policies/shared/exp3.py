@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot.backend import draws
+from jaxrot.backend import draws, sums
 from jaxrot.backend.floats import unfused
 from jaxrot.backend.folds import fold_in_order
 from jaxrot.backend.indexing import read_row
@@ -45,7 +45,7 @@ class Block(NamedTuple):
     choice: Array
     probability: Array
     rule: Rule
-    reward: Array
+    reward: sums.Sum
 
 
 class MasterState(NamedTuple):
@@ -80,7 +80,8 @@ def probabilities_of(setup: Setup, log_weights: Array) -> Array:
 def _start_block(state: MasterState, t: Array) -> MasterState:
     """Credit the last block's rule with its reward, and draw the next."""
     setup, last = state.setup, state.block
-    gain = setup.least_probability / last.probability * (0.5 + last.reward / setup.reward_range)
+    scaled_reward = 0.5 + sums.value(last.reward) / setup.reward_range
+    gain = setup.least_probability / last.probability * scaled_reward
     played = jnp.arange(len(last.log_weights), dtype=jnp.int32) == last.choice
     log_weights = last.log_weights + jnp.where(played, gain, 0)
     log_weights -= fold_in_order(jnp.maximum, log_weights[0], log_weights)
@@ -93,7 +94,7 @@ def _start_block(state: MasterState, t: Array) -> MasterState:
         choice=choice,
         probability=probability,
         rule=rule,
-        reward=jnp.zeros(()),
+        reward=jax.tree.map(jnp.zeros_like, last.reward),
     )
     return state._replace(block=block)
 
@@ -155,7 +156,7 @@ class Exp3Policy(PolicyWithRareUpdates):
             choice=jnp.int32(-1),
             probability=jnp.ones(()),
             rule=Rule.of(0.0, 0.0),
-            reward=jnp.zeros(()),
+            reward=sums.empty(min(length, horizon)),
         )
         return MasterState(setup=setup, block=before_the_first, test=test)
 
@@ -170,5 +171,5 @@ class Exp3Policy(PolicyWithRareUpdates):
     ) -> MasterState:
         restart = action.fresh | _new_block(state).is_due(t)
         test = state.test.observe(state.rule, t, reward, restart)
-        block = state.block._replace(reward=state.block.reward + reward)
+        block = state.block._replace(reward=sums.add(state.block.reward, reward))
         return state._replace(block=block, test=test)
