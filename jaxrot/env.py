@@ -120,9 +120,11 @@ class Env(PytreeDataclass):
         check_has_rho(self)
         env = with_array_leaves(self)
         _check_same_rho(env.rho, state.hidden_rho)
+        if not mean_checks.runs_users_code(env.reservoir):  # which expects JAX's arrays
+            env = with_known_best(env)
         code = fingerprints.for_one_call(self, fingerprints.of_environment)
         with forms.using(forms.accelerated_on("cpu")), fingerprints.reusing_only(*code):
-            return _step(with_known_best(env), state, checked_action(action))
+            return _step(env, state, checked_action(action))
 
 
 def check_has_rho(env: Env) -> None:
@@ -178,7 +180,7 @@ def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Ou
     _check_state_suits(env.rotting, state.hidden_arms)
     env = lax.optimization_barrier(env)  # as in a sweep: constants would be rounded differently
     key, done = draws.key_words(checks.single_key(state.key)), state.steps
-    # Past the last step that int32 can count, every pull is of a slot out of range.
+    # Past the last step that int32 can count, or with another rho, no slot is in range.
     can_pull = done < checks.MAX_HORIZON
     if state.hidden_rho is not None:
         can_pull &= state.hidden_rho == env.rho

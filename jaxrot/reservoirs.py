@@ -13,7 +13,12 @@ from jaxrot.backend import draws
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.inputs import checks
 from jaxrot.inputs.spreadsheets import columns
-from jaxrot.parameters.pytrees import PytreeDataclass, is_built_in, set_parameter
+from jaxrot.parameters.pytrees import (
+    PytreeDataclass,
+    is_built_in,
+    set_parameter,
+    with_array_leaves,
+)
 
 __all__ = ["BetaRegular", "Empirical", "Reservoir", "Uniform"]
 
@@ -45,9 +50,10 @@ class Reservoir(PytreeDataclass):
 
 def _top_of(reservoir: Reservoir) -> Array:
     """Return the limit of the quantile function at 1, or at 0 if it was written to fall."""
+    arrays = jax.tree.map(jnp.asarray, with_array_leaves(reservoir))
 
     def at(u: float) -> Array:
-        return jnp.asarray(reservoir.quantile(jnp.asarray(u, float)), float)
+        return jnp.asarray(arrays.quantile(jnp.asarray(u, float)), float)
 
     def limit(end: float, inwards: float) -> Array:
         # Where the outermost draws agree, the function is a staircase. At the very end, it may

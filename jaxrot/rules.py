@@ -102,7 +102,7 @@ class _KnownBest(Reservoir):
 def with_known_best(env: E) -> E:
     """Work the best mean out before a loop. XLA would search all the means at every step."""
     reservoir = cast(Parts, env).reservoir
-    if isinstance(best := reservoir.best(), float | int):
+    if type(best := reservoir.best()) in (float, int):
         return env
     return replace_unchecked(env, reservoir=_KnownBest(reservoir=reservoir, known=best))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import pretend
+from helpers import own_loop, pretend
 from jax.scipy.special import ndtr, ndtri
 
 import jaxrot
@@ -74,6 +74,18 @@ def test_regret_is_measured_from_that_top_with_traced_parameters_too():
         return jaxrot.simulate(KEY, AlwaysFresh(), env, 200).regret, jnp.sum(top - means)
 
     np.testing.assert_allclose(*jax.vmap(both)(jnp.array([0.1, 10])), rtol=1e-5)
+
+
+def test_a_table_of_numpys_gives_its_top_within_the_users_loop():
+    class Listed(Reservoir):
+        table: np.ndarray
+
+        def quantile(self, u):
+            return self.table[(u * len(self.table)).astype(int)]
+
+    env = Env(reservoir=Listed(TABLE))
+    outcomes = jax.jit(lambda key: own_loop(key, AlwaysFresh(), env, 20).outcomes)(KEY)
+    np.testing.assert_allclose(outcomes.mean + outcomes.regret, 0.6, rtol=1e-6)
 
 
 class Remote(Executor):

@@ -110,7 +110,7 @@ def test_ucbt_asw_has_exact_windows_whatever_the_arms_have_earned(earlier):
 
 
 @pytest.mark.end_to_end
-@pytest.mark.parametrize("horizon", [10**6, 10**7])
+@pytest.mark.parametrize("horizon", [10**6, pytest.param(10**7, marks=pytest.mark.slow)])
 def test_ucbt_asw_drops_a_collapsed_arm_as_in_x64(horizon):
     rule = jaxrot.rotting.Abrupt([0.4 * horizon])
     options = {"env": jaxrot.Env(0.8, rule, noise=jaxrot.noise.Bernoulli()), "horizon": horizon}
