@@ -19,7 +19,14 @@ from jaxrot.noise import Noise
 from jaxrot.parameters.pytrees import PytreeDataclass, is_built_in, replace_unchecked
 from jaxrot.parameters.signatures import check_methods
 from jaxrot.reservoirs import Reservoir
-from jaxrot.rotting.adaptive import Adaptive, AdaptivePull, first_memory, follow, in_shares
+from jaxrot.rotting.adaptive import (
+    Adaptive,
+    AdaptivePull,
+    first_memory,
+    follow,
+    in_shares,
+    may_raise_a_mean,
+)
 from jaxrot.rotting.memoryless import Constant, Pull, Rotting, clipped_share
 
 E = TypeVar("E", bound=PytreeDataclass)
@@ -168,7 +175,28 @@ def _highest_mean(env: Parts, arm: Arm) -> Array:
 
 def _shares_to(end: ArrayLike, env: Parts, arm: Arm) -> Array:
     """Return the sum of shares that takes this arm's mean to an end of its range."""
-    return unfused(in_shares(arm.initial_mean - end, jnp.asarray(env.rho)))
+    return cpu_barrier(unfused(in_shares(arm.initial_mean - end, jnp.asarray(env.rho))))
+
+
+def _within_range(shares: KahanSum, env: Parts, arm: Arm) -> KahanSum:
+    """Forget what the mean cannot take, which would count against a later change the other way."""
+    shares = shares.at_least(_shares_to(_highest_mean(env, arm), env, arm))
+    if env.noise.mean_range:
+        shares = shares.at_most(_shares_to(env.noise.mean_range[0], env, arm))
+    return shares
+
+
+def _exact_at_the_ends(mean: Array, regret: Array, env: Parts, arm: Arm) -> tuple[Array, Array]:
+    """Correct the mean and the regret of an arm whose shares are kept `_within_range`."""
+    (shares, lost), highest = cast(KahanSum, arm.shares), _highest_mean(env, arm)
+    # A risen arm is measured down from the best, so that a small gap keeps its digits.
+    gap = unfused(env.rho * (shares - _shares_to(highest, env, arm) + lost))
+    mean, regret = tree_where(env.rho * shares < 0, (highest - gap, gap), (mean, regret))
+    if env.noise.mean_range:
+        lowest = env.noise.mean_range[0]
+        is_worn_out = (shares >= _shares_to(lowest, env, arm)) & (env.rho > 0)
+        mean = jnp.where(is_worn_out | (mean < lowest), lowest, mean)
+    return cpu_barrier((mean, regret))
 
 
 def _pay(env: Parts, arm: Arm, random: draws.Draws) -> Outcome:
@@ -176,18 +204,10 @@ def _pay(env: Parts, arm: Arm, random: draws.Draws) -> Outcome:
     shares = arm.pulls.astype(float) if arm.shares is None else arm.shares.value
     wear = cpu_barrier(unfused(env.rho * shares))
     if env.noise.mean_range:
-        most_wear = arm.initial_mean - env.noise.mean_range[0]
-        wear = jnp.minimum(wear, most_wear)
-        if isinstance(env.rotting, Adaptive):  # its shares stop there, so rounding may fall short
-            is_worn_out = shares >= _shares_to(env.noise.mean_range[0], env, arm)
-            wear = jnp.where(is_worn_out & (env.rho > 0), most_wear, wear)
+        wear = jnp.minimum(wear, arm.initial_mean - env.noise.mean_range[0])
     mean, regret = arm.initial_mean - wear, env.reservoir.best() - arm.initial_mean + wear
-    if isinstance(env.rotting, Adaptive):
-        # A risen arm is measured down from the best, so that it lands there exactly.
-        highest, lost = _highest_mean(env, arm), cast(KahanSum, arm.shares).lost
-        gap = unfused(env.rho * jnp.maximum(shares - _shares_to(highest, env, arm) + lost, 0))
-        risen_mean = jnp.maximum(highest - gap, arm.initial_mean)
-        mean, regret = tree_where(wear < 0, (risen_mean, gap), (mean, regret))
+    if may_raise_a_mean(env.rotting):
+        mean, regret = _exact_at_the_ends(mean, regret, env, arm)
     reward = env.noise.reward(mean, random.normal, random.uniform)
     if not is_built_in(env.noise.reward):  # a policy would freeze on such a reward, unnoticed
         regret = jnp.where(jnp.isfinite(reward), regret, jnp.nan)
@@ -202,14 +222,13 @@ def _rot(
     if arm.shares is None:
         return arm, memory
     this_pull = Pull(t=t, n=arm.pulls, mean=outcome.mean, chance=random.chance)
-    if not isinstance(env.rotting, Adaptive):
-        return arm._replace(shares=arm.shares.add(clipped_share(env.rotting, this_pull))), memory
-
-    memory, share = follow(env.rotting, memory, _in_full(this_pull, env, arm, outcome))
-    # What the mean cannot take must not be stored, or it would count against later changes.
-    shares = arm.shares.add(share).at_least(_shares_to(_highest_mean(env, arm), env, arm))
-    if env.noise.mean_range:
-        shares = shares.at_most(_shares_to(env.noise.mean_range[0], env, arm))
+    if isinstance(env.rotting, Adaptive):
+        memory, share = follow(env.rotting, memory, _in_full(this_pull, env, arm, outcome))
+    else:
+        share = clipped_share(env.rotting, this_pull)
+    shares = arm.shares.add(share)
+    if may_raise_a_mean(env.rotting):
+        shares = _within_range(shares, env, arm)
     return arm._replace(shares=shares), memory
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrot.inputs import checks
-from jaxrot.parameters.pytrees import same_structure
+from jaxrot.parameters.pytrees import is_built_in, same_structure, with_inner_parts
 from jaxrot.parameters.signatures import check_methods
 from jaxrot.rotting.memoryless import Pull, Rotting, clipped_share
 
@@ -83,6 +83,12 @@ def first_memory(rule: Rotting) -> Any:
         return None
     memory = _in_arrays(rule, "init", rule.init())
     return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), memory)
+
+
+def may_raise_a_mean(rule: Rotting) -> bool:
+    """Tell whether a rule has a `step` of the user's, at any depth. Built-in ones only lower it."""
+    parts = with_inner_parts(rule)
+    return any(isinstance(part, Adaptive) and not is_built_in(part.step) for part in parts)
 
 
 def follow(rule: Rotting, memory: Any, pull: AdaptivePull) -> tuple[Any, Array]:
