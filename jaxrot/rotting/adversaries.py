@@ -77,6 +77,8 @@ class Budget(Adaptive):
             changes = changes - jnp.int32((share != 0) & (pull.rho > 0))
         if total is not None:
             size = unfused(abs(share) * pull.rho)
+            # A rise aims a little past the best mean, and stops there.
+            size = jnp.where(share < 0, jnp.minimum(size, pull.regret), size)
             is_last = size >= total.value
             share = jnp.where(is_last, jnp.sign(share) * share_for(total.value, pull.rho), share)
             total = zero_if(is_last, total.add(-size))

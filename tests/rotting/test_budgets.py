@@ -77,6 +77,7 @@ def check_limits(horizon, seed, rho, drift, spread, of_total, of_changes):
 @settings(max_examples=100)
 @given(**LIMITS)
 @example(seed=0, rho=0.3, drift=1.2e-38, spread=0, of_total=1, of_changes=0.5)  # underflows
+@example(seed=294, rho=0.2865048, drift=0.5, spread=2, of_total=1.2341e-4, of_changes=1)  # tops out
 def test_no_budget_is_exceeded(**limits):
     check_limits(10**4, **limits)
 
