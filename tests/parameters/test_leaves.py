@@ -45,7 +45,7 @@ class Rot(jaxrot.rotting.Constant):
         ({"a": [1, np.int64(-(2**40))]}, INT32),
         (np.uint64(2**32), "uint32, whose range is 0 to 4,294,967,295"),
         (sys.float_info.max, FLOAT32),
-        (np.array([np.inf, np.nan, -1e39]), rf"{FLOAT32}, got -1e\+39"),
+        (np.array([np.inf, -np.inf, -1e39]), rf"{FLOAT32}, got -1e\+39"),
     ],
 )
 def test_a_value_that_would_overflow_is_refused(value, message, call):
