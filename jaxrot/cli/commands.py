@@ -156,7 +156,7 @@ def _trace(options: Namespace) -> _Report:
         label, setup = cell.policy, experiment.setups[cell]
         env = replace_unchecked(setup.env, rho=entry.typed_rho)
         runs[label] = trace(_key(options.key), setup.policy, env, cell.horizon)
-        if not np.isfinite(runs[label].reward + runs[label].mean).all():
+        if not np.isfinite(np.asarray(runs[label].reward + runs[label].mean)).all():
             warn(f"policy {label!r} met a NaN mean or reward: see testing.check_policy")
     figure = _figure()
     one_run.plot_trace(runs, one_run.panels(figure, len(runs)))

@@ -128,7 +128,7 @@ def _draw_baseline(
         style = style | {"color": spare_colour}
     drawn = []
     for points in curves:
-        known = np.isfinite(points[:, 1]).sum()
+        known = int(np.isfinite(points[:, 1]).sum())
         is_held = any(np.array_equal(line.get_xydata(), points, equal_nan=True) for line in alike)
         if known and not is_held:
             drawn += ax.plot(*points.T, **style, **_level_marker(known))
