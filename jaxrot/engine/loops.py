@@ -24,11 +24,12 @@ from jaxrot.parameters.signatures import check_methods
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.contract.rare_updates import RareUpdate, do_if_due, split_update
 from jaxrot.provenance.authors import has_user_code
+from jaxrot.rotting.adaptive import may_raise_a_mean
 from jaxrot.rules import Action, Outcome, checked_action, pull, reset, with_known_best
 
 CHECKPOINTS = 32
 # How many steps an accelerator fuses. More would compile far more slowly, for few launches saved.
-_UNROLL, _UNROLL_WITH_SLOTS = 8, 4
+_UNROLL, _UNROLL_LONG_STEPS = 8, 4
 
 Totals = dict[str, Array]  # the regret and each measure, by name
 
@@ -190,7 +191,8 @@ def play_chunk(
 
     unroll = 1  # steps with a branch do not fuse
     if routine:
-        unroll = _UNROLL if state.arms.slots == 1 else _UNROLL_WITH_SLOTS
+        steps_are_long = state.arms.slots > 1 or may_raise_a_mean(env.rotting)
+        unroll = _UNROLL_LONG_STEPS if steps_are_long else _UNROLL
     carry = state, first, jax.tree.map(jnp.zeros_like, state.totals)
     (state, _, sums), steps = draws.scan_steps(
         play_step, carry, key, done=first - 1, count=count, unroll=unroll
