@@ -4,6 +4,7 @@ from jaxrot import noise, reservoirs, rotting, testing, theory
 from jaxrot.engine.rollout import MeasuredRun, Run, Steps, simulate, trace
 from jaxrot.env import BanditState, Env
 from jaxrot.measures import Step
+from jaxrot.parameters import authors as _authors
 from jaxrot.parameters.pytrees import static
 from jaxrot.plots.one_run import plot_trace
 from jaxrot.policies.always_fresh import AlwaysFresh
@@ -23,16 +24,14 @@ from jaxrot.policies.ss_thompson import SSThompson
 from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP, UCBTPView
 from jaxrot.policies.ucbt_asw import UCBTASW
-from jaxrot.provenance import authors as _authors
 from jaxrot.results.joins import join
+from jaxrot.results.loading import load
 from jaxrot.results.results import Results
 from jaxrot.rules import Action, Outcome
-from jaxrot.storage import legacy as _legacy
-from jaxrot.storage.reading import load
 from jaxrot.sweeps.runner import sweep
+from jaxrot.unpickling import unpickle
 from jaxrot.version import VERSION
 
-_legacy.register()
 _authors.remember_built_in_classes()
 
 __version__ = VERSION
@@ -79,4 +78,5 @@ __all__ = [
     "testing",
     "theory",
     "trace",
+    "unpickle",
 ]

@@ -1,6 +1,6 @@
 """The environment: its parts, and how a user's own loop plays by the `rules`."""
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -8,22 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot import mean_checks, own_parts
+from jaxrot import mean_checks, stamps
 from jaxrot.arms import Arms
-from jaxrot.backend import draws, forms
+from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.batching import unshared, varying_with
 from jaxrot.backend.indexing import signed
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.inputs import checks
-from jaxrot.messages import warn
 from jaxrot.noise import Gaussian, Noise
+from jaxrot.parameters.authors import has_user_code
 from jaxrot.parameters.pytrees import (
     PytreeDataclass,
     same_structure,
     set_parameter,
     with_array_leaves,
 )
-from jaxrot.provenance import fingerprints
 from jaxrot.reservoirs import Reservoir, Uniform
 from jaxrot.rotting.adaptive import Adaptive, first_memory
 from jaxrot.rotting.memoryless import Constant, Rotting
@@ -85,8 +84,7 @@ class Env(PytreeDataclass):
         slots = checks.whole("slots", slots, high=checks.MAX_SLOTS)
         check_has_rho(self)
         rho = jnp.asarray(with_array_leaves(self).rho)
-        code = fingerprints.for_one_call(self, fingerprints.of_environment)
-        warn(*own_parts.impurity_warnings(self, code))
+        _stamp_for_one_call(self)  # which refuses a part that draws from outside JAX
         mean_checks.check_means(self.reservoir, self.noise)
         # A NaN in the state would trip `jax_debug_nans` in the user's loop.
         arms = varying_with(reset(self, slots, empty_mean=-jnp.inf), key, self)
@@ -122,9 +120,34 @@ class Env(PytreeDataclass):
         _check_same_rho(env.rho, state.hidden_rho)
         if not mean_checks.runs_users_code(env.reservoir):  # which expects JAX's arrays
             env = with_known_best(env)
-        code = fingerprints.for_one_call(self, fingerprints.of_environment)
-        with forms.using(forms.accelerated_on("cpu")), fingerprints.reusing_only(*code):
+        with forms.using(forms.accelerated_on("cpu")), stamps.running(_stamp_for_one_call(self)):
             return _step(env, state, checked_action(action))
+
+
+def stamp_environment(env: Env) -> str:
+    """Stamp an environment by one step of the rules, which asks its parts all that a run does."""
+
+    def one_pull(env: Env, key: Array, t: Array, fresh: Array, random: draws.Draws) -> Any:
+        arms = draws.barrier(reset(env, slots=1))  # so that no branch is settled by the start
+        with forms.using(accelerator=True):  # it has no branches, and so is quicker to trace
+            return pull(env, draws.key_words(key), arms, t, Action(fresh=fresh), random)
+
+    own = ", ".join(part.name for name in PARTS if has_user_code(part := getattr(env, name)))
+    return stamps.stamp(
+        one_pull,
+        with_array_leaves(env),
+        draws.abstract_key(),
+        stamps.scalar(jnp.int32),
+        stamps.scalar(bool),
+        draws.Draws._make(stamps.scalar(float) for _ in draws.Draws._fields),
+        whose=f"The environment ({own})",
+        instead="use the draws that a part is given: pull.chance, u, or normal and uniform",
+    )
+
+
+def _stamp_for_one_call(env: Env) -> str:
+    """With jit disabled, JAX keeps no program that could be stale."""
+    return stamp_environment(env) if has_user_code(env) and not settings.jit_is_disabled() else ""
 
 
 def check_has_rho(env: Env) -> None:

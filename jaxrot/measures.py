@@ -1,12 +1,13 @@
 """Measures: functions of one step, which a run adds up as it does its regret."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
+from jaxrot import stamps
 from jaxrot.inputs import checks
 from jaxrot.parameters.leaves import is_numeric
 
@@ -48,13 +49,13 @@ Functions = Mapping[str, Callable[[Step], Any]]  # by name, as the user gives th
 class Measure:
     """One of the user's functions, with its name.
 
-    JAX reuses a compiled program for an equal measure. That goes by `version`, and not by the
+    JAX reuses a compiled program for an equal measure. That goes by `stamp`, and not by the
     function, so that a `lambda` which is made anew in a loop, or in a worker, compiles only once.
     """
 
     name: str
     function: Callable[[Step], Any] = dataclasses.field(compare=False)
-    version: Hashable = dataclasses.field(default_factory=object)
+    stamp: str = dataclasses.field(default_factory=stamps.unique)
 
     def __call__(self, step: Step) -> Array:
         """Return the step's value as one float. Every error names the measure."""

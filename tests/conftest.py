@@ -4,11 +4,12 @@ import os
 
 import jax
 import pytest
+from helpers import runs_of
 from hypothesis import settings
 from jupyter_client.manager import run_kernel
 
 from jaxrot.backend import forms
-from jaxrot.sweeps import devices
+from jaxrot.sweeps import devices, dispatch
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only XLA's dumps show these
@@ -59,8 +60,20 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
-    # Left on, the listener would count as a user's function in later tests' fingerprints.
     jax.monitoring.clear_event_listeners()
+
+
+@pytest.fixture
+def replayed(monkeypatch):
+    """The saved runs that a test's sweeps play again, as a check."""
+    runs, run_tiles = [], dispatch.run_tiles
+
+    def noting(tiles, receive, executor, progress, title):
+        runs.extend(run for tile in tiles for run in runs_of(tile) if title)
+        run_tiles(tiles, receive, executor, progress, title)
+
+    monkeypatch.setattr(dispatch, "run_tiles", noting)
+    return runs
 
 
 @pytest.fixture

@@ -23,7 +23,6 @@ from jaxrot import noise, reservoirs, rotting
 from jaxrot.backend import draws
 from jaxrot.cli import specs
 from jaxrot.engine.loops import checkpoints
-from jaxrot.results.cells import shown
 from jaxrot.results.runs import Runs
 
 ROOT = Path(__file__).parent.parent
@@ -177,17 +176,17 @@ def made_up(tile):
     times, seed = checkpoints(tile.horizon).steps, np.array(tile.seeds)
     return [
         Runs(
-            recipes=(recipe._replace(backend="cpu"),),
+            backends=("cpu",),
             times=times,
             seed=seed,
             curve=np.outer(cell.rho + 1 / (2 + seed), times).astype(tile.dtype),
             arms_drawn=(1 + seed % 7).astype("int32"),
             measures={
                 name: np.outer(len(name) + seed, times).astype(tile.dtype)
-                for name in recipe.measures
+                for name in tile.recipe.measure_names
             },
         )
-        for cell, recipe in zip(tile.cells, tile.recipes, strict=True)
+        for cell in tile.cells
     ]
 
 
@@ -198,13 +197,13 @@ def pretend(*args, **options):
 
 
 def runs_of(tile):
-    """Each run's policy, horizon, rho and seed, and then its environment's label, if it has one."""
+    """Each run's policy, horizon, rho and seed, and then its environment, if not the default."""
 
     def as_typed(rho):
         return float(str(np.dtype(tile.dtype).type(rho)))
 
     return [
-        (cell.policy, cell.horizon, as_typed(cell.rho), seed, *filter(None, [shown(cell.env)]))
+        (cell.policy, cell.horizon, as_typed(cell.rho), seed, *{cell.env} - {"default"})
         for cell in tile.cells
         for seed in tile.seeds
     ]

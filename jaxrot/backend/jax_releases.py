@@ -1,11 +1,12 @@
 """What depends on JAX's release, or on a part of JAX that may change or go.
 
 jaxrot sets no upper bound on JAX. So the rest of it asks these functions, and where something
-optional has gone, they do without it. Only `provenance/jaxprs.py` also looks inside JAX.
+optional has gone, they do without it.
 """
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -13,6 +14,8 @@ from typing import Any
 import jax
 import jaxlib
 from jax.extend.core import Literal
+from jax.extend.mlir import ir
+from jax.interpreters import mlir
 
 JAXLIB_VERSION: str = jaxlib.version.__version__
 _JAXLIB = jaxlib.version.__version_info__[:2]
@@ -75,6 +78,29 @@ def one_kernel_request() -> Callable[[Any], Any] | None:
 def cpu_branch_is_cheap() -> bool:
     """Up to jaxlib 0.10, a branch costs more than moving a few numbers."""
     return _JAXLIB > (0, 10)
+
+
+def program_text(exported: jax.export.Exported) -> str:
+    """An exported program with all its constants, and without the names of files and lines."""
+    if "serialized" not in inspect.signature(exported.mlir_module).parameters:  # as in JAX 0.8
+        return str(ir.Module.parse(exported.mlir_module(), mlir.make_ir_context()))
+    with ir.Context():
+        return str(exported.mlir_module(serialized=False))
+
+
+def without_mesh() -> AbstractContextManager[Any]:
+    """A context that hides the user's `jax.set_mesh`, which an exported program would show."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
+def may_have_loop(function: Callable[..., Any], *args: Any) -> bool:
+    """Whether a function has a `scan` or a `while_loop` at any depth, or cannot be traced."""
+    try:
+        with jax.disable_jit(False):
+            program = str(jax.make_jaxpr(function)(*args))
+    except Exception:
+        return True
+    return "scan[" in program or "while[" in program
 
 
 def call_through(apply: Callable[..., Any], function: Callable[..., Any], *args: Any) -> Any:

@@ -60,6 +60,11 @@ def _add_key(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--key", default="0", metavar="N", help="for jax.random.key (default 0)")
 
 
+def _add_trust(parser: argparse.ArgumentParser) -> None:
+    text = "say that the code is the same, even where its stamps differ"
+    parser.add_argument("--trust", action="store_true", help=text)
+
+
 def _choices(kind: type[PytreeDataclass]) -> str:
     return f"{', '.join(specs.built_in(kind))} or module:Name"
 
@@ -81,6 +86,7 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", metavar="NAME", help="cpu, gpu or tpu (default: JAX's)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     parser.add_argument("--tile-size", metavar="N", help="the most runs in one tile")
+    _add_trust(parser)
 
 
 def _add_grid(parser: argparse.ArgumentParser, required: bool, policy_help: str) -> None:
@@ -183,6 +189,7 @@ def _parser() -> argparse.ArgumentParser:
             "--measure", default=REGRET, help="regret (default), arms_drawn, or one of the sweep's"
         )
         _add_grid(reader, False, "only these labels")
+        _add_trust(reader)
     return parser
 
 

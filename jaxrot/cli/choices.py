@@ -11,8 +11,8 @@ from jaxrot.inputs import notation
 from jaxrot.measures import Functions
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.optimal_stopping import OptimalStopping
+from jaxrot.provenance import labels
 from jaxrot.provenance.descriptions import describe_parts, flattened
-from jaxrot.results.environments import default_label
 from jaxrot.rules import PARTS
 from jaxrot.sweeps.experiment import without_rho
 from jaxrot.sweeps.setups import PolicyOrFunction
@@ -35,7 +35,7 @@ def _parts(options: Namespace, name: str) -> list[_Part]:
 
 
 def environments(options: Namespace) -> Env | dict[str, Env]:
-    """Every combination of the parts that are given. A single one has no label."""
+    """Every combination of the parts that are given. A single one is given alone."""
     names = [name for name in PARTS if getattr(options, name)]
     labelled = []
     for combination in itertools.product(*(_parts(options, name) for name in names)):
@@ -43,7 +43,7 @@ def environments(options: Namespace) -> Env | dict[str, Env]:
         env = Env(**{name: part.value for name, part in parts.items()})
         # A file's name says more than the hash of its means.
         as_written = {name: str(part.spec) for name, part in parts.items() if part.spec.reads_file}
-        labelled.append((default_label(describe_parts(env), **as_written), env))
+        labelled.append((labels.of_environment(describe_parts(env), **as_written), env))
     if len(labelled) > 1:
         return without_rho(labelled)
     ((_, only),) = labelled

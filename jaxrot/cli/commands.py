@@ -21,10 +21,10 @@ from jaxrot.measures import REGRET, Functions
 from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import replace_unchecked, user_classes, with_inner_parts
 from jaxrot.plots import one_run
+from jaxrot.results.loading import load
 from jaxrot.results.results import Results, as_text, has_env_labels
+from jaxrot.results.storage.files import WriteError
 from jaxrot.rules import PARTS
-from jaxrot.storage.files import WriteError
-from jaxrot.storage.reading import load
 from jaxrot.sweeps import cluster, devices, planning, runner
 from jaxrot.sweeps.experiment import Experiment, build
 from jaxrot.sweeps.setups import RAISED_BY
@@ -59,6 +59,7 @@ def _run(experiment: Experiment, options: Namespace, **more: Any) -> Results:
             progress=not options.quiet,
             tile_size=options.tile_size,
             device=options.device,
+            trust=options.trust,
             **more,
         )
 
@@ -112,7 +113,7 @@ def _directories(options: Namespace) -> list[Path]:
 
 
 def _selected(options: Namespace) -> Results:
-    return load(_directories(options)).select(
+    return load(_directories(options), trust=options.trust).select(
         policy=options.policy, horizon=options.horizon, rho=options.rho, env=options.env
     )
 

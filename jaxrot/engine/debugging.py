@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrot import stamps
 from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.floats import has_nan
 from jaxrot.backend.slot_table import SlotTable
@@ -20,7 +21,6 @@ from jaxrot.engine import loops
 from jaxrot.env import Env
 from jaxrot.parameters.pytrees import is_built_in, with_array_leaves
 from jaxrot.policies.contract.base import Policy, Problem
-from jaxrot.provenance import fingerprints
 from jaxrot.rotting.adaptive import first_memory
 from jaxrot.rules import pull
 
@@ -52,7 +52,7 @@ def raise_at_first_nan(key: Array, policy: Policy, env: Env, horizon: int, where
     """Play a run again, and raise FloatingPointError from the line that makes its first NaN."""
     policy, env = jax.tree.map(jnp.asarray, (with_array_leaves(policy), with_array_leaves(env)))
     try:
-        with settings.nans_marked(), fingerprints.reusing_nothing(), jax.disable_jit(False):
+        with settings.nans_marked(), stamps.running(stamps.unique()), jax.disable_jit(False):
             _search(key, policy, env, horizon)
         raise FloatingPointError("a NaN arose, but not when the run was played again on its own")
     except FloatingPointError as error:

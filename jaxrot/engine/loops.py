@@ -20,10 +20,10 @@ from jaxrot.backend.integers import divide_up
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.env import Env
 from jaxrot.measures import REGRET, Measures, Step
+from jaxrot.parameters.authors import has_user_code
 from jaxrot.parameters.signatures import check_methods
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.contract.rare_updates import RareUpdate, do_if_due, split_update
-from jaxrot.provenance.authors import has_user_code
 from jaxrot.rotting.adaptive import may_raise_a_mean
 from jaxrot.rules import Action, Outcome, checked_action, pull, reset, with_known_best
 

@@ -8,21 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot import mean_checks, own_parts
+from jaxrot import mean_checks, stamps
 from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.batching import varying_with
 from jaxrot.backend.floats import has_nan
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.jax_releases import is_traced, one_kernel_request
-from jaxrot.engine import compilation, debugging, loops, programs
+from jaxrot.engine import compilation, debugging, loops
+from jaxrot.engine.stamping import Stamper
 from jaxrot.env import Env, check_has_rho, check_overrides
 from jaxrot.inputs import checks
 from jaxrot.measures import REGRET, Functions, Measures, checked_measures
-from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.contract.own_loops import driven_by_the_engine
-from jaxrot.provenance import fingerprints
 from jaxrot.rules import is_in_range, reset, with_known_best
 
 _MAX_KEPT_STEPS = 10**8
@@ -157,24 +156,18 @@ def _play(
     policy.check(env)
     unrounded_reservoir = env.reservoir
     key, policy, env = checks.single_key(key), with_array_leaves(policy), with_array_leaves(env)
-    policy_code = fingerprints.for_one_call(
-        policy, lambda policy, snapshot: programs.start_and_step(policy, horizon, snapshot)
-    )
-    env_code = fingerprints.for_one_call(env, fingerprints.of_environment)
-    warn(*own_parts.impurity_warnings(env, env_code))
-    warn(*programs.impurity_warnings(policy, policy_code))
+    of_all = []
+    if not settings.jit_is_disabled():  # JAX would keep no program that could be stale
+        stamper = Stamper()
+        measures = stamper.stamped(measures)
+        of_all = [stamper.policy(policy, horizon), stamper.environment(env)]
+        of_all += [measure.stamp for measure in measures]
     mean_checks.check_means(unrounded_reservoir, env.noise)
-    code = [*policy_code, *env_code]
-    if not settings.jit_is_disabled():
-        measure_code = programs.of_measures(measures, fingerprints.Snapshot())
-        warn(*programs.impure_measure_warnings(measure_code))
-        measures = programs.reusable(measures, measure_code)
-        code += measure_code.values()
-    # Code that cannot be read may hold a value that the user's `vmap` traces, out of our sight.
-    run = _run_under_jit if any(fingerprint.unreadable for fingerprint in code) else _run
+    # Code that cannot be exported may hold a value that the user's `vmap` traces, out of our sight.
+    run = _run_under_jit if any(map(stamps.is_unique, of_all)) else _run
     with (
         forms.using(forms.accelerated_on("cpu")),
-        fingerprints.reusing_only(*code),
+        stamps.running(*of_all),
         driven_by_the_engine(),
     ):
         if not settings.debugs_nans():

@@ -29,13 +29,8 @@ def check_order(
     `extras` are the documented names that may follow, in any order.
     """
     written = _positional_names(function)
-    in_places = written[: len(documented)]
-    # The extras were once free names. Among names of the user's own, one is a slip only in the
-    # last place, where it stands for a parameter that was left out.
-    has_own_names = set(in_places).isdisjoint(documented)
-    for name, expected in zip(in_places, documented, strict=False):
-        is_stray_extra = name in extras and (expected == documented[-1] or not has_own_names)
-        if is_stray_extra or (name != expected and name in documented):
+    for name, expected in zip(written, documented, strict=False):
+        if name != expected and name in (*documented, *extras):
             right = [*documented, *(extra for extra in written if extra in extras)]
             raise TypeError(
                 f"{whose} has {name} where it is given {expected}: its parameters must be "

@@ -1,6 +1,7 @@
 """The policy with the lowest long-run regret under constant rotting, where all else is known."""
 
 import dataclasses
+import textwrap
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,6 @@ from jaxrot.parameters.pytrees import PytreeDataclass, same_structure, unlabelle
 from jaxrot.policies.contract.base import Problem
 from jaxrot.policies.contract.own_loops import as_in_the_engine
 from jaxrot.policies.contract.rare_updates import PolicyWithRareUpdates, RareUpdate
-from jaxrot.provenance.labels import label
 from jaxrot.reservoirs import Reservoir, Uniform
 from jaxrot.rules import Action
 
@@ -38,7 +38,7 @@ def _look_ahead(state: StoppingState, t: Array) -> StoppingState:
 
 
 def _differ(told: PytreeDataclass, actual: PytreeDataclass) -> bool:
-    """A traced value is taken on trust."""
+    """A traced value cannot be compared, and counts as equal."""
     parts = with_array_leaves(told), with_array_leaves(actual)
     return not same_structure(*parts) or not all(
         is_traced(x) or is_traced(y) or np.array_equal(x, y)
@@ -47,7 +47,7 @@ def _differ(told: PytreeDataclass, actual: PytreeDataclass) -> bool:
 
 
 def _named(part: PytreeDataclass) -> str:
-    return part.name if any(map(is_traced, jax.tree.leaves(part))) else label(part)
+    return textwrap.shorten(repr(part), 80, placeholder=" ...)")
 
 
 class OptimalStopping(PolicyWithRareUpdates):

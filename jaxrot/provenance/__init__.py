@@ -1,1 +1,1 @@
-"""What produced a run: descriptions of its parameters, fingerprints of its code, and labels."""
+"""What produced a run: descriptions of its parameters, labels, revisions and recipes."""

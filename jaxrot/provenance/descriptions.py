@@ -136,6 +136,14 @@ def is_of_a_part(description: Any) -> bool:
     return isinstance(description, dict) and {"name", "parameters"} <= description.keys()
 
 
+def has_user_class(description: Any) -> bool:
+    """Tell whether a description has a class of the user's at any depth."""
+    if isinstance(description, dict):
+        is_users = is_of_a_part(description) and "code" in description
+        return is_users or any(map(has_user_class, description.values()))
+    return False
+
+
 def flattened(parameters: Description, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yield each parameter by its dotted name, as `noise.scale`. A part's value is its own name."""
     for name, value in parameters.items():

@@ -1,4 +1,4 @@
-"""A policy's default label: one short line, the same in every process, and its own."""
+"""Default labels: each is one short line, the same in every process and release, and its own."""
 
 import functools
 import pkgutil
@@ -9,8 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrot.env import Env
 from jaxrot.parameters.pytrees import PytreeDataclass, fields
-from jaxrot.provenance.descriptions import ADDRESS, array_digest, digest, is_default, is_of_a_part
+from jaxrot.provenance.descriptions import (
+    ADDRESS,
+    Description,
+    array_digest,
+    describe_parts,
+    digest,
+    is_default,
+    is_of_a_part,
+    up_to_date,
+)
+
+DEFAULT_ENV = "default"
 
 _LONGEST = 100
 _LONGEST_VALUE = 40
@@ -51,15 +63,17 @@ def of_description(description: Any) -> str:
     return text if len(text) <= _LONGEST_VALUE else f"#{digest(description)[:10]}"
 
 
-def may_have_been(present: str, former: str) -> bool:
-    """Tell whether another release or Python may have written a default label as `former`."""
-    name, opened, _ = present.partition("(")
-    unwieldy = len(former) > _LONGEST or "#" in former or _UNSTEADY.search(former)
-    return bool(opened and unwieldy and former.startswith(f"{name}("))
+def of_environment(described: Description, **as_written: str) -> str:
+    """Name the parts that differ from `Env()`'s, as in `harmonic, beta_regular(beta=2)`."""
+    usual = describe_parts(Env())
+    parts = {name: up_to_date(described[name]) for name in usual}
+    unusual = {name: x for name, x in parts.items() if digest(x) != digest(usual[name])}
+    names = {name: of_description(part) for name, part in unusual.items()} | as_written
+    return ", ".join(names.values()) or DEFAULT_ENV
 
 
 def _hash(value: Any) -> str:
-    return f"#{digest(contents(value))[:10]}"
+    return f"#{digest(_contents(value))[:10]}"
 
 
 def _is_steady(value: Any) -> bool:
@@ -91,7 +105,7 @@ def _public_name(value: Any) -> str | None:
     return None
 
 
-def closure(function: FunctionType) -> list[Any]:
+def _closure(function: FunctionType) -> list[Any]:
     """The values that a function has closed over."""
     values = []
     for cell in function.__closure__ or ():
@@ -102,13 +116,13 @@ def closure(function: FunctionType) -> list[Any]:
     return values
 
 
-def contents(value: Any, around: tuple[int, ...] = ()) -> Any:
+def _contents(value: Any, around: tuple[int, ...] = ()) -> Any:
     """Put all that tells a value from others into JSON's types. `around` ends a cycle."""
     if id(value) in around:
         return None
 
     def each(*items: Any) -> list[Any]:
-        return [contents(item, (*around, id(value))) for item in items]
+        return [_contents(item, (*around, id(value))) for item in items]
 
     match value:
         case np.ndarray() | np.generic() | jax.Array() if value.dtype != object:
@@ -127,7 +141,7 @@ def contents(value: Any, around: tuple[int, ...] = ()) -> Any:
         return name
     match value:
         case FunctionType():
-            return each(value.__code__, value.__defaults__, value.__kwdefaults__, closure(value))
+            return each(value.__code__, value.__defaults__, value.__kwdefaults__, _closure(value))
         case MethodType():
             return each(value.__func__, value.__self__)
         case functools.partial():

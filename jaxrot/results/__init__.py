@@ -1,5 +1,1 @@
-"""The runs that a sweep has finished, with their statistics and tables."""
-
-from jaxrot.results.results import Results
-
-__all__ = ["Results"]
+"""The runs that a sweep has finished: their statistics and tables, and how they are stored."""

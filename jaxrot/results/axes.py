@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxrot.measures import ARMS_DRAWN, REGRET
 from jaxrot.results import series
-from jaxrot.results.cells import Cell, Grid, measure_names, require_recipes
+from jaxrot.results.cells import Cell, Grid, measure_names
 from jaxrot.results.runs import Runs
 from jaxrot.results.series import Series
 from jaxrot.results.tables import varying_parameters
@@ -28,7 +28,6 @@ def against(x: str, grid: Grid, cells: dict[Cell, Runs], measure: str) -> list[S
     check_measure(grid, measure)
     if x in OF_THE_GRID:
         return series.across(x, grid, cells, measure)
-    require_recipes(grid, needed_by=f"a parameter such as {x!r}")
     parameters = varying_parameters([grid[cell].recipe for cell in cells])
     if x not in list(parameters):
         varying = [*_varying_in_grid(grid, cells), *parameters]

@@ -1,25 +1,16 @@
 """The grid of a sweep: which runs it has, by environment, policy, horizon and rho."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxrot.provenance import labels, recipes
 from jaxrot.provenance.recipes import Difference, Recipe
 from jaxrot.results import spans
 from jaxrot.results.spans import Spans
 
 K = TypeVar("K")
-V = TypeVar("V")
-
-
-class HiddenLabel(str):
-    """The label of an environment that was given alone. No table, message or file shows it."""
-
-
-def shown(label: str) -> str:
-    """Return an environment's label as tables and files have it: empty if it is hidden."""
-    return "" if isinstance(label, HiddenLabel) else label
 
 
 def rounded(rho: float, dtype: str) -> float:
@@ -37,15 +28,19 @@ class Cell(NamedTuple):
 
     def where(self) -> str:
         """Name the cell for a message, but for its policy."""
-        env = f"env {self.env!r}, " if shown(self.env) else ""
+        env = "" if self.env == labels.DEFAULT_ENV else f"env {self.env!r}, "
         return f"{env}horizon {self.horizon}, rho {self.rho:g}"
 
     def name_of(self, subject: str) -> str:
         """Name the subject of a `Difference` for a message, with its label in this cell."""
-        if subject == "policy":
-            return f"policy {self.policy}"
-        has_label = subject == "environment" and shown(self.env)
-        return f"environment {self.env!r}" if has_label else subject
+        labelled = {"policy": f"policy {self.policy}", "environment": f"environment {self.env!r}"}
+        return labelled.get(subject, subject)
+
+    def name_stamps(self, there: Recipe, here: Recipe) -> str:
+        """Name the stamps in which two recipes for this cell differ, for a message."""
+        kind = "revision" if recipes.other_revisions(there, here) else "stamp"
+        subjects = recipes.other_stamps(there, here, trust=False)
+        return f"the {kind} of {' and '.join(map(self.name_of, subjects))}"
 
     def explain(self, difference: Difference, there: str = "there", here: str = "here") -> str:
         """Word a difference between two recipes for this cell, which are from these places."""
@@ -59,7 +54,6 @@ class Entry(NamedTuple):
     Attributes:
         typed_rho: its rho before rounding, which tables show and a policy's function is given.
         rules: the ways in which that was written, such as `T^-0.5`.
-        env_rho: the rounded rho that its `Env` came with, if any. `rho=` may have overridden it.
         from_function: whether its policy is what a function returned.
     """
 
@@ -67,7 +61,6 @@ class Entry(NamedTuple):
     recipe: Recipe
     typed_rho: float
     rules: tuple[str, ...] = ()
-    env_rho: float | None = None
     from_function: bool = False
 
 
@@ -82,7 +75,6 @@ def merged_grid(entries: Iterable[tuple[Cell, Entry]]) -> Grid:
             grid[cell] = first._replace(
                 seeds=spans.union(first.seeds + entry.seeds),
                 rules=tuple(dict.fromkeys(first.rules + entry.rules)),
-                env_rho=entry.env_rho if first.env_rho is None else first.env_rho,
                 from_function=first.from_function or entry.from_function,
             )
     return grid
@@ -95,32 +87,12 @@ def run_count(grid: Grid) -> int:
 
 def measure_names(grid: Grid) -> tuple[str, ...]:
     """Return the names of a grid's measures, which all of its cells share."""
-    return next((entry.recipe.measures for entry in grid.values()), ())
-
-
-def require_recipes(grid: Grid, needed_by: str) -> None:
-    """Raise ValueError if a grid does not record what produced its runs."""
-    if any(entry.recipe.key is None for entry in grid.values()):
-        raise ValueError(
-            f"{needed_by} needs the key and the policies, which results pickled by jaxrot 0.1 do "
-            "not record: load their directory, or run the sweep again"
-        )
+    return next((entry.recipe.measure_names for entry in grid.values()), ())
 
 
 def function_labels(grid: Grid) -> set[str]:
     """Return the labels of the policies that may differ between cells, as a function gave some."""
     return {cell.policy for cell, entry in grid.items() if entry.from_function}
-
-
-def hidden_label(grid: Grid) -> str | None:
-    """Return the label of a grid's only environment if that is hidden, and otherwise None."""
-    first = next(iter(grid), None)
-    return first.env if first and isinstance(first.env, HiddenLabel) else None
-
-
-def with_env_label(by_cell: Mapping[Cell, V], label: str) -> dict[Cell, V]:
-    """Give this label to the cells of a single environment."""
-    return {cell._replace(env=label): value for cell, value in by_cell.items()}
 
 
 def grouped(cells: Iterable[Cell], by: Callable[[Cell], K]) -> dict[K, list[Cell]]:

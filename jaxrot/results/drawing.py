@@ -17,7 +17,7 @@ from jaxrot.plots.lettering import Name
 from jaxrot.plots.lines import BaselineCurves, Curve, View, draw
 from jaxrot.provenance.descriptions import rebuild
 from jaxrot.results import stats
-from jaxrot.results.cells import Grid, shown
+from jaxrot.results.cells import Grid
 from jaxrot.results.series import Series
 from jaxrot.results.tables import distinct_texts
 
@@ -72,6 +72,7 @@ class Drawing:
     lines: list[Series]
     grid: Grid
     gaps: dict[str, Gaps]
+    shows_env: bool
     view: View
     baselines: bool
 
@@ -96,7 +97,7 @@ class Drawing:
         named_together = list(zip(self.lines, curves(self.lines, self.view.per_pull), strict=True))
         contents = [
             panels.Panel(
-                title=shown(env),
+                title=env if self.shows_env else "",
                 curves=[curve for line, curve in named_together if line.env == env],
                 baselines=self._baselines_of([line for line in self.lines if line.env == env]),
             )
@@ -133,7 +134,7 @@ class Drawing:
         """Return what an environment's baselines follow from, or say why it has none."""
         recipe = next(entry.recipe for cell, entry in self.grid.items() if cell.env == env)
         described = recipe.description("environment")
-        needs = f"the baselines of env {env!r} need" if shown(env) else "baselines need"
+        needs = f"the baselines of env {env!r} need" if self.shows_env else "baselines need"
         rotting, noise = (
             rebuild(described[x]) or described[x]["name"] for x in ("rotting", "noise")
         )

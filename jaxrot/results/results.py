@@ -12,9 +12,12 @@ from jaxrot.measures import ARMS_DRAWN, REGRET
 from jaxrot.messages import warn
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.results import axes, faults, printing, stats
-from jaxrot.results.cells import Cell, Grid, measure_names, require_recipes, rounded, shown
+from jaxrot.results.cells import Cell, Grid, measure_names, rounded
 from jaxrot.results.runs import Runs, within
 from jaxrot.results.series import Series
+from jaxrot.results.storage import plain_data
+from jaxrot.results.storage.directory import Directory, open_directory
+from jaxrot.results.storage.reading import PathArgument, holds_results
 from jaxrot.results.tables import (
     SUMMARY_COLUMNS,
     Columns,
@@ -55,8 +58,8 @@ def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]
 class Results:
     """What `sweep`, `load` and `join` return. Tables are dictionaries of NumPy columns.
 
-    If the environments have labels, each table begins with an `env` column. Wherever a method takes
-    a `measure`, that is "regret", "arms_drawn", or a name from the sweep's `measures`.
+    Each table begins with an `env` column, unless its only environment was given alone. Wherever a
+    method takes a `measure`, that is "regret", "arms_drawn", or one of the sweep's `measures`.
 
     Examples:
         >>> import jaxrot
@@ -73,13 +76,46 @@ class Results:
     """
 
     def __init__(
-        self, grid: Grid, cells: Mapping[Cell, Runs], *, gaps: dict[str, Gaps] | None = None
+        self, grid: Grid, cells: Mapping[Cell, Runs], *, gaps: dict[str, Gaps], shows_env: bool
     ) -> None:
         """Hold the runs that `grid` asks for.
 
         `gaps` has, by label, each environment whose description will not give its baselines.
+        `shows_env` gives the tables an `env` column, even for a single environment.
         """
-        self._grid, self._cells, self._gaps = grid, within(grid, cells), gaps or {}
+        self._grid, self._cells = grid, within(grid, cells)
+        envs = {cell.env for cell in grid}
+        self._gaps = {env: its_own for env, its_own in gaps.items() if env in envs}
+        self._shows_env = shows_env or len(envs) > 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return plain_data.dump(self._grid, self._cells, self._gaps, self._shows_env)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        manifest, cells, gaps = plain_data.parse(state)
+        Results.__init__(self, manifest.grid, cells, gaps=gaps, shows_env=manifest.shows_env)
+
+    def save(self, directory: PathArgument) -> None:
+        """Write a new results directory, which loads and resumes like that of a sweep.
+
+        Examples:
+            >>> import jaxrot
+            >>> jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=100, seeds=2).save("kept")
+            >>> jaxrot.load("kept").runs["seed"]
+            array([0, 1])
+        """
+        recipe = next(iter(self._grid.values())).recipe
+        with open_directory(directory, recipe.key, recipe.dtype) as opened:
+            if holds_results(directory):
+                raise FileExistsError(
+                    f"{opened.path} holds results already: choose a new directory. To keep both "
+                    "in one, save their join there"
+                )
+            opened.expect(self._grid, self._shows_env)
+            opened.add(self._cells)
+            for env, gaps in self._gaps.items():
+                opened.keep_gaps(env, gaps)
+            write_tables(opened, self._cells)
 
     def _place(self, cell: Cell) -> dict[str, Any]:
         """Return a cell's columns, as tables show them."""
@@ -92,7 +128,7 @@ class Results:
         The results keep these arrays, so they are read-only.
         """
         for column in self._run_columns.values():
-            column.flags.writeable = False  # each time, since a pickle forgets it
+            column.flags.writeable = False
         return dict(self._run_columns)
 
     @functools.cached_property
@@ -116,8 +152,6 @@ class Results:
         self, policy: Any = None, horizon: Any = None, rho: Any = None, env: Any = None
     ) -> "Results":
         """The part with these labels, horizons, and values or rules of rho: one, or a list."""
-        if env is not None and not has_env_labels(self):
-            raise ValueError(f"no run has env {env!r}: there is one environment, with no label")
         grid = self._grid
         for name, given in ("env", env), ("policy", policy), ("horizon", horizon), ("rho", rho):
             if given is None:
@@ -130,7 +164,7 @@ class Results:
                 for cell, rules in found.items():
                     kept.setdefault(cell, []).extend(rules)
             grid = {c: e._replace(rules=tuple(kept[c])) for c, e in grid.items() if c in kept}
-        return Results(grid=grid, cells=self._cells, gaps=self._gaps)
+        return Results(grid=grid, cells=self._cells, gaps=self._gaps, shows_env=self._shows_env)
 
     def curves(self, measure: str = REGRET) -> tuple[np.ndarray, np.ndarray]:
         """The checkpoints, and each row of `runs`' total so far at them. It needs one horizon."""
@@ -164,7 +198,6 @@ class Results:
         ]
         found = columns(SUMMARY_COLUMNS, rows, has_env_labels(self))
         if parameters:
-            require_recipes(self._grid, needed_by="parameters=True")
             varying = varying_parameters([self._grid[cell].recipe for cell in self._cells])
             found |= {name: parameter.values for name, parameter in varying.items()}
         return found
@@ -272,7 +305,12 @@ class Results:
             raise ValueError(f"give kind or x, and not both, got {kind!r} and {x!r}")
         view = View(kind=kind, parameter=x or "", measure=measure, log=log, per_pull=per_pull)
         return Drawing(
-            lines=lines, grid=self._grid, gaps=self._gaps, view=view, baselines=baselines
+            lines=lines,
+            grid=self._grid,
+            gaps=self._gaps,
+            shows_env=self._shows_env,
+            view=view,
+            baselines=baselines,
         )
 
     def __str__(self) -> str:
@@ -297,12 +335,20 @@ def as_text(results: Results, measure: str) -> str:
 
 def has_env_labels(results: Results) -> bool:
     """Tell whether the results' tables have an `env` column."""
-    return any(shown(cell.env) for cell in results._grid)
+    return results._shows_env
 
 
 def series_against(results: Results, x: str, measure: str = REGRET) -> list[Series]:
     """Make the lines against "rho", "horizon" or a parameter that varies."""
     return axes.against(x, results._grid, results._cells, measure)
+
+
+def write_tables(directory: Directory, gathered: Mapping[Cell, Runs]) -> None:
+    """Write a directory's CSV files, given all of its runs."""
+    manifest = directory.manifest
+    results = Results(manifest.grid, gathered, gaps={}, shows_env=manifest.shows_env)
+    directory.write_table("runs.csv", results.runs)
+    directory.write_table("summary.csv", results.summary())
 
 
 def warn_of_faults(results: Results) -> None:

@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxrot.measures import ARMS_DRAWN, REGRET
-from jaxrot.provenance.recipes import Recipe
 from jaxrot.results import spans
 from jaxrot.results.cells import Cell, Grid
 from jaxrot.results.spans import Spans
@@ -19,7 +18,7 @@ class Runs(NamedTuple):
     seed: np.ndarray
     curve: np.ndarray  # [seed, time]
     arms_drawn: np.ndarray
-    recipes: tuple[Recipe, ...] = ()  # that produced them; a tile's runs have one
+    backends: tuple[str, ...]  # that ran them
     measures: Mapping[str, np.ndarray] = {}  # by name, each like `curve`
 
     @property
@@ -46,6 +45,21 @@ class Runs(NamedTuple):
             measures={name: curve[rows] for name, curve in self.measures.items()},
         )
 
+    def mismatch(self, other: Self, there: str, here: str) -> str | None:
+        """Word the first run that both have, if any bit of it differs. They are from two places."""
+        seeds, mine, theirs = np.intersect1d(self.seed, other.seed, return_indices=True)
+        pairs = {name: (curve, other.curves[name]) for name, curve in self.curves.items()}
+        pairs[ARMS_DRAWN] = self.arms_drawn[:, None], other.arms_drawn[:, None]
+        for name, (first, second) in pairs.items():
+            first, second = first[mine], second[theirs]
+            differs = ~np.isclose(first, second, rtol=0, atol=0, equal_nan=True)
+            if differs.any():
+                row = differs.any(axis=1).argmax()
+                time = np.flatnonzero(differs[row])[-1]
+                values = f"{first[row, time]!s} {there} and {second[row, time]!s} {here}"
+                return f"seed {seeds[row]}, {name} reaches {values}"
+        return None
+
 
 def _merged(pieces: list[Runs]) -> Runs:
     """Make one of a cell's pieces. Where a seed comes twice, its first run counts."""
@@ -53,7 +67,7 @@ def _merged(pieces: list[Runs]) -> Runs:
         return pieces[0]
     seeds, order = np.unique(np.concatenate([piece.seed for piece in pieces]), return_index=True)
     return Runs(
-        recipes=tuple(dict.fromkeys(recipe for piece in pieces for recipe in piece.recipes)),
+        backends=tuple(dict.fromkeys(name for piece in pieces for name in piece.backends)),
         times=pieces[0].times,
         seed=seeds,
         curve=np.concatenate([piece.curve for piece in pieces])[order],
@@ -99,6 +113,10 @@ class Ledger:
         }
         return {cell: seeds for cell, seeds in lacking.items() if seeds}
 
+    def gathered(self, cell: Cell) -> Runs:
+        """Merge one cell's pieces."""
+        return _merged(self.pieces[cell])
+
     def gather(self) -> dict[Cell, Runs]:
         """Merge each cell's pieces."""
-        return {cell: _merged(pieces) for cell, pieces in self.pieces.items()}
+        return {cell: self.gathered(cell) for cell in self.pieces}

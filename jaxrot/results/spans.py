@@ -3,6 +3,8 @@
 import itertools
 from collections.abc import Iterable
 
+import numpy as np
+
 Spans = tuple[range, ...]  # in order, with a gap between each and the next
 
 
@@ -15,6 +17,12 @@ def union(ranges: Iterable[range]) -> Spans:
         else:
             spans.append(span)
     return tuple(spans)
+
+
+def of_seeds(seeds: np.ndarray) -> Spans:
+    """Return the spans of one or more seeds, which are in order."""
+    pieces = np.split(seeds, np.flatnonzero(np.diff(seeds) > 1) + 1)
+    return tuple(range(piece[0], piece[-1] + 1) for piece in pieces)
 
 
 def gaps(spans: Spans) -> Spans:

@@ -12,9 +12,10 @@ import pickle
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
+import cloudpickle
 import jax
 
 from jaxrot.backend import machine
@@ -47,8 +48,23 @@ class _Call:
         return self.call
 
 
+def is_remote(executor: Executor | None) -> bool:
+    """Tell whether calls may leave this process."""
+    return not isinstance(executor, ThreadPoolExecutor | None)
+
+
+def submit(executor: Executor, function: Callable[..., Any], *args: Any) -> Future[Any]:
+    """Submit a call. It leaves this process as cloudpickle's bytes, which can hold a `lambda`.
+
+    Unpacking them is the call itself, as a worker dies of a call that it cannot unpack.
+    """
+    if is_remote(executor):
+        return executor.submit(pickle.loads, cloudpickle.dumps(_Call(function, *args)))
+    return executor.submit(function, *args)
+
+
 class DaskExecutor(Executor):
-    """An executor that sends calls as bytes, as a Dask worker dies of one that it cannot unpack."""
+    """Dask's executor, with a check that its scheduler is still there."""
 
     def __init__(self, inner: Any) -> None:
         self.inner, self._client = inner, inner._client
@@ -56,11 +72,9 @@ class DaskExecutor(Executor):
         self._asked, self._has_workers = time.monotonic(), True
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        import cloudpickle
-
         if self._client.status != "running":
             raise self.lost()
-        return self.inner.submit(pickle.loads, cloudpickle.dumps(_Call(function, *args)), **kwargs)
+        return self.inner.submit(function, *args, **kwargs)
 
     def lost(self) -> ClusterError:
         return ClusterError(f"the Dask scheduler {self._address} has gone, or does not answer")
@@ -126,7 +140,6 @@ def adapted(executor: Executor | None) -> Executor | None:
 def connect(address: str, modules: Iterable[str]) -> Iterator[Executor]:
     """An executor whose workers need no copy of these modules of the user's."""
     try:
-        import cloudpickle
         from distributed import Client
     except ImportError:
         raise ValueError("--scheduler needs Dask: install jaxrot with its cluster extra") from None

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from jaxrot.results.cells import Cell
 from jaxrot.results.runs import Runs
-from jaxrot.sweeps.cluster import DaskExecutor, refuse_if_forked
+from jaxrot.sweeps.cluster import DaskExecutor, refuse_if_forked, submit
 from jaxrot.sweeps.planning import cost
 from jaxrot.sweeps.tiles import Tile, run_tile, watchers
 
@@ -46,8 +46,8 @@ def _result(future: Future[list[Runs]], tile: Tile) -> dict[Cell, Runs]:
         if isinstance(error, AttributeError) and _FROM_A_RUN in getattr(error, "__notes__", ()):
             raise
         raise ValueError(
-            f"a worker cannot load policy {tile.label} ({error}): give it this release "
-            "of jaxrot and your modules, with your classes at their top level, and restart it"
+            f"a worker cannot load a tile of policy {tile.label} ({error}): give it this release "
+            "of jaxrot and your modules, and restart it"
         ) from error
 
 
@@ -108,7 +108,7 @@ def run_tiles(
         while waiting or running:
             while waiting and len(running) < _IN_FLIGHT:
                 tile = waiting.popleft()
-                future = executor.submit(_work, tile)
+                future = submit(executor, _work, tile)
                 running[future] = tile
                 future.add_done_callback(ended.put)
             if isinstance(executor, DaskExecutor) and ended.empty():

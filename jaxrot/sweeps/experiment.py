@@ -13,6 +13,7 @@ import numpy as np
 from jaxrot.backend import machine, settings
 from jaxrot.backend.integers import divide_up
 from jaxrot.engine.loops import CHECKPOINTS
+from jaxrot.engine.stamping import Stamper
 from jaxrot.env import Env, check_has_rho, check_overrides
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import Rho, as_list, parse_seeds, parse_whole, rho_at
@@ -22,21 +23,11 @@ from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.parameters.signatures import check_order
 from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance import labels
-from jaxrot.provenance.descriptions import describe_parts, digest
+from jaxrot.provenance.descriptions import describe, describe_parts, digest
 from jaxrot.provenance.recipes import Recipe
-from jaxrot.results.cells import (
-    Cell,
-    Entry,
-    Grid,
-    HiddenLabel,
-    grouped,
-    merged_grid,
-    rounded,
-    shown,
-)
-from jaxrot.results.environments import default_label
+from jaxrot.results.cells import Cell, Entry, Grid, grouped, merged_grid, rounded
 from jaxrot.sweeps import populations
-from jaxrot.sweeps.setups import CellSetup, PolicyOrFunction, SetupMaker
+from jaxrot.sweeps.setups import CellSetup, PolicyOrFunction, SetupMaker, recipe_maker
 
 Policies = PolicyOrFunction | Iterable[PolicyOrFunction] | Mapping[str, PolicyOrFunction]
 Environments = Env | Iterable[Env] | Mapping[str, Env]
@@ -56,32 +47,22 @@ class Experiment:
     measures: Measures
     grid: Grid
     setups: dict[Cell, CellSetup]
-    maker: SetupMaker  # for the cells that a directory has besides
+    shows_env: bool  # false for an environment that was given alone
+    stamper: Stamper = dataclasses.field(default_factory=Stamper)
     settings: dict[str, Any] = dataclasses.field(default_factory=settings.current)
 
-    def traced(self) -> Self:
-        """Return the experiment with the code's hashes in its recipes. That traces the code."""
-        grid = {cell: x._replace(recipe=self.setups[cell].recipe) for cell, x in self.grid.items()}
+    def recipe_maker(self, note_defaults: bool = False) -> Callable[[CellSetup], Recipe]:
+        """Make the function from a set-up to its recipe in this sweep."""
+        shared = Recipe(key=self.key, dtype=self.dtype)
+        return recipe_maker(shared, self.measures, self.stamper, note_defaults)
+
+    def with_recipes(self) -> Self:
+        """Return the experiment with its grid's recipes filled in. That stamps the user's code."""
+        recipe_of = self.recipe_maker()
+        grid = {
+            cell: x._replace(recipe=recipe_of(self.setups[cell])) for cell, x in self.grid.items()
+        }
         return dataclasses.replace(self, grid=grid)
-
-    def with_policy_label(self, old: str, new: str) -> Self:
-        """Return the experiment with one policy's label changed."""
-        policies = {new if label == old else label: x for label, x in self.policies.items()}
-        renamed = self._with_cells(lambda x: x._replace(policy=new) if x.policy == old else x)
-        return dataclasses.replace(renamed, policies=policies)
-
-    def with_env_label(self, label: str) -> Self:
-        """Return the experiment with this label for its only environment."""
-        (env,) = self.envs.values()
-        renamed = self._with_cells(lambda cell: cell._replace(env=label))
-        return dataclasses.replace(renamed, envs={label: env})
-
-    def _with_cells(self, renamed: Callable[[Cell], Cell]) -> Self:
-        return dataclasses.replace(
-            self,
-            grid={renamed(cell): entry for cell, entry in self.grid.items()},
-            setups={renamed(cell): setup for cell, setup in self.setups.items()},
-        )
 
 
 def build(
@@ -97,6 +78,7 @@ def build(
     Each of `axes` has one or more horizons and one or more values of rho, and asks for all pairs.
     """
     policies, labelled = _labelled_policies(policies), _labelled_environments(envs)
+    shows_env = not isinstance(envs, Env)
     by_label, measures = without_rho(labelled), checked_measures(functions)
     seeds = parse_seeds(seeds, most=MAX_RUNS)
     dtype = jax.dtypes.canonicalize_dtype(float).name
@@ -107,27 +89,26 @@ def build(
     axes = [(_countable(horizons), _countable(rhos)) for horizons, rhos in axes]
     points = sum(_count(horizons) * _count(rhos) for horizons, rhos in axes)
     runs = len(policies) * len(labelled) * points * len(seeds)
-    letters = max(map(len, policies)) + max(len(shown(label)) for label in by_label)
+    letters = max(map(len, policies)) + max(map(len, by_label)) * shows_env
     _refuse_if_too_large(runs, curves=1 + len(measures), letters_in_labels=letters, dtype=dtype)
 
     asked: dict[str, list[tuple[Cell, Entry]]] = {label: [] for label in by_label}
     blank = Entry(seeds=(seeds,), recipe=Recipe(key=key, dtype=dtype), typed_rho=0)
     for label, env in labelled:
-        for horizon, rho, env_rho in _checked_points(axes, env):
+        for horizon, rho in _checked_points(axes, env):
             cell = Cell(env=label, policy="", horizon=horizon, rho=rounded(rho.value, dtype))
-            env_rho = None if env_rho is None else rounded(env_rho, dtype)
-            entry = blank._replace(typed_rho=rho.value, rules=(rho.rule,), env_rho=env_rho)
+            entry = blank._replace(typed_rho=rho.value, rules=(rho.rule,))
             asked[label].append((cell, entry))
     in_each_env = list(map(merged_grid, asked.values()))
 
-    maker, grid, setups = SetupMaker(key, dtype, measures), {}, {}
+    maker, grid, setups = SetupMaker(), {}, {}
     for in_one_env, (label, given) in itertools.product(in_each_env, policies.items()):
         is_function = not isinstance(given, Policy)
         for cell, entry in in_one_env.items():
             cell = cell._replace(policy=label)
             setup = setups[cell] = maker.for_cell(cell, entry.typed_rho, given, by_label[cell.env])
             setup.policy.check(replace_unchecked(setup.env, rho=entry.typed_rho))
-            grid[cell] = entry._replace(recipe=setup.untraced_recipe, from_function=is_function)
+            grid[cell] = entry._replace(from_function=is_function)
     populations.refuse_batched_policies((x.policy, x.horizon) for x in setups.values())
     _check_twins(policies, setups)
     return Experiment(
@@ -138,7 +119,7 @@ def build(
         measures=measures,
         grid=grid,
         setups=setups,
-        maker=maker,
+        shows_env=shows_env,
     )
 
 
@@ -154,10 +135,8 @@ def _count(values: Any) -> int:
     return len(values) if isinstance(values, Sized) and not is_one else 1
 
 
-def _checked_points(
-    axes: Sequence[tuple[Any, Any]], env: Env
-) -> Iterator[tuple[int, Rho, float | None]]:
-    """Yield each horizon with its rho, and with the environment's own if the user gave it one."""
+def _checked_points(axes: Sequence[tuple[Any, Any]], env: Env) -> Iterator[tuple[int, Rho]]:
+    """Yield each horizon with each of its values of rho."""
     own = None if env.rho is None else float(env.rho)
     for horizons, rhos in axes:
         if is_own := rhos is OWN_RHO:
@@ -165,7 +144,7 @@ def _checked_points(
         listed = as_list("horizon", horizons), as_list("rho", own if is_own else rhos)
         for given_horizon, given_rho in itertools.product(*listed):
             horizon = parse_whole("horizon", given_horizon)
-            yield horizon, rho_at(given_rho, horizon), own if is_own else own or None
+            yield horizon, rho_at(given_rho, horizon)
 
 
 def _refuse_if_too_large(runs: int, curves: int, letters_in_labels: int, dtype: str) -> None:
@@ -195,11 +174,10 @@ def _refuse_if_only_rho_differs(envs: list[tuple[str, Env]]) -> None:
 
 def _check_twins(given: dict[str, PolicyOrFunction], setups: dict[Cell, CellSetup]) -> None:
     """Warn of labels that stand for the same policy in every cell, or refuse a loop's slip."""
-    alike: dict[tuple[str, ...], dict[str, list[Policy]]] = collections.defaultdict(dict)
+    alike: dict[str, dict[str, list[Policy]]] = collections.defaultdict(dict)
     for label, cells in grouped(setups, by=lambda cell: cell.policy).items():
-        its_setups = [setups[cell] for cell in cells]
-        descriptions = tuple(setup.untraced_recipe.policy for setup in its_setups)
-        alike[descriptions][label] = [setup.policy for setup in its_setups]
+        policies = [setups[cell].policy for cell in cells]
+        alike[digest(describe(policies[0]))][label] = policies
     for by_label in alike.values():
         while len(by_label) > 1:
             first = next(iter(by_label.values()))
@@ -244,12 +222,12 @@ def _labelled_environments(envs: Environments) -> list[tuple[str, Env]]:
     """Label one `Env`, a list or a dictionary. In a list, only rho may differ under one label."""
     if isinstance(envs, str) or not isinstance(envs, Iterable):
         _check_env("env", envs)
-        return [(HiddenLabel(default_label(describe_parts(envs))), envs)]
+        return [(labels.of_environment(describe_parts(envs)), envs)]
     return _pairs(
         "env",
         envs,
         check=lambda env: _check_env("each of env", env),
-        default=lambda env: default_label(describe_parts(env)),
+        default=lambda env: labels.of_environment(describe_parts(env)),
     )
 
 

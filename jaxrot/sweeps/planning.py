@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxrot import stamps
 from jaxrot.backend import draws, forms, machine
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.jax_releases import cpu_loop_can_be_one_kernel
@@ -25,7 +26,7 @@ from jaxrot.engine.compilation import NARROW_LANES
 from jaxrot.engine.loops import Segment
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
-from jaxrot.provenance.authors import has_user_code
+from jaxrot.provenance.recipes import Recipe
 from jaxrot.results import spans
 from jaxrot.results.cells import Cell, grouped, run_count
 from jaxrot.results.spans import Spans
@@ -97,7 +98,7 @@ def run_sizes(
     runs = min(tile_size or 1, run_count(experiment.grid))
     sizes: dict[Cell, RunSize] = {}
     for setup, its_cells in grouped(cells, by=lambda cell: experiment.setups[cell]).items():
-        size = _run_size(setup, hardware)
+        size = _run_size(setup, experiment.grid[its_cells[0]].recipe, hardware)
         if (needed := _STATE_COPIES * size.state_bytes * runs) > hardware.memory:
             raise ValueError(
                 f"{its_cells[0].policy} at horizon {size.horizon:,} needs {needed / 1e9:,.1f} GB "
@@ -108,11 +109,11 @@ def run_sizes(
     return sizes
 
 
-def _run_size(setup: CellSetup, hardware: Hardware) -> RunSize:
+def _run_size(setup: CellSetup, recipe: Recipe, hardware: Hardware) -> RunSize:
     """Size a run's state without making it."""
     policy, env = with_array_leaves(setup.policy), with_array_leaves(setup.env)
-    program, horizon = setup.program, setup.horizon
-    with forms.using(forms.accelerated_on(hardware.platform)), program.starting():
+    horizon, its_stamps = setup.horizon, recipe.stamps.values()
+    with forms.using(forms.accelerated_on(hardware.platform)), stamps.running(*its_stamps):
         state = loops.start.eval_shape(policy, env, draws.abstract_key(), horizon)
     state_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
     slots = setup.policy._padded_slots(horizon)
@@ -127,6 +128,7 @@ def plan(
     device: Choice,
     hardware: Hardware,
     tile_size: int | None = None,
+    trust: bool = False,
 ) -> list[Tile]:
     """Make tiles that cover exactly the missing seeds."""
     family_of = families(experiment)
@@ -165,7 +167,8 @@ def plan(
                 cells=some_cells,
                 seeds=some_seeds,
                 policies=tuple(experiment.setups[cell].policy for cell in some_cells),
-                recipes=tuple(experiment.grid[cell].recipe for cell in some_cells),
+                recipe=experiment.grid[some_cells[0]].recipe,
+                trust=trust,
                 varied=job.family.varied,
                 env=experiment.setups[cells[0]].env,
                 measures=experiment.measures,
@@ -251,7 +254,7 @@ def families(experiment: Experiment) -> dict[Cell, Family]:
     for cells in alike.values():
         first = experiment.setups[cells[0]]
         family = Family(first=id(first.policy), varied=_varied(cells, leaves_of))
-        together = not family.varied or _can_vary(first, family, experiment.dtype)
+        together = not family.varied or _can_vary(first, experiment.grid[cells[0]].recipe, family)
         for cell in cells:
             family_of[cell] = family if together else Family.of_only(experiment.setups[cell].policy)
     return family_of
@@ -268,9 +271,9 @@ def _varied(cells: list[Cell], leaves_of: dict[Cell, list[np.ndarray]]) -> tuple
     return tuple(sorted(places))
 
 
-def _can_vary(setup: CellSetup, family: Family, dtype: str) -> bool:
+def _can_vary(setup: CellSetup, recipe: Recipe, family: Family) -> bool:
     """Tell whether `vmap` accepts the family's varied parameters, which a callback may not."""
-    if not has_user_code(setup.policy):
+    if not recipe.policy.stamp:
         return True
     policy, env = with_array_leaves(setup.policy), with_array_leaves(setup.env)
     horizon = setup.horizon
@@ -278,14 +281,13 @@ def _can_vary(setup: CellSetup, family: Family, dtype: str) -> bool:
     batch = Batch(
         policy=stack([policy], family.varied)(two_by_two),
         env=env,
-        rho=two_by_two.astype(dtype),
+        rho=two_by_two.astype(recipe.dtype),
         keys=jax.eval_shape(draws.as_key, np.zeros((2, 2), np.uint32)),
     )
     segment = Segment(horizon=np.int32(horizon), done=np.int32(0), stops=np.zeros(1, np.int32))
     try:
-        with setup.program.starting():
+        with stamps.running(*recipe.stamps.values()):
             state = start_batch.eval_shape(batch, horizon)
-        with setup.program.stepping():
             advance_batch.eval_shape(batch, state, segment, serial=False)
     except Exception:  # if the fault is not `vmap`'s, the run itself will show it
         return False

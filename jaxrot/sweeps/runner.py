@@ -1,6 +1,7 @@
 """Many runs: plan what is missing, run it, and gather the results."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -8,25 +9,24 @@ from typing import Any
 
 from jax import Array
 
-from jaxrot import mean_checks, own_parts
+from jaxrot import mean_checks
 from jaxrot.backend import settings
-from jaxrot.engine import programs
+from jaxrot.engine.stamping import Stamper
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.inputs.values import parse_whole
 from jaxrot.measures import Functions
-from jaxrot.messages import warn
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.provenance.descriptions import describe, rebuild
 from jaxrot.results.cells import Cell
-from jaxrot.results.results import Results, warn_of_faults
+from jaxrot.results.results import Results, warn_of_faults, write_tables
 from jaxrot.results.runs import Ledger, Runs
-from jaxrot.storage.directory import open_directory
+from jaxrot.results.storage.directory import open_directory
 from jaxrot.sweeps import cluster, devices
 from jaxrot.sweeps.experiment import MAX_RUNS, OWN_RHO, Environments, Experiment, Policies, build
 from jaxrot.sweeps.resuming import resume
-from jaxrot.sweeps.workers import Workers, is_remote
+from jaxrot.sweeps.workers import Workers
 
 
 def sweep(
@@ -43,6 +43,7 @@ def sweep(
     progress: bool | None = None,
     tile_size: int | None = None,
     device: devices.DeviceArgument = None,
+    trust: bool = False,
 ) -> Results:
     """Run every policy in every environment, at every horizon and rho, once for each seed.
 
@@ -66,6 +67,8 @@ def sweep(
         tile_size: the most runs in one tile. By default it suits the policy and the back end.
         device: a back end's name, such as "cpu" or "gpu", a JAX device, or a list of devices. By
             default `jax.default_device` if it is set, and otherwise all of JAX's local devices.
+        trust: True says that your code is the same as for the runs in `out`, and on the workers,
+            even where its stamps differ. Those runs are then kept, and not played again.
 
     Examples:
         >>> import jaxrot
@@ -85,6 +88,7 @@ def sweep(
         progress=progress,
         tile_size=tile_size,
         device=device,
+        trust=trust,
     )
 
 
@@ -96,37 +100,44 @@ def run(
     progress: bool | None = None,
     tile_size: int | None = None,
     device: devices.DeviceArgument = None,
+    trust: bool = False,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> Results:
     """Sweep a grid of any shape. `meanwhile` is called after each tile, as others run."""
+    checks.flag("trust", trust)
     if executor is not None:
         checks.instance("executor", executor, Executor)
         cluster.refuse_if_forking(executor)
     if tile_size is not None:
         tile_size = parse_whole("tile_size", tile_size, high=MAX_RUNS)
     choice, executor = devices.choose(device), cluster.adapted(executor)
-    if is_remote(executor):
+    if cluster.is_remote(executor):
         hardware = devices.describe_remote(choice, cluster.count_workers(executor))
     else:
         hardware = devices.describe(choice)
     workers = Workers(
-        executor=executor, choice=choice, hardware=hardware, tile_size=tile_size, progress=progress
+        executor=executor,
+        choice=choice,
+        hardware=hardware,
+        tile_size=tile_size,
+        progress=progress,
+        trust=trust,
     )
     workers.refuse_if_they_share_an_accelerator()
-    _warn_of_user_code(experiment)
+    if settings.jit_is_disabled() and out is None:  # a breakpoint is to see only real numbers
+        experiment = dataclasses.replace(experiment, stamper=Stamper(exports=False))
+    experiment = experiment.with_recipes()
     for env in experiment.envs.values():
         # A client starts no back end, so it leaves the user's reservoir to the tiles.
-        if not (is_remote(executor) and mean_checks.runs_users_code(env.reservoir)):
+        if not (cluster.is_remote(executor) and mean_checks.runs_users_code(env.reservoir)):
             mean_checks.check_means(env.reservoir, env.noise)
-    if out is not None or not settings.jit_is_disabled():
-        experiment = experiment.traced()
 
     with contextlib.ExitStack() as stack:
         directory, ledger, gaps = None, Ledger(), {}
         if out is not None:
             directory = stack.enter_context(open_directory(out, experiment.key, experiment.dtype))
-            experiment = resume(experiment, directory, workers)
-            directory.expect(experiment.grid)
+            resume(experiment, directory, workers)
+            directory.expect(experiment.grid, experiment.shows_env)
             ledger, gaps = directory.ledger, directory.gaps
 
         def receive(finished: dict[Cell, Runs]) -> None:
@@ -142,23 +153,11 @@ def run(
                     directory.keep_gaps(label, found)
         gathered = ledger.gather()
         if directory:
-            directory.write_tables(gathered)
+            write_tables(directory, gathered)
 
-    results = Results(grid=experiment.grid, cells=gathered, gaps=gaps)
+    results = Results(experiment.grid, gathered, gaps=gaps, shows_env=experiment.shows_env)
     warn_of_faults(results)
     return results
-
-
-def _warn_of_user_code(experiment: Experiment) -> None:
-    if settings.jit_is_disabled():  # each run is then a call of `simulate`, which warns
-        return
-    found = []
-    for setup in dict.fromkeys(experiment.setups.values()):
-        program = setup.program
-        found += own_parts.impurity_warnings(setup.env, [program.environment])
-        found += programs.impurity_warnings(setup.policy, [program.start, program.step])
-        found += programs.impure_measure_warnings(program.measures)
-    warn(*found)
 
 
 def _gaps_for_baselines(env: Env, workers: Workers) -> Gaps | None:

@@ -1,19 +1,22 @@
-"""What each cell plays. A policy may be given as a function, which is called for each cell."""
+"""What each cell plays, and its recipe. A policy may be a function, which each cell calls."""
 
 import dataclasses
 import functools
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
-from jaxrot.engine.programs import Program
+import jax
+
+from jaxrot.engine.stamping import Stamper
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.measures import Measures
-from jaxrot.parameters.pytrees import replace_unchecked
+from jaxrot.parameters.pytrees import replace_unchecked, with_array_leaves
 from jaxrot.policies.contract.base import Policy
-from jaxrot.provenance.descriptions import describe, describe_parts
-from jaxrot.provenance.fingerprints import Snapshot
-from jaxrot.provenance.recipes import Cause, Ingredient, Recipe
+from jaxrot.provenance import recipes
+from jaxrot.provenance.descriptions import array_digest, describe, describe_parts, digest
+from jaxrot.provenance.recipes import Ingredient, Recipe
+from jaxrot.provenance.revisions import revision
 from jaxrot.results.cells import Cell
 
 PolicyOrFunction = Policy | Callable[[int, Env], Policy]
@@ -28,47 +31,13 @@ class CellSetup:
     policy: Policy
     env: Env  # its rho is not used: each cell has its own
     horizon: int
-    measures: Measures
-    untraced_recipe: Recipe  # with no code
-    snapshot: Snapshot
-
-    @functools.cached_property
-    def program(self) -> Program:
-        """The fingerprints of the code as it stood when the sweep began."""
-        return Program.of(self.policy, self.env, self.horizon, self.snapshot, self.measures)
-
-    @functools.cached_property
-    def recipe(self) -> Recipe:
-        """The recipe that its runs are recorded under."""
-        return self.untraced_recipe._replace(code=(self.program.code(self.policy, self.env),))
-
-    def recipe_at_hand(self, ingredients: Sequence[Ingredient]) -> Recipe:
-        """Return the recipe of these ingredients, with what only the code itself can show."""
-        program = self.program
-        of_each = {"environment": [program.environment], "policy": [program.start, program.step]}
-        fingerprints = [each for name in ingredients for each in of_each[name]]
-        fingerprints += program.measures.values()
-        blind_spot: Cause | None = None
-        if any(each.unreadable for each in fingerprints):
-            blind_spot = "unreadable"
-        elif any(each.reads_host for each in fingerprints):
-            blind_spot = "callback"
-        recipe = self.recipe._replace(
-            environment=json.dumps(describe_parts(self.env, note_defaults=True)),
-            policy=json.dumps(describe(self.policy, note_defaults=True)),
-            blind_spot=blind_spot,
-        )
-        return recipe.only(*ingredients)
 
 
 class SetupMaker:
     """Makes the set-ups of one sweep. Equal ones are one object, and so are checked only once."""
 
-    def __init__(self, key: tuple[int, ...], dtype: str, measures: Measures) -> None:
-        self._key, self._dtype, self._measures = key, dtype, measures
-        self._snapshot = Snapshot()
+    def __init__(self) -> None:
         self._returned: dict[str, list[Policy]] = {}  # by their description
-        self._env_descriptions: dict[int, str] = {}  # by `id`, which the set-ups keep in use
         self._setups: dict[tuple[int, int, int], CellSetup] = {}
 
     def for_cell(
@@ -77,30 +46,8 @@ class SetupMaker:
         """Return the set-up of a cell that plays this policy, or function, in this environment."""
         if not isinstance(given, Policy):
             given = self._call(given, cell, replace_unchecked(env, rho=typed_rho))
-        return self.of(given, env, cell.horizon)
-
-    def of(self, policy: Policy, env: Env, horizon: int) -> CellSetup:
-        """Return the set-up of this policy, at this horizon, in this environment."""
-        which = id(policy), id(env), horizon
-        if which not in self._setups:
-            if id(env) not in self._env_descriptions:
-                self._env_descriptions[id(env)] = json.dumps(describe_parts(env))
-            recipe = Recipe(
-                key=self._key,
-                dtype=self._dtype,
-                environment=self._env_descriptions[id(env)],
-                policy=json.dumps(describe(policy)),
-                measures=tuple(measure.name for measure in self._measures),
-            )
-            self._setups[which] = CellSetup(
-                policy=policy,
-                env=env,
-                horizon=horizon,
-                measures=self._measures,
-                untraced_recipe=recipe,
-                snapshot=self._snapshot,
-            )
-        return self._setups[which]
+        setup = CellSetup(policy=given, env=env, horizon=cell.horizon)
+        return self._setups.setdefault((id(given), id(env), cell.horizon), setup)
 
     def _call(self, function: Callable[[int, Env], Policy], cell: Cell, env: Env) -> Policy:
         where = f"of policy {cell.policy!r}, at {cell.where()}"
@@ -116,3 +63,35 @@ class SetupMaker:
                 return earlier
         alike.append(policy)
         return policy
+
+
+def recipe_maker(
+    shared: Recipe, measures: Measures, stamper: Stamper, note_defaults: bool = False
+) -> Callable[[CellSetup], Recipe]:
+    """Make the function from a set-up to its recipe, which has the key and dtype of `shared`."""
+    named = tuple((measure.name, measure.stamp) for measure in stamper.stamped(measures))
+    shared = shared._replace(measures=named, source=recipes.SOURCE)
+
+    def ingredient(part: Policy | Env, horizon: int) -> Ingredient:
+        if isinstance(part, Env):
+            described, stamp = describe_parts(part, note_defaults), stamper.environment(part)
+        else:
+            described, stamp = describe(part, note_defaults), stamper.policy(part, horizon)
+        leaves = jax.tree.leaves(with_array_leaves(part))
+        return Ingredient(
+            description=json.dumps(described),
+            revision=revision(part, horizon),
+            stamp=stamp,
+            leaves=digest(list(map(array_digest, leaves))) if stamp else "",
+        )
+
+    of_envs: dict[int, Ingredient] = {}  # by `id`: one of a million means is slow to describe
+
+    @functools.cache
+    def recipe_of(setup: CellSetup) -> Recipe:
+        if id(setup.env) not in of_envs:
+            of_envs[id(setup.env)] = ingredient(setup.env, setup.horizon)
+        policy = ingredient(setup.policy, setup.horizon)
+        return shared._replace(environment=of_envs[id(setup.env)], policy=policy)
+
+    return recipe_of

@@ -9,28 +9,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot import mean_checks
+from jaxrot import mean_checks, stamps
 from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.memo import Memo
 from jaxrot.engine import compilation, debugging, loops
 from jaxrot.engine.batches import Batch, PerRun, start_batch
-from jaxrot.engine.programs import Program, reusable
+from jaxrot.engine.stamping import Stamper
 from jaxrot.env import Env
 from jaxrot.measures import REGRET, Measures
 from jaxrot.parameters.pytrees import replace_unchecked, with_array_leaves
 from jaxrot.policies.contract.base import Policy
-from jaxrot.provenance.fingerprints import Snapshot
+from jaxrot.provenance import recipes
 from jaxrot.provenance.recipes import Recipe
 from jaxrot.results.cells import Cell
 from jaxrot.results.runs import Runs
 from jaxrot.sweeps import devices
+from jaxrot.sweeps.setups import CellSetup, recipe_maker
 
 _SEGMENT_SECONDS = 0.1  # a long run returns to Python about this often, to report and to be stopped
 _FIRST_SEGMENT_PULLS = 2**21
 _SLOTS_IN_A_PULL = 2048  # a step that scans this many slots takes about as long as one more pull
 
-_snapshots = Memo(size=64)
+_stampers = Memo(size=64)
 
 
 class Shape(NamedTuple):
@@ -52,7 +53,8 @@ class Tile:
     cells: tuple[Cell, ...]
     seeds: range
     policies: tuple[Policy, ...]  # one for each cell
-    recipes: tuple[Recipe, ...]  # one for each cell, as the caller has it
+    recipe: Recipe  # the first cell's, with the stamps of the caller's code
+    trust: bool  # whether the caller says that the worker's code is the same
     varied: tuple[int, ...]  # which leaves of the policies' pytree differ between cells
     env: Env
     measures: Measures
@@ -100,8 +102,10 @@ def run_tile(tile: Tile) -> list[Runs]:
             mean_checks.check_means(tile.env.reservoir, tile.env.noise)
         debugs_nans = settings.debugs_nans()
         with settings.nans_marked() if debugs_nans else contextlib.nullcontext():
-            program = _present_program(tile, device)
-            finished = _TileRunner(tile, program, device).run()
+            # Each kind of batch is compiled from the code as it is then, so each stamps it again.
+            stamper = _stampers.get((tile.sweep_id, tile.shape, tile.varied, device), Stamper)
+            _refuse_other_code(tile, stamper)
+            finished = _TileRunner(tile, stamper, device).run()
         if debugs_nans:
             for cell, policy, runs in zip(tile.cells, tile.policies, finished, strict=True):
                 for seed in runs.seed[np.isnan(runs.regret)].tolist():
@@ -109,13 +113,21 @@ def run_tile(tile: Tile) -> list[Runs]:
         return finished
 
 
-def _present_program(tile: Tile, device: Any) -> Program:
-    """Fingerprint this worker's own copy of the code, which may not be the caller's.
+def _refuse_other_code(tile: Tile, stamper: Stamper) -> None:
+    """Refuse a tile if this worker's copy of the code is not the caller's."""
+    setup = CellSetup(policy=tile.policy, env=tile.env, horizon=tile.horizon)
+    asked, own = tile.recipe, recipe_maker(tile.recipe, tile.measures, stamper)(setup)
 
-    It is traced again for each kind of batch, as that will be compiled from the code as it is then.
-    """
-    snapshot = _snapshots.get((tile.sweep_id, tile.shape, tile.varied, device), Snapshot)
-    return Program.of(tile.policy, tile.env, tile.horizon, snapshot, tile.measures)
+    def cannot_be_exported(subject: str) -> bool:
+        return all(stamps.is_unique(recipe.stamps.get(subject, "")) for recipe in (asked, own))
+
+    others = recipes.other_stamps(asked, own, tile.trust)
+    if recipes.other_revisions(asked, own) or not all(map(cannot_be_exported, others)):
+        raise ValueError(
+            f"on a worker, {tile.cells[0].name_stamps(asked, own)} is not as in this process: give "
+            "the workers this jaxrot and JAX, and restart them, so that they import your modules "
+            f"anew. {recipes.way_round(asked, own)}"
+        )
 
 
 def _raise_at_first_nan(tile: Tile, cell: Cell, policy: Policy, seed: int) -> None:
@@ -176,8 +188,11 @@ class _BatchLayout:
 class _TileRunner:
     """Runs the batches of one tile, each in segments. Where they are cut changes no number."""
 
-    def __init__(self, tile: Tile, program: Program, device: Any) -> None:
-        self.tile, self.program, self.device = tile, program, device
+    def __init__(self, tile: Tile, stamper: Stamper, device: Any) -> None:
+        self.tile, self.device, self.measures = tile, device, stamper.stamped(tile.measures)
+        shared = stamper.environment(tile.env), *(measure.stamp for measure in self.measures)
+        self.stamps_of_start = stamper.policy(tile.policy, tile.horizon), *shared
+        self.stamps_of_loop = stamper.step(tile.policy, tile.horizon), *shared
         self.layout = _BatchLayout(tile)
         self.watcher = watchers.get(tile.sweep_id, lambda tile, share: None)
         self.advance: compilation.Advance | None = None
@@ -192,13 +207,12 @@ class _TileRunner:
         self.chunks_per_segment = 1 + pulls // (draws.CHUNK * tile.shape.runs)
 
     def run(self) -> list[Runs]:
-        """Run the whole tile. Each recipe then has this worker's code and back end."""
-        tile, layout = self.tile, self.layout
+        """Run the whole tile."""
+        tile, layout, measures = self.tile, self.layout, self.measures
         distinct = {id(policy): policy for policy in tile.policies}
         in_arrays = {which: with_array_leaves(policy) for which, policy in distinct.items()}
         policy_at = stack([in_arrays[id(policy)] for policy in tile.policies], tile.varied)
         env = with_array_leaves(tile.env)
-        measures = reusable(tile.measures, self.program.measures)
         rho = np.array([cell.rho for cell in tile.cells], tile.dtype)
         key_words = draws.seed_words(tile.key, layout.seed)
 
@@ -213,32 +227,27 @@ class _TileRunner:
             curves_of_batches.append(its_curves)
             arms_drawn.append(drawn)
 
-        code = {which: self.program.code(policy, tile.env) for which, policy in distinct.items()}
         backend = devices.backend_name(self.device.platform)
         times, seed = loops.checkpoints(tile.horizon).steps, np.array(tile.seeds)
         names = REGRET, *(measure.name for measure in measures)
         curves = {name: layout.by_cell([x[name] for x in curves_of_batches]) for name in names}
         drawn = layout.by_cell(arms_drawn)
-        recipes = [
-            recipe._replace(code=(code[id(policy)],), backend=backend)
-            for recipe, policy in zip(tile.recipes, tile.policies, strict=True)
-        ]
         return [
             Runs(
-                recipes=(recipe,),
+                backends=(backend,),
                 times=times,
                 seed=seed,
                 curve=curves[REGRET][row],
                 arms_drawn=drawn[row],
                 measures={x.name: curves[x.name][row] for x in measures},
             )
-            for row, recipe in enumerate(recipes)
+            for row in range(len(tile.cells))
         ]
 
     def _run_batch(self, batch: Batch) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Return each run's totals at the checkpoints, and how many arms it drew."""
         self._report(0)
-        with self.program.starting():
+        with stamps.running(*self.stamps_of_start):
             state = start_batch(batch, self.tile.horizon)
         shape = *batch.rho.shape, len(self.stops)
         curves = {name: np.empty(shape, self.tile.dtype) for name in state.totals}
@@ -251,7 +260,7 @@ class _TileRunner:
                 stops=self.stops.clip(done, until),
             )
             if self.advance is None:
-                with self.program.stepping():
+                with stamps.running(*self.stamps_of_loop):
                     self.advance = compilation.compiled_advance(
                         batch, state, segment, serial=self.tile.shape.serial, device=self.device
                     )

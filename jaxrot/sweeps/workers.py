@@ -1,8 +1,7 @@
-"""Have some runs done, and accept only the ones of the code that was asked for."""
+"""Have some runs done: on threads, in other processes, or one step at a time."""
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -11,18 +10,16 @@ from typing import Any, Self, TypeVar
 import jax
 import numpy as np
 
-from jaxrot import own_parts
 from jaxrot.backend import draws, settings
 from jaxrot.engine.rollout import simulate
 from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import replace_unchecked
-from jaxrot.provenance.recipes import compare
 from jaxrot.results.cells import Cell
 from jaxrot.results.runs import Runs
 from jaxrot.results.spans import Spans
 from jaxrot.sweeps import cluster, devices, dispatch, planning
+from jaxrot.sweeps.cluster import is_remote
 from jaxrot.sweeps.experiment import Experiment
-from jaxrot.sweeps.setups import CellSetup
 from jaxrot.sweeps.tiles import Tile
 
 T = TypeVar("T")
@@ -40,6 +37,7 @@ class Workers:
     hardware: devices.Hardware
     tile_size: int | None
     progress: bool | None
+    trust: bool  # whether the user says that their code is the same, whatever its stamps
     checking: bool = False  # whether they play saved runs again, and not the sweep itself
 
     def for_checking(self) -> Self:
@@ -51,7 +49,8 @@ class Workers:
         """Refuse a pool whose workers would each claim the same GPU or TPU."""
         if self.hardware.platform == "cpu" or not cluster.would_share_a_device(self.executor):
             return
-        if not self.backend.startswith("cpu"):  # the platform was a guess, so a worker is asked
+        backend = self.ask(self.choice.backend_name) or ""  # the platform was a guess
+        if not backend.startswith("cpu"):
             kind = self.hardware.platform.upper()
             raise ValueError(
                 f"every worker of this pool would take the same {kind}, and most of its memory. "
@@ -65,9 +64,6 @@ class Workers:
         if settings.jit_is_disabled() and not self.checking:
             return _play_eagerly(experiment, wanted, receive)
 
-        def accept(finished: dict[Cell, Runs]) -> None:
-            receive({x: _accepted(x, runs, experiment.setups[x]) for x, runs in finished.items()})
-
         with contextlib.ExitStack() as stack:
             stack.enter_context(jax.disable_jit(False))
             sizes = planning.run_sizes(experiment, wanted, self.hardware, self.tile_size)
@@ -78,6 +74,7 @@ class Workers:
                 device=self.choice,
                 hardware=self.hardware,
                 tile_size=self.tile_size,
+                trust=self.trust,
             )
             if not (self.checking or is_remote(self.executor)):
                 _warn_if_narrow(tiles, self.hardware)
@@ -85,25 +82,15 @@ class Workers:
                 threads = planning.threads(tiles, sizes, self.hardware)
                 executor = stack.enter_context(ThreadPoolExecutor(threads, "jaxrot"))
             title = "checking saved runs " if self.checking else None
-            dispatch.run_tiles(tiles, accept, executor, self.progress, title)
+            dispatch.run_tiles(tiles, receive, executor, self.progress, title)
 
     def ask(self, function: Callable[..., T], *args: Any) -> T | None:
         """Call a function that needs a back end, which a client never starts. None on a fault."""
         with contextlib.suppress(Exception):
             if self.executor and is_remote(self.executor):
-                return self.executor.submit(function, *args).result(_ANSWER_SECONDS)
+                return cluster.submit(self.executor, function, *args).result(_ANSWER_SECONDS)
             return function(*args)
         return None
-
-    @functools.cached_property
-    def backend(self) -> str:
-        """The name of the back end that tiles run on. Empty if no worker says."""
-        return self.ask(self.choice.backend_name) or ""
-
-
-def is_remote(executor: Executor | None) -> bool:
-    """Tell whether tiles may leave this process."""
-    return not isinstance(executor, ThreadPoolExecutor | None)
 
 
 def _warn_if_narrow(tiles: list[Tile], hardware: devices.Hardware) -> None:
@@ -114,33 +101,6 @@ def _warn_if_narrow(tiles: list[Tile], hardware: devices.Hardware) -> None:
             f"{hardware.platform.upper()} needs about {wanted:,} to be worth using. Widen it with "
             'more seeds or a larger tile_size, or pass device="cpu" (--device cpu)'
         )
-
-
-def _accepted(cell: Cell, runs: Runs, setup: CellSetup) -> Runs:
-    """Return a worker's runs if it ran the code that this process has. ValueError if not."""
-    (ran,), asked = runs.recipes, setup.recipe
-    if ran.code[-1].release != asked.code[-1].release:
-        raise ValueError(
-            f"a worker ran policy {cell.policy} with another jaxrot or JAX than this process has: "
-            "install the same releases on both sides, and restart the workers"
-        )
-    verdict = compare(ran, asked)
-    if verdict.answer == "same":
-        return runs
-    if setup.program.impure:
-        # The user has been warned. Such code has another fingerprint each time, so the worker's
-        # says nothing about whether its copy is stale.
-        return runs._replace(recipes=(ran._replace(code=asked.code),))
-    own = own_parts.user_part_names(setup.env)
-    names = {
-        "policy": f"policy {cell.policy}",
-        "environment": f"the environment ({own}) of policy {cell.policy}",
-    }
-    what = " and ".join(names.get(subject, subject) for subject in verdict.edited)
-    raise ValueError(
-        f"a worker has other code, globals or JAX settings for {what} than this process has: "
-        "restart the workers, so that they import your modules anew"
-    )
 
 
 def _play_eagerly(experiment: Experiment, wanted: Mapping[Cell, Spans], receive: Receive) -> None:
@@ -155,7 +115,7 @@ def _play_eagerly(experiment: Experiment, wanted: Mapping[Cell, Spans], receive:
             its_key = jax.random.fold_in(key, seed)
             run = jax.device_get(simulate(its_key, policy, env, cell.horizon, measures=functions))
             runs = Runs(
-                recipes=(entry.recipe._replace(backend=backend),),
+                backends=(backend,),
                 times=run.times,
                 seed=np.array([seed]),
                 curve=run.curve[None],

@@ -1,4 +1,4 @@
-"""JAX's internals stay in two files, and jaxrot works on when an optional one goes."""
+"""JAX's internals stay in one file, and jaxrot works on when an optional one goes."""
 
 import re
 
@@ -13,10 +13,10 @@ INTERNALS = re.compile(
 )
 
 
-def test_two_files_look_inside_jax():
+def test_one_file_looks_inside_jax():
     files = (ROOT / "jaxrot").rglob("*.py")
     found = {path.name for path in files if INTERNALS.search(path.read_text("utf-8"))}
-    assert found == {"jax_releases.py", "jaxprs.py"}
+    assert found == {"jax_releases.py"}
 
 
 REMOVALS = {

@@ -9,7 +9,7 @@ import pytest
 from helpers import ENVIRONMENTS, POLICIES, Stay
 
 import jaxrot
-from jaxrot.provenance.authors import has_user_code
+from jaxrot.parameters.authors import has_user_code
 
 KEY, ENV = jax.random.key(0), jaxrot.Env(0.01)
 
@@ -102,7 +102,7 @@ print(jaxrot.sweep(Mine(), **options).runs["arms_drawn"][0])
 try:
     print(jaxrot.sweep(Mine(), out="out", **options).runs["arms_drawn"][0])
 except ValueError as error:
-    print("refused" if "policy mine." in str(error) else error)
+    print("refused" if "policy mine" in str(error) else error)
 """
 
 

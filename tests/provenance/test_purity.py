@@ -1,6 +1,9 @@
-"""Random numbers from outside JAX would be frozen into a trace, so they get a warning."""
+"""Random numbers from outside JAX would be frozen into a trace, so they are refused."""
 
+import itertools
 import random
+import threading
+import time
 
 import jax
 import numpy as np
@@ -9,7 +12,7 @@ from helpers import Stay
 
 import jaxrot
 
-KEY, GENERATOR = jax.random.key(0), np.random.default_rng(0)
+KEY, GENERATOR, COUNT = jax.random.key(0), np.random.default_rng(0), itertools.count()
 CALLS = {
     "simulate": lambda policy, env: jaxrot.simulate(KEY, policy, env, 9),
     "trace": lambda policy, env: jaxrot.trace(KEY, policy, env, 9),
@@ -19,6 +22,8 @@ CALLS = {
 DRAWS = {
     "global": lambda: np.random.rand(),  # noqa: NPY002
     "generator": lambda: GENERATOR.random(),
+    "counter": lambda: next(COUNT),
+    "unexportable": lambda: jax.debug.print("") or random.random(),
     "unseeded": lambda: np.random.default_rng().random(),
     "numpy branch": lambda: 1.0 if np.random.rand() < 1e-9 else 0.5,  # noqa: NPY002
     "python branch": lambda: 1.0 if random.random() < 1e-9 else 0.5,
@@ -37,8 +42,8 @@ def policy_that_calls(draw):
 @pytest.mark.parametrize("draw", DRAWS)
 def test_a_policy_is_shown_the_way_with_a_key(draw, call):
     policy = policy_that_calls(DRAWS[draw])
-    for _ in range(2):  # as an error, the warning comes before anything is compiled
-        with pytest.raises(UserWarning, match=r"Drawing takes .* np\.random.*jax\.random\.fold_in"):
+    for _ in range(2):
+        with pytest.raises(ValueError, match=r"Drawing takes .* np\.random.*jax\.random\.fold_in"):
             CALLS[call](policy, jaxrot.Env())
 
 
@@ -61,19 +66,30 @@ class Scatter(jaxrot.noise.Noise):
 @pytest.mark.parametrize("parts", [{"rotting": Rot()}, {"reservoir": Pool()}, {"noise": Scatter()}])
 def test_a_part_is_named(parts, call):
     (part,) = parts.values()
-    with pytest.raises(UserWarning, match=rf"environment \({part.name}\) takes .* pull\.chance"):
+    with pytest.raises(ValueError, match=rf"environment \({part.name}\) takes .* pull\.chance"):
         call(jaxrot.AlwaysFresh(), jaxrot.Env(0.1, **parts))
 
 
-@pytest.mark.parametrize("call", ["simulate", "sweep"])
-def test_the_warning_points_at_the_caller_and_the_run_goes_on(call):
-    with pytest.warns(UserWarning, match="outside JAX") as caught:
-        CALLS[call](policy_that_calls(DRAWS["global"]), jaxrot.Env())
-    assert [warning.filename for warning in caught] == [__file__]
+@pytest.mark.parametrize("pause", [0, 0.001, 0.02])
+def test_the_draws_of_another_thread_are_not_blamed_and_hide_none_of_numpys(pause):
+    def draw_for_ever():
+        while not stop.is_set():
+            random.random()
+            time.sleep(pause)
+
+    stop, policy = threading.Event(), policy_that_calls(lambda: 0.5)
+    (thread := threading.Thread(target=draw_for_ever)).start()
+    try:
+        for _ in range(10):
+            assert CALLS["simulate"](policy, jaxrot.Env()).arms_drawn == 1
+        with pytest.raises(ValueError, match="outside JAX"):
+            CALLS["simulate"](policy_that_calls(DRAWS["numpy branch"]), jaxrot.Env())
+    finally:
+        stop.set()
+        thread.join()
 
 
-def test_seeded_constants_and_runs_without_jit_get_none():
-    """Any warning would fail the test."""
+def test_seeded_constants_and_runs_without_jit_pass():
     seeded = policy_that_calls(lambda: np.random.default_rng(1).random())
     assert jaxrot.simulate(KEY, seeded, jaxrot.Env(), 1).arms_drawn == 1
     with jax.disable_jit():

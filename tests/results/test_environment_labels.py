@@ -1,8 +1,7 @@
-"""An environment that was given alone takes another's label only if it is clearly that one."""
+"""An environment that is given alone has its default label, which never changes."""
 
-import jax.numpy as jnp
 import pytest
-from helpers import Stay, pretend
+from helpers import Pretending, Stay, pretend, rows
 
 import jaxrot
 from jaxrot import Env
@@ -12,43 +11,14 @@ SLOW, FAST, LOUD = Env(1e-4), Env(1e-2), Env(1e-2, noise=Gaussian(2))
 SPEEDS = {"slow": SLOW, "fast": FAST}
 
 
-def level(mean):
-    """Environments that only their code tells apart."""
-
-    class Level(jaxrot.reservoirs.Reservoir):
-        def quantile(self, u):
-            return jnp.full_like(u, mean)
-
-    return Env(reservoir=Level())
-
-
 def sweep(options, **more):
     return pretend(Stay(), horizon=100, **options | more)
 
 
-CASES = {  # the sweep with labels, the one with none, and the label that it must get
-    "its equal": ({"env": SPEEDS}, {"env": FAST}, "fast"),
-    "its rho from rho=": ({"env": SPEEDS}, {"rho": 1e-2}, "fast"),
-    "a third rho": ({"env": SPEEDS}, {"env": Env(0.5)}, "default"),
-    "both values of rho": ({"env": SPEEDS}, {"rho": [1e-4, 1e-2]}, "default"),
-    "the only one has another rho": ({"env": {"slow": SLOW}}, {"env": FAST}, "default"),
-    "the only one has its own rho": ({"env": {"still": Env()}}, {"rho": 1e-2}, "default"),
-    "two equals": ({"env": {"a": FAST, "b": FAST}}, {"env": FAST}, "default"),
-    "its equal at another rho": ({"env": {"loud": LOUD}}, {"env": LOUD, "rho": 0.5}, "loud"),
-    "rho is the sweep's": ({"env": {"plain": Env()}, "rho": 0.1}, {"rho": 0.5}, "plain"),
-    "its code": (
-        {"env": {"low": level(0.25), "high": level(0.5)}, "rho": 0.1},
-        {"env": level(0.5), "rho": 0.1},
-        "high",
-    ),
-}
-
-
 @pytest.mark.parametrize("way", ["join", "saved first", "saved second"])
-@pytest.mark.parametrize("case", CASES)
-def test_the_label(case, way, tmp_path):
-    labelled, lone, expected = CASES[case]
-    sweeps = [(labelled, range(2)), (lone, range(2, 3))]
+@pytest.mark.parametrize(("lone", "expected"), [(FAST, "default"), (LOUD, "gaussian(scale=2)")])
+def test_it_takes_no_label_of_its_equal(lone, expected, way, tmp_path):
+    sweeps = [({"env": SPEEDS | {"loud": LOUD}}, range(2)), ({"env": lone}, range(2, 3))]
     if way == "join":
         results = jaxrot.join([sweep(options, seeds=seeds) for options, seeds in sweeps])
     else:
@@ -56,6 +26,27 @@ def test_the_label(case, way, tmp_path):
             sweep(options, seeds=seeds, out=tmp_path)
         results = jaxrot.load(tmp_path)
     assert set(results.runs["env"][results.runs["seed"] == 2]) == {expected}
+
+
+def test_the_column_is_left_out_while_it_is_the_only_one(tmp_path):
+    for results in sweep({"env": LOUD}, out=tmp_path), jaxrot.load(tmp_path):
+        assert "env" not in results.select(env="gaussian(scale=2)").runs
+    assert "env" not in rows(tmp_path / "runs.csv")[0]
+    assert "env" not in sweep({"env": FAST}, out=tmp_path).runs
+    assert [row["env"] for row in rows(tmp_path / "summary.csv")] == [
+        "gaussian(scale=2)",
+        "default",
+    ]
+    assert "env" in jaxrot.load(tmp_path).select(env="default").runs
+    assert "env" in sweep({"env": [FAST]}).runs
+
+
+def test_under_another_label_its_runs_are_made_again(tmp_path):
+    sweep({"env": LOUD}, seeds=2, out=tmp_path)
+    with Pretending() as executor:
+        envs = {"loud": LOUD, "gaussian(scale=2)": LOUD}
+        jaxrot.sweep(Stay(), env=envs, horizon=100, seeds=2, out=tmp_path, executor=executor)
+    assert [run[4] for run in executor.runs] == ["loud", "loud"]
 
 
 @pytest.mark.parametrize("envs", [SPEEDS, [SLOW, FAST], SPEEDS | {"loud": LOUD}])

@@ -1,17 +1,16 @@
 import itertools
 import pickle
+import shutil
 
 import jax
-import numpy as np
 import pytest
 from helpers import Restless, assert_same_runs, pretend
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrot
-from jaxrot import Env
+from jaxrot import Env, cli
 from jaxrot.noise import Gaussian
-from jaxrot.provenance import recipes
 from jaxrot.results import spans
 
 POLICIES = {"fixed": Restless(), "tuned": lambda horizon, env: Restless(period=horizon // 4)}
@@ -69,13 +68,13 @@ def test_an_unfinished_job_is_named_unless_another_has_its_runs(tmp_path):
     assert jaxrot.load(tmp_path.iterdir()).missing == 0
 
 
-def test_environments_with_no_label_get_one_once_they_differ():
+def test_the_labels_of_environments_that_were_given_alone_show_once_they_differ():
     quiet, loud = (sweep(env=env) for env in NOISES.values())
     assert "env" not in jaxrot.join([quiet, quiet]).runs
     labels = jaxrot.join([quiet, loud]).summary()["env"].tolist()
     assert labels == ["gaussian(scale=0.5)", "gaussian(scale=2)"]
-    labelled = sweep(env=NOISES)
-    assert_same_runs(jaxrot.join([quiet, labelled]), labelled)
+    labels = jaxrot.join([quiet, sweep(env=NOISES)]).summary()["env"].tolist()
+    assert labels == ["gaussian(scale=0.5)", "quiet", "loud"]
 
 
 def test_a_policy_that_is_told_its_environment_may_differ_with_it():
@@ -123,75 +122,59 @@ def test_code_edited_between_jobs_is_refused_until_it_is_checked(tmp_path, monke
     sweep(run=jaxrot.sweep, out=tmp_path / "a")
     monkeypatch.setattr(Restless, "select", reworded)
     later = sweep(seeds=range(4, 8))
-    with pytest.raises(ValueError, match=r"policy restless\.code in results\[1\] is not as in"):
+    with pytest.raises(ValueError, match=r"stamp of policy restless in results\[1\].* trust=True"):
         jaxrot.join([jaxrot.load(tmp_path / "a"), later])
-
-    monkeypatch.setattr(recipes, "_PACKAGE", "newer")
-    with pytest.warns(UserWarning, match=r"policy restless\.code is taken on trust"):
-        jaxrot.join([jaxrot.load(tmp_path / "a"), sweep(seeds=range(4, 8))])
+    assert jaxrot.join([jaxrot.load(tmp_path / "a"), later], trust=True).missing == 0
     sweep(out=tmp_path / "a")
     assert len(jaxrot.join([jaxrot.load(tmp_path / "a"), later]).runs["seed"]) == 8
 
 
-@pytest.mark.filterwarnings("ignore:The seeds have a gap")
-class TestOneJobCannotBridgeTwoVersions:
-    """Each version of the code takes a fresh arm at step 150 in the run of one seed."""
+def test_the_commands_take_trust(tmp_path, monkeypatch, capsys):
+    words = ["sweep", "-q", "--policy", "always_fresh", "--rho", "0", "--horizon", "9", "--out"]
+    jobs = [str(tmp_path / name) for name in "ab"]
+    assert cli.main([*words, jobs[0], "--seeds", "2"]) == 0
+    monkeypatch.setattr(jaxrot.AlwaysFresh, "select", Restless.select)
+    monkeypatch.setattr(jaxrot.AlwaysFresh, "period", 4, raising=False)
+    assert cli.main([*words, jobs[1], "--seeds", "2:4"]) == 0
+    for refused in ["summary", *jobs], [*words, jobs[0], "--seeds", "2"]:
+        assert cli.main(refused) == 2
+        assert "--trust" in capsys.readouterr().err
+        assert cli.main([*refused, "--trust"]) == 0
 
-    @pytest.fixture
-    def job(self, tmp_path):
-        class Mine(Restless):
-            def init(self, key, problem):
-                return jax.random.key_data(key)[0] == odd_word
 
-            def select(self, is_odd, t):
-                return jaxrot.Action(fresh=(t == 1) | (is_odd & (t == 150)))
+@pytest.mark.parametrize("trust", [False, True])
+def test_a_run_that_comes_twice_with_other_numbers_is_refused(trust):
+    made_up, real, others = sweep(), sweep(run=jaxrot.sweep, seeds=range(3, 6)), sweep(rho=0.5)
+    for parts in itertools.permutations([made_up, real, others]):
+        with pytest.raises(ValueError, match=r"seed 3, regret reaches .* in results.* and .* in"):
+            jaxrot.join(parts, trust=trust)
 
-            def update(self, is_odd, t, action, reward):
-                return is_odd
 
-        def run(name, seeds, odd_seed):
-            nonlocal odd_word
-            key = jax.random.fold_in(jax.random.key(0), odd_seed)
-            odd_word = np.asarray(jax.random.key_data(key))[0]
-            sweep(Mine(), jaxrot.sweep, seeds=seeds, out=tmp_path / name)
-            return jaxrot.load(tmp_path / name)
+def test_a_policy_is_compared_at_each_horizon_and_a_function_in_each_cell(monkeypatch):
+    first = sweep(POLICIES)
+    monkeypatch.setattr(Restless, "select", jaxrot.AlwaysFresh.select)
+    assert jaxrot.join([first, sweep(POLICIES, horizon=300)]).missing == 0
+    assert jaxrot.join([first, sweep(POLICIES, rho=0.5).select("tuned")]).missing == 0
+    for label, rho in ("fixed", 0.5), ("tuned", 0.01):
+        with pytest.raises(ValueError, match=f"stamp of policy {label}"):
+            jaxrot.join([first, sweep(POLICIES, rho=rho).select(label)])
 
-        odd_word = None
-        return run
 
-    def refused_in_any_order(self, parts, message):
-        for first, second, third in itertools.permutations(parts):
-            with pytest.raises(ValueError, match=message):
-                jaxrot.join([first, second, third])
-            with pytest.raises(ValueError, match=message):
-                jaxrot.join([jaxrot.join([first, second]), third])
-
-    def test_by_matching_both(self, job):
-        job("pilot", range(4), odd_seed=5)
-        old = job("old", range(4, 8), odd_seed=5)
-        new, pilot = job("new", range(8, 12), odd_seed=9), job("pilot", range(4), odd_seed=9)
-        self.refused_in_any_order([old, new, pilot], r"policy mine\.code in .* is not as in")
-        assert len(jaxrot.join([pilot, old]).runs["seed"]) == 8
-
-    def test_by_being_extended_after_the_edit(self, job):
-        job("grown", range(4, 8), odd_seed=1)
-        old = job("old", range(4), odd_seed=1)
-        grown = job("grown", range(4, 12), odd_seed=9)
-        with pytest.raises(ValueError, match=r"policy mine\.code in .* is not as in"):
-            jaxrot.join([old, grown])
-
-    def test_nor_can_three_that_match_in_pairs(self, job):
-        parts = []
-        for first, versions in (0, (5, 9)), (4, (9, 1)), (8, (1, 5)):
-            *_, part = (job(str(first), range(first, first + 4), odd) for odd in versions)
-            parts.append(part)
-        self.refused_in_any_order(parts, "no one version of your code")
+def test_a_plan_with_no_run_lends_its_stamp_to_none(tmp_path, monkeypatch):
+    sweep(out=tmp_path)
+    shutil.rmtree(tmp_path / "tiles")
+    with pytest.warns(UserWarning, match="unfinished"):
+        planned, old = jaxrot.load(tmp_path), sweep(seeds=range(4, 8))
+    monkeypatch.setattr(Restless, "select", jaxrot.AlwaysFresh.select)
+    joined = jaxrot.join([planned, sweep()])
+    with pytest.raises(ValueError, match="stamp"):
+        jaxrot.join([joined, old])
 
 
 def test_an_environment_edited_between_jobs_is_refused(monkeypatch):
     first = sweep()
     monkeypatch.setattr(jaxrot.reservoirs.Uniform, "quantile", lambda self, u: u / 2)
-    with pytest.raises(ValueError, match=r"environment\.code in results\[1\] is not as in"):
+    with pytest.raises(ValueError, match="stamp of environment 'default' in"):
         jaxrot.join([first, sweep(seeds=range(4, 8))])
 
 

@@ -14,7 +14,7 @@ from helpers import Pretending, Recording, Stay, assert_same_runs, contents, dif
 
 import jaxrot
 from jaxrot import cli
-from jaxrot.storage import files
+from jaxrot.results.storage import files
 from jaxrot.sweeps import devices
 
 

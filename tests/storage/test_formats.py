@@ -1,5 +1,6 @@
 """Directories of every format load whole, and extend with no run done twice."""
 
+import copy
 import functools
 import json
 import shutil
@@ -7,14 +8,14 @@ import shutil
 import numpy as np
 import pytest
 import saved_sweep
-from helpers import DATA, Recording, assert_same_runs, contents, rows
+from helpers import DATA, Recording, assert_same_runs, contents, pretend, rows
 from matplotlib.figure import Figure
 from saved_sweep import OPTIONS, POLICIES, WIDER_OPTIONS, WIDER_POLICIES, Squared, Timetable
 
 import jaxrot
-from jaxrot.sweeps import replays
 
 BUILT_IN = [jaxrot.UCBTP(), jaxrot.AUCBTP(), jaxrot.SSUCB()]
+LOUDER = WIDER_OPTIONS["env"]["louder"]
 SWEEPS = {
     "format-1": (BUILT_IN, {"rho": [0.01, "1/T"], "horizon": 1000}),
     "format-1-own": (POLICIES, OPTIONS),
@@ -33,6 +34,11 @@ def change_manifest(out, change):
     (out / "manifest.json").write_text(json.dumps(manifest))
 
 
+def under_saved_labels(out):
+    """Format 1 wrote default labels in full, and with addresses."""
+    return dict(zip(dict.fromkeys(jaxrot.load(out).runs["policy"].tolist()), POLICIES, strict=True))
+
+
 def loaded_whole(out, runs):
     saved, loaded = rows(out / "runs.csv"), jaxrot.load(out)
     assert (len(saved), list(saved[0])) == (runs, list(loaded.runs))
@@ -42,9 +48,10 @@ def loaded_whole(out, runs):
 
 
 @pytest.mark.parametrize("name", SWEEPS)
-def test_it_loads_whole_and_extends(name, tmp_path, monkeypatch):
+def test_it_loads_whole_and_extends(name, tmp_path, replayed):
     out, (policies, options) = shutil.copytree(DATA / name, tmp_path / name), SWEEPS[name]
     loaded, tiles = loaded_whole(out, runs=8 * len(policies)), contents(out / "tiles")
+    policies = dict(zip(dict.fromkeys(loaded.runs["policy"].tolist()), policies, strict=True))
 
     # Today's code gives the same runs, up to the last bits that differ between machines.
     today = jaxrot.sweep(policies, seeds=5, **options)
@@ -56,10 +63,10 @@ def test_it_loads_whole_and_extends(name, tmp_path, monkeypatch):
     np.testing.assert_allclose(extended.curves()[1], today.curves()[1], rtol=1e-6)
     assert extended.runs["policy"][old_seeds].tolist() == loaded.runs["policy"].tolist()
     assert tiles.items() < contents(out / "tiles").items()
-    assert json.loads((out / "manifest.json").read_text())["format_version"] == 4
+    assert json.loads((out / "manifest.json").read_text())["format_version"] == 5
 
-    monkeypatch.delattr(replays, "check_sample")  # once is enough
     assert_same_runs(jaxrot.sweep(policies, seeds=5, out=out, **options), jaxrot.load(out))
+    assert len(replayed) == (0 if name == "format-1" else 8 * len(policies))  # and only once
 
 
 @pytest.mark.parametrize(
@@ -81,7 +88,7 @@ def test_several_environments_load_whole_extend_and_join(name, measures, tmp_pat
     np.testing.assert_allclose(extended.curves()[1], today.curves()[1], rtol=1e-6)
     for measure in measures:  # a sum of rewards may be near 0
         np.testing.assert_allclose(extended.curves(measure)[1], today.curves(measure)[1], atol=1e-4)
-    assert json.loads((out / "manifest.json").read_text("utf-8"))["format_version"] == 4
+    assert json.loads((out / "manifest.json").read_text("utf-8"))["format_version"] == 5
     assert jaxrot.join([extended, sweep(seeds=2)]).runs["seed"].tolist() == list(range(7)) * 8
 
 
@@ -98,10 +105,13 @@ def test_an_earlier_format_has_no_measures(name, tmp_path):
 def test_an_earlier_format_takes_more_environments_and_a_function(name, tmp_path):
     out = shutil.copytree(DATA / name, tmp_path / name)
     policies = {"timetable": lambda horizon, env: Timetable(periods=round(horizon / 6))}
+    options = WIDER_OPTIONS | {"env": {"squared": OPTIONS["env"], "louder": LOUDER}, "seeds": 4}
+    with pytest.raises(ValueError, match=r"must add policy timetable.* trust=True"):
+        jaxrot.sweep(policies, out=out, **options)
     with Recording() as executor:
-        jaxrot.sweep(policies, seeds=4, out=out, executor=executor, **WIDER_OPTIONS)
+        jaxrot.sweep(policies, out=out, executor=executor, trust=True, **options)
     assert {run[4] for run in executor.runs} == {"louder"}
-    kept = loaded_whole(out, runs=48).select(env="u²").runs
+    kept = loaded_whole(out, runs=48).select(env="squared").runs
     assert kept["regret"].tolist() == jaxrot.load(DATA / name).runs["regret"].tolist()
 
 
@@ -110,17 +120,20 @@ def test_all_formats_join():
     built_in = jaxrot.join([jaxrot.load(DATA / "format-1"), today])
     assert built_in.runs["seed"].tolist() == [0, 1, 2, 3, 4] * 6
 
-    with pytest.warns(UserWarning, match="taken on trust"):
-        joined = jaxrot.load(DATA / name for name in [*SWEEPS, "format-3"])
+    paths = [DATA / name for name in [*SWEEPS, "format-3"]]
+    with pytest.raises(ValueError, match=r"stamp of environment 'squared'.* trust=True"):
+        jaxrot.load(paths)
+    joined = jaxrot.load(paths, trust=True)
     summary = joined.select("always_fresh", rho=0.01).summary()
-    assert dict(zip(summary["env"], summary["runs"], strict=True)) == {"u²": 6, "louder": 4}
+    assert summary["env"].tolist() == ["squared", "u²", "louder"]
+    assert summary["runs"].tolist() == [4, 4, 4]
     assert joined.select(env="default").runs["seed"].size == 24
 
 
 def test_a_built_in_policy_that_gives_other_runs_is_refused(tmp_path, monkeypatch):
     out = shutil.copytree(DATA / "format-1", tmp_path / "out")
     monkeypatch.setattr(jaxrot.UCBTP, "select", jaxrot.AlwaysFresh.select)  # jaxrot's own code
-    with pytest.raises(ValueError, match=r"policy ucb_tp\.code is not as it was"):
+    with pytest.raises(ValueError, match="stamp of policy ucb_tp is not as it was"):
         jaxrot.sweep(jaxrot.UCBTP(), rho=0.5, horizon=10, out=out)
 
 
@@ -136,32 +149,37 @@ def test_a_policy_edited_since_format_1_is_refused(own, monkeypatch):
 
     monkeypatch.setattr(Timetable, "select", late)
     before = contents(own)
-    with pytest.raises(ValueError, match=r"policy timetable\.code is not as it was"):
-        jaxrot.sweep(Timetable(), seeds=5, out=own, **OPTIONS)
+    with pytest.raises(ValueError, match="for policy timetable at .* there and .* here"):
+        jaxrot.sweep(under_saved_labels(own), seeds=5, out=own, **OPTIONS)
     assert contents(own) == before
 
 
-def test_an_environment_edited_since_format_1_is_refused_for_a_new_policy_too(own, monkeypatch):
-    monkeypatch.setattr(Squared, "quantile", lambda self, u: u * u * 0.99)
-    with pytest.raises(ValueError, match=r"environment\.code \(squared\)"):
-        jaxrot.sweep(Timetable(periods=3), out=own, **OPTIONS)
+def test_an_old_hash_equals_only_itself_and_an_empty_one_equals_none():
+    for name in "format-2", "format-3", "format-4":
+        first, second = jaxrot.load(DATA / name), jaxrot.load(DATA / name)
+        assert_same_runs(jaxrot.join([first, second]), first)
+    with pytest.raises(ValueError, match="stamp"):
+        jaxrot.join([jaxrot.load(DATA / "format-1-own"), jaxrot.load(DATA / "format-1-own")])
+    today = pretend(jaxrot.AlwaysFresh(), seeds=range(4, 5), **OPTIONS)
+    with pytest.raises(ValueError, match="stamp"):
+        jaxrot.join([jaxrot.load(DATA / "format-2"), today])
 
 
-def test_an_environment_that_nothing_at_hand_can_check_is_named(own):
-    for tile in own.glob("tiles/*"):
-        with np.load(tile) as arrays:
-            built_in = arrays["policy"] == "always_fresh"
-        if built_in:
-            tile.unlink()
-    with pytest.warns(UserWarning, match=r"\(squared\) is taken on trust") as caught:
-        jaxrot.sweep(Timetable(periods=3), out=own, **OPTIONS)
-    assert caught[0].filename == __file__
+def test_each_cell_keeps_its_own_description_of_its_environment(tmp_path):
+    def louder_at_200(manifest):
+        described = copy.deepcopy(manifest["environments"]["default"])
+        described["noise"]["parameters"]["scale"] = 2
+        manifest["grid"][1]["recipe"]["environment"]["description"] = described
 
-
-def test_another_function_of_the_same_name_gets_its_own_runs(own):
-    other = Timetable(when=saved_sweep.every(8))
-    results = jaxrot.sweep(other, seeds=4, out=own, **OPTIONS)
-    assert set(results.runs["arms_drawn"]) == {38}
+    for name, env in ("a", jaxrot.Env()), ("b", jaxrot.Env(noise=jaxrot.noise.Gaussian(2))):
+        options = {"env": {"default": env}, "rho": 0, "horizon": [100, 200]}
+        pretend(jaxrot.AlwaysFresh(), out=tmp_path / name, **options)
+    change_manifest(tmp_path / "a", louder_at_200)
+    with pytest.raises(ValueError, match="is from another"):
+        jaxrot.load(tmp_path / "a")
+    shutil.copy(next(tmp_path.glob("b/tiles/*-T200-*")), tmp_path / "a" / "tiles")
+    jaxrot.load(tmp_path / "a").save(tmp_path / "c")
+    assert jaxrot.load(tmp_path / "c").summary(parameters=True)["noise.scale"].tolist() == [1, 2]
 
 
 def test_runs_that_format_1_dropped_from_its_grid_come_back(own):
@@ -182,10 +200,12 @@ def test_a_parameter_added_since_orphans_no_run_while_it_has_its_default(own):
         name = "gaussian"
         skew: float = 0.0
 
-    options = OPTIONS | {"env": jaxrot.Env(reservoir=Squared(), noise=Wider())}
+    env = jaxrot.Env(reservoir=Squared(), noise=Wider())
+    options = OPTIONS | {"env": {"squared": env}, "trust": True}
     with pytest.raises(ValueError, match=r"timetable\.offset is null there and 1000 here"):
         jaxrot.sweep({"timetable": Later(offset=1000)}, seeds=4, out=own, **options)
     with Recording() as executor:
         results = jaxrot.sweep(Later(), seeds=4, out=own, executor=executor, **options)
     assert not executor.tiles
-    assert_same_runs(results, jaxrot.load(DATA / "format-1-own").select("timetable"))
+    saved = jaxrot.load(DATA / "format-1-own").select("timetable")
+    assert results.runs["regret"].tolist() == saved.runs["regret"].tolist()

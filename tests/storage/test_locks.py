@@ -8,7 +8,7 @@ import stat
 import pytest
 from helpers import Stay, pretend, python
 
-from jaxrot.storage import locks
+from jaxrot.results.storage import locks
 
 fcntl = pytest.importorskip("fcntl")
 

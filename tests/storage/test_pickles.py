@@ -1,4 +1,4 @@
-"""What commits f9838ac, 6a69649, 6bd5771 and 918d90b (formats 1 to 4) pickled still works.
+"""What commits f9838ac, 6a69649, 6bd5771 and 918d90b (formats 1 to 4) pickled opens with `unpickle`.
 
 Each pickle holds the arguments and results of the calls below. It also holds, by its path, every
 public class and function, and every class that such a result or a policy's state can contain.
@@ -6,26 +6,27 @@ Format 4 also has states for long horizons, whose sums were not yet compensated.
 """
 
 import gzip
-import importlib.util
+import importlib
+import io
 import pickle
-import pkgutil
+import re
+import sys
 
 import chex
 import jax
 import numpy as np
 import pytest
-from helpers import DATA, assert_same_runs, python
+from helpers import DATA, assert_same_runs
 from matplotlib.figure import Figure
 
 import jaxrot
-from jaxrot.backend import floats
 
 STATES = {"format-1": 10, "format-2": 13, "format-3": 15, "format-4": 22}
 
 
 def unpickled(name):
-    packed = (DATA / f"{name}.pickle.gz").read_bytes()
-    return pickle.loads(gzip.decompress(packed)) | {"format": name}
+    with gzip.open(DATA / f"{name}.pickle.gz") as file:
+        return jaxrot.unpickle(file) | {"format": name}
 
 
 @pytest.fixture(scope="module", params=STATES)
@@ -33,30 +34,59 @@ def pickled(request):
     return unpickled(request.param)
 
 
-def test_a_path_that_no_release_had_is_an_error():
-    for path in (
-        "jaxrot.core.flots",
-        "jaxrot.results.floats",
-        "jaxrot.locks.exp3",
-        "jaxrot.core.env",
-    ):
-        with pytest.raises(ModuleNotFoundError):
-            importlib.import_module(path)
-    for module, name in (jaxrot, "KahanSum"), (jaxrot.noise, "UCBTP"), (floats, "KahanSun"):
-        assert not hasattr(module, name)
-
-
-def test_every_path_leads_to_its_object(pickled):
+def test_every_path_leads_to_something_of_its_kind(pickled):
     assert len(pickled["names"]) > 70
     for path, value in pickled["names"].items():
-        assert pkgutil.resolve_name(path) is value
+        if (name := re.split("[.:]", path)[-1]) in jaxrot.__all__ and name != "Results":
+            assert value is getattr(jaxrot, name), path
+        assert callable(value), path
 
 
-@pytest.mark.end_to_end
-def test_a_former_module_can_be_the_first_import():
-    script = "from jaxrot.policies.asw import AUCBTASW; import jaxrot.rollout as r; print(r.Run)"
-    assert python("-c", script).strip() == str(jaxrot.Run)
-    assert importlib.util.find_spec("jaxrot.rollout").name == "jaxrot.rollout"
+def test_no_former_module_is_made_up():
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("jaxrot.rollout")
+    ours = [module for name, module in sys.modules.items() if name.startswith("jaxrot.")]
+    assert all(module.__file__ for module in ours)
+
+
+def test_the_policies_and_states_of_release_3_need_only_pickle():
+    moved = set()
+
+    class Watching(jaxrot.unpickling._Unpickler):
+        def find_class(self, module, name):
+            found = super().find_class(module, name)
+            if module.startswith("jaxrot") and found.__module__ != module:
+                moved.add(name)
+            return found
+
+    with gzip.open(DATA / "format-4.pickle.gz") as file:
+        Watching(file).load()
+    assert moved == {"Cell", "Code", "Entry", "HiddenLabel", "Recipe", "Results", "Runs"}
+
+
+def test_a_pickle_of_results_names_no_other_class_and_has_its_format(tmp_path):
+    results, named = jaxrot.load(DATA / "format-4"), set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add((module.partition(".")[0], name))
+            return super().find_class(module, name)
+
+    (path := tmp_path / "results.pickle").write_bytes(pickle.dumps(results))
+    for again in Watching(io.BytesIO(path.read_bytes())).load(), jaxrot.unpickle(path):
+        assert type(again) is jaxrot.Results
+        assert_same_runs(jaxrot.join([again, results]), results)
+        again.plot_panels(Figure(), baselines=True)
+    assert {x for x in named if x[0] != "numpy"} == {("jaxrot", "Results")}
+    with pytest.raises(ValueError, match=r"format version 6.* upgrade"):
+        again.__setstate__(results.__getstate__() | {"format_version": 6})
+
+
+def test_unpickled_results_can_be_saved(pickled, tmp_path):
+    pickled["results"].save(tmp_path)
+    assert type(pickled["results"]) is jaxrot.Results
+    assert str(jaxrot.load(tmp_path)) == str(pickled["results"])
+    assert len(pickled["results"].summary(parameters=True)["mean"]) == 1
 
 
 def test_results_and_their_arguments(pickled):
@@ -69,7 +99,7 @@ def test_results_and_their_arguments(pickled):
     if pickled["format"] >= "format-3":
         assert_same_runs(jaxrot.join([pickled["results"], again]), again)
     else:
-        with pytest.raises(ValueError, match=r"results pickled by jaxrot 0\.1 do not record"):
+        with pytest.raises(ValueError, match=r"key is .*not recorded by jaxrot 0\.1"):
             jaxrot.join([pickled["results"], again])
     chex.assert_trees_all_equal(pickled["run"], jaxrot.simulate(key, policy, env, 100))
     chex.assert_trees_all_equal(pickled["steps"], jaxrot.trace(key, policy, env, 100))

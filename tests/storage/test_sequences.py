@@ -1,7 +1,6 @@
 """Any sequence of sweeps, edits, interruptions and damage keeps every run, and keeps it true."""
 
 import functools
-import json
 import shutil
 import tempfile
 import warnings
@@ -17,8 +16,6 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 import jaxrot
-from jaxrot.engine import programs
-from jaxrot.provenance.fingerprints import Snapshot
 
 SEEDS = 6
 CODE = {"period": 10, "reworded": False, "top": 1.0}
@@ -55,11 +52,6 @@ def fresh(period, top, horizon, rho, seed):
     """The run by other means: `simulate`, with parameters in place of edits."""
     key, env = jax.random.fold_in(jax.random.key(0), seed), jaxrot.Env(rho, reservoir=Arms(top))
     return float(jaxrot.simulate(key, Restless(period=period), env, horizon).regret)
-
-
-@functools.cache
-def snapshot_of(code):
-    return Snapshot()
 
 
 def by_run(results):
@@ -112,7 +104,6 @@ class OneDirectory(RuleBasedStateMachine):
         CODE.update(period=10, reworded=False, top=1.0)
         self.out, self.last = Path(tempfile.mkdtemp()), None
         self.saved = {}  # each finished, undamaged run, with the behaviour that gave it
-        self.meaning = {}  # of each definition
 
     def teardown(self):
         shutil.rmtree(self.out)
@@ -120,13 +111,6 @@ class OneDirectory(RuleBasedStateMachine):
     def attempt(self, request, executor):
         options, before = dict(request), contents(self.out)
         policies = {label: POLICIES[label] for label in options.pop("labels")}
-        for label, policy in POLICIES.items():
-            for horizon in 70, 130:
-                program = programs.Program.of(policy, ENV, horizon, snapshot_of(str(CODE)))
-                definition = program.code(policy, ENV)
-                assert self.meaning.setdefault(str(definition), behaviour(label)) == behaviour(
-                    label
-                )
         stale = any(
             old[1] != CODE["top"] or (run[0] in policies and old != behaviour(run[0]))
             for run, old in self.saved.items()
@@ -136,7 +120,7 @@ class OneDirectory(RuleBasedStateMachine):
         )
         self.last = request
         if stale:
-            with pytest.raises(ValueError, match=r"code.* is not as it was"):
+            with pytest.raises(ValueError, match=r"stamp.* is not as it was"):
                 sweep()
             assert contents(self.out) == before
             return
@@ -188,16 +172,14 @@ class OneDirectory(RuleBasedStateMachine):
         path.unlink() if kept is None else path.write_bytes(path.read_bytes()[:kept])
 
     @invariant()
-    def every_run_is_there_and_is_that_of_its_definition(self):
+    def every_run_is_there_and_is_that_of_its_code(self):
         if not (self.out / "manifest.json").exists():
             assert not self.saved
             return
         found = by_run(jaxrot.load(self.out))
         assert found.keys() == self.saved.keys()
-        grid = json.loads((self.out / "manifest.json").read_text())["grid"]
-        filed = {(row["policy"], row["horizon"], row["rho"]): row["definitions"] for row in grid}
         for run, regret in found.items():
-            assert regret == fresh(*self.meaning[filed[run[:3]][-1]], *run[1:])
+            assert regret == fresh(*self.saved[run], *run[1:])
 
 
 @pytest.mark.parametrize(

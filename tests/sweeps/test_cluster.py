@@ -63,7 +63,10 @@ def test_a_class_that_a_worker_lacks_is_told_from_an_error_in_its_run(monkeypatc
         def submit(self, function, tile):
             return super().submit(pickle.loads, b"chelpers\nAbsent\n.")
 
-    with Lacking() as pool, pytest.raises(ValueError, match=r"cannot load policy stay .*Absent"):
+    with (
+        Lacking() as pool,
+        pytest.raises(ValueError, match=r"cannot load a tile of policy stay .*Absent"),
+    ):
         jaxrot.sweep(Stay(), rho=0, horizon=5, executor=pool)
     monkeypatch.setattr(dispatch, "run_tile", lambda tile: tile.absent)
     with pytest.raises(AttributeError, match="absent"):
@@ -76,22 +79,24 @@ from concurrent.futures import ProcessPoolExecutor
 from helpers import DATA, POLICIES
 from jax._src import xla_bridge
 from jaxrot import cli
-import saved_sweep
+from jaxrot.reservoirs import Empirical
+import numpy as np
 
 if __name__ == "__main__":
     os.environ["JAX_PLATFORMS"] = "cpu"  # for the worker
-    shutil.copytree(DATA / "format-1-own", "out")
+    shutil.copytree(DATA / "format-1", "out")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        options = saved_sweep.OPTIONS | {"seeds": 5, "executor": pool, "device": "cpu"}
-        print(len(jaxrot.sweep(jaxrot.AlwaysFresh(), out="out", **options).runs["seed"]))
+        options = {"rho": 0.01, "horizon": 1000, "executor": pool, "device": "cpu"}
+        options["env"] = [jaxrot.Env(), jaxrot.Env(reservoir=Empirical(np.linspace(0, 1, 2000)))]
+        print(len(jaxrot.sweep(jaxrot.UCBTP(), out="out", **options).runs["seed"]))
 
     class Far(ProcessPoolExecutor):
         def submit(self, function, tile):
-            raise LookupError(tile.device.backend)
+            raise LookupError
 
     jax.config.update("jax_platforms", "cuda,cpu")
     try:
-        policies = [*POLICIES.values(), jaxrot.UCBTP(confidence=3), *saved_sweep.POLICIES]
+        policies = [*POLICIES.values(), jaxrot.UCBTP(confidence=3)]
         executor = Far(1, multiprocessing.get_context("spawn"))
         jaxrot.sweep(policies, rho=0.1, horizon=99, key=cli.commands._key("3"), executor=executor)
     except LookupError:
@@ -100,20 +105,20 @@ if __name__ == "__main__":
 
 
 @pytest.mark.end_to_end
-def test_a_client_starts_no_back_end(tmp_path):
+def test_a_client_with_only_built_in_code_starts_no_back_end(tmp_path):
     (tmp_path / "client.py").write_text(CLIENT)
     printed = python("client.py", cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
-    assert printed.split() == ["10", "False"]
-    assert (tmp_path / "out" / "gaps.npz").exists()  # of the user's reservoir, from the worker
+    assert printed.split() == ["20", "False"]
+    assert list(tmp_path.glob("out/gaps-*.npz"))  # of the large reservoir, from the worker
 
 
 def test_a_client_does_not_refuse_a_tile_by_its_own_memory(monkeypatch):
     class Remote(Executor):
         def submit(self, function, tile):
-            raise LookupError(tile.horizon)
+            raise LookupError("sent")
 
     monkeypatch.setattr(machine, "memory", lambda: 1e9)
-    with pytest.raises(LookupError, match="2000000000"):
+    with pytest.raises(LookupError, match="sent"):
         jaxrot.sweep(jaxrot.UCBTASW(), rho=0, horizon=2e9, executor=Remote())
 
 

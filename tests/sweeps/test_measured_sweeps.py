@@ -1,9 +1,11 @@
 """Measures in directories, joins, tables and commands."""
 
 import functools
+import multiprocessing
 import runpy
 import shlex
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +29,6 @@ from matplotlib.figure import Figure
 
 import jaxrot
 from jaxrot import cli
-from jaxrot.provenance import recipes
 
 MEASURES = {"switches": lambda step: step.switched, "small": lambda step: step.regret / 1e9}
 EDITED = MEASURES | {"small": lambda step: step.regret / 2e9}
@@ -64,7 +65,7 @@ def test_they_are_saved_and_resume_in_any_order():
     [
         (None, "measure small is present .* and absent .*; measure switches is present"),
         (MEASURES | {"age": lambda step: step.n}, "measure age is absent .* and present"),
-        (EDITED, r": measure small\.code .*is not as i"),
+        (EDITED, ": the stamp of measure small .*is not as i"),
     ],
 )
 @pytest.mark.parametrize(
@@ -92,16 +93,22 @@ def test_an_edit_that_changes_no_sum_resumes_and_then_joins():
     assert joined.runs["switches"].tolist() == [199, 199, 3, 3]
 
 
-def test_after_an_upgrade_a_sample_checks_even_a_small_measure(monkeypatch):
+def test_an_edit_is_checked_on_every_saved_run_or_refused():
     sweep(out="out")
-    monkeypatch.setattr(recipes, "_PACKAGE", "newer")
-    with pytest.raises(ValueError, match=r": measure small\.code is not as it was: .* small is"):
+    with pytest.raises(ValueError, match=r"stamp of measure small .* small reaches"):
         sweep(out="out", measures=EDITED)
-    with pytest.warns(
-        UserWarning, match=r"measure s\w+\.code is taken on trust: add policy restless"
-    ):
-        pretend(Stay(), out="out", **OPTIONS | {"measures": REWORDED})
+    with pytest.raises(ValueError, match=r"stamp of measure switches .* add policy restless"):
+        sweep(Stay(), out="out", measures=REWORDED)
     assert_same_runs(sweep(out="out", measures=REWORDED), sweep())
+
+
+@pytest.mark.end_to_end
+def test_a_process_pool_takes_a_lambda_and_a_local_class():
+    class Local(Restless):
+        pass
+
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_same_runs(sweep(Local(), executor=pool), sweep(Local()))
 
 
 def test_any_name_survives_the_files():

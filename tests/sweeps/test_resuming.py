@@ -1,7 +1,6 @@
 """A sweep gives the present code's numbers, or refuses."""
 
-import functools
-import shutil
+import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import Recording, Stay, assert_same_runs, contents
+from helpers import Recording, Stay, assert_same_runs, contents, pretend
 
 import jaxrot
-from jaxrot.provenance import recipes
-from jaxrot.sweeps import replays
+from jaxrot.provenance import recipes, revisions
 
 MINE = """
 import jax, jax.numpy as jnp, jaxrot, numpy as np
@@ -62,19 +60,13 @@ def refused(out, message, policy, **options):
     assert contents(out) == before
 
 
-@pytest.fixture
-def no_replays(monkeypatch):
-    for name in "check_all", "check_sample":
-        monkeypatch.delattr(replays, name)
-
-
 @pytest.mark.parametrize(
     "kind", ["method", *(pytest.param(x, marks=pytest.mark.end_to_end) for x in list(RULES)[1:])]
 )
 def test_an_edit_is_refused_with_the_way_on(kind, tmp_path):
     assert arms(typed_in(RULES[kind])["Mine"](), tmp_path) == 4
     edited = typed_in(RULES[kind], period=20)["Mine"]()
-    refused(tmp_path, r"another directory or label: policy mine\.code is not as it was", edited)
+    refused(tmp_path, r"another directory or label: the stamp of policy mine .* trust=True", edited)
     assert arms({"anew": edited}, tmp_path) == 10
 
 
@@ -108,15 +100,17 @@ def test_an_edit_that_shows_in_one_run_that_is_not_asked_for_is_refused(tmp_path
     unlucky = np.uint32(0)
     sweep(Lucky(), tmp_path, horizon=[100, 200], seeds=200)
     unlucky = np.asarray(jax.random.key_data(jax.random.fold_in(jax.random.key(0), 177)))[0]
-    refused(tmp_path, "at horizon 200, rho 0.01 and seed 177", Lucky(), horizon=100)
+    refused(tmp_path, "at horizon 200, rho 0.01, seed 177", Lucky(), horizon=100)
 
 
-def test_comments_names_and_prints_need_no_check(tmp_path, no_replays):
+def test_comments_and_names_need_no_check_and_a_print_does(tmp_path, replayed):
     first = sweep(typed_in(RULES["helper"])["Mine"](), tmp_path)
-    talkative = typed_in("jax.debug.print('step') or (t - 1) % PERIOD == 0  # why\n")["Mine"]()
-    with Recording() as executor:
-        assert_same_runs(sweep(talkative, tmp_path, executor=executor), first)
-    assert not executor.tiles
+    assert_same_runs(sweep(typed_in("(t - 1) % PERIOD == 0  # why\n")["Mine"](), tmp_path), first)
+    assert not replayed
+    talkative = typed_in("jax.debug.callback(lambda: None) or helper(t)")["Mine"]()
+    for times in 1, 2:
+        assert_same_runs(sweep(talkative, tmp_path), first)
+        assert len(replayed) == 4 * times
 
 
 def test_a_print_that_is_added_prints(capsys):
@@ -157,12 +151,7 @@ def test_a_parameter_that_no_description_shows_counts(tmp_path):
             return jaxrot.Action(fresh=t % self.box.period == 1)
 
     assert arms({"boxed": Boxed(Box(50))}, tmp_path) == arms({"boxed": Boxed(Box(50))}, tmp_path)
-    refused(tmp_path, r"boxed\.code", {"boxed": Boxed(Box(20))})
-
-
-def test_a_label_of_the_users_is_not_taken_for_a_former_default(tmp_path):
-    sweep({"stay(mine)": Stay(fill=2)}, tmp_path)
-    assert set(sweep(Stay(fill=2), tmp_path).runs["policy"]) == {"stay(fill=2)"}
+    refused(tmp_path, "stamp of policy boxed", {"boxed": Boxed(Box(20))})
 
 
 def test_true_is_not_one_and_the_directory_stays_whole(tmp_path):
@@ -195,98 +184,135 @@ def test_an_edited_environment_is_refused_for_every_policy(part, tmp_path):
     first = sweep(policy, tmp_path, env=env)
     factor = 0.5
     for asked in policy, Stay():
-        refused(tmp_path, rf"environment\.code \({own.name}\) is not as it was", asked, env=env)
+        refused(tmp_path, f"stamp of environment '{own.name}' is not as it was", asked, env=env)
     assert (sweep(policy, env=env).runs["regret"] != first.runs["regret"]).all()
 
 
-def test_a_tile_of_other_code_is_not_mixed_in(tmp_path):
-    for period in 20, 50:
-        sweep(typed_in(RULES["method"], period)["Mine"](), tmp_path / str(period))
-    shutil.copy(next(tmp_path.glob("20/tiles/*")), tmp_path / "50" / "tiles" / "stray.npz")
-    with pytest.raises(ValueError, match=r"stray\.npz is from another"):
-        jaxrot.load(tmp_path / "50")
+def test_retrained_weights_are_refused_at_any_horizon(tmp_path):
+    class Trained(Stay):
+        def __post_init__(self):
+            object.__setattr__(self, "weights", np.float32([weight, 0]))
+
+        def select(self, state, t):
+            return jaxrot.Action(fresh=(t == 1) | (t == self.weights[0]))
+
+    weight = 9
+    first = sweep(Trained(), tmp_path)
+    weight = 8
+    refused(tmp_path, "stamp of policy trained", Trained(), horizon=100)
+    with pytest.raises(ValueError, match="stamp of policy trained"):
+        jaxrot.join([first, sweep(Trained(), horizon=100)])
 
 
-class Nervous(jaxrot.Policy):
-    """Leaves an arm by the low binary places of its reward: last bits matter to it."""
+def test_trust_keeps_the_runs_unplayed_and_is_said_only_once(tmp_path, replayed):
+    first, edited = sweep(typed_in("t == 1")["Mine"](), tmp_path), typed_in("t < 3")["Mine"]()
+    assert_same_runs(sweep(edited, tmp_path, trust=True), first)
+    assert_same_runs(sweep(edited, tmp_path), first)
+    assert not replayed
+    refused(tmp_path, "key is", edited, key=jax.random.key(1), trust=True)
+    refused(tmp_path, "trust must be True or False", edited, trust="no")
 
-    def init(self, key, problem):
-        return 0.0
+
+def test_cells_that_the_sweep_has_no_part_in_are_left_alone(tmp_path, replayed):
+    sweep(typed_in("t == 1")["Mine"](), tmp_path)
+    before = json.loads((tmp_path / "manifest.json").read_text())["grid"]
+    pretend(Stay(), rho=0.01, horizon=200, out=tmp_path)
+    assert json.loads((tmp_path / "manifest.json").read_text())["grid"][:1] == before
+    assert not replayed
+
+
+def test_a_built_in_policys_own_callback_is_no_edit(tmp_path, replayed):
+    class Pool(jaxrot.reservoirs.Reservoir):
+        def quantile(self, u):
+            return u**power
+
+    power, env = 2, jaxrot.Env(reservoir=Pool())
+    policy = jaxrot.OptimalStopping(reservoir=Pool())
+    options = {"env": env, "rho": 0.01, "horizon": 200, "out": tmp_path}
+    first = pretend(policy, **options)
+    assert_same_runs(jaxrot.join([first, pretend(policy, **options)]), first)
+    assert not replayed
+    power = 3
+    with pytest.raises(ValueError, match="stamp of policy optimal_stopping"):
+        jaxrot.join([first, pretend(policy, **options | {"env": {"b": env}, "out": None})])
+
+
+class TestJaxrotItself:
+    @pytest.fixture
+    def install(self, monkeypatch):
+        return lambda **what: monkeypatch.setattr(
+            recipes, "SOURCE", recipes.SOURCE._replace(**what)
+        )
+
+    def test_an_upgrade_or_another_back_end_costs_nothing(
+        self, tmp_path, install, replayed, monkeypatch
+    ):
+        policies = [Stay(), jaxrot.UCBTP()]
+        first = pretend(policies, rho=0.01, horizon=200, seeds=4, out=tmp_path)
+        install(version="9.0", hash="other")
+        monkeypatch.setenv("JAXROT_FORM", "accelerator")
+        assert_same_runs(sweep(policies, tmp_path), first)
+        assert_same_runs(jaxrot.join([first, jaxrot.load(tmp_path)]), first)
+        assert not replayed
+
+    def test_an_edited_clone_is_another_stamp(self, tmp_path, install, replayed):
+        first = sweep(jaxrot.AlwaysFresh(), tmp_path)
+        install(hash="edited")
+        later = pretend(Stay(), rho=0.01, horizon=200)
+        with pytest.raises(ValueError, match=r"stamp of jaxrot's source.* trust=True"):
+            jaxrot.join([first, later])
+        assert_same_runs(sweep(jaxrot.AlwaysFresh(), tmp_path), first)
+        assert len(replayed) == 4
+        assert jaxrot.join([jaxrot.load(tmp_path), later]).missing == 0
+
+    @pytest.mark.parametrize("trust", [False, True])
+    def test_trust_never_crosses_a_revision(self, trust, tmp_path, monkeypatch):
+        options = {"rho": 0.01, "horizon": 200, "seeds": 4}
+        old = pretend(jaxrot.AlwaysFresh(), out=tmp_path, **options)
+        monkeypatch.setattr(revisions, "_changes", lambda x, _: type(x) is jaxrot.AlwaysFresh)
+        message = "revision of policy always_fresh .* trust does not help"
+        refused(tmp_path, message, jaxrot.AlwaysFresh(), trust=trust)
+        with pytest.raises(ValueError, match=message):
+            jaxrot.join([old, pretend(jaxrot.AlwaysFresh(), **options)], trust=trust)
+
+
+@pytest.mark.parametrize(
+    ("policy", "last_of_revision_1"),
+    [
+        (jaxrot.UCBTP(), 10**6),
+        (type("Mine", (jaxrot.UCBTP,), {})(), 10**6),
+        (jaxrot.MarginalValue(), 10**6),
+        (jaxrot.Forager(), 10**6),
+        (jaxrot.UCBTASW(), 10**5),
+        (jaxrot.AUCBTP(block_length=10**7), 10**6),
+        (jaxrot.AUCBTASW(block_length=10**7), 10**5),
+        (jaxrot.Elimination(last_epoch=20), 10**6),
+        (jaxrot.Elimination(), 178_482_300),
+    ],
+)
+def test_a_corrected_policy_has_revision_2_only_where_its_state_changed(policy, last_of_revision_1):
+    def arrays(horizon):
+        state = jax.eval_shape(lambda key: policy.init(key, jaxrot.Problem(horizon, best=1)), key)
+        return str(jax.tree.structure(state)).count("KahanSum")
+
+    key, horizons = jax.random.key(0), [last_of_revision_1, last_of_revision_1 + 1]
+    assert [revisions.revision(policy, horizon) for horizon in horizons] == [1, 2]
+    assert arrays(horizons[0]) < arrays(horizons[1])
+
+
+def test_the_others_keep_revision_1_and_a_large_empirical_reservoir_does_not():
+    for policy in jaxrot.AUCBTP(), jaxrot.AUCBTASW(), jaxrot.SSUCB(), jaxrot.CBT():
+        assert revisions.revision(policy, 2 * 10**9) == 1
+    for means, expected in (10**5, 1), (10**5 + 1, 2):
+        env = jaxrot.Env(reservoir=jaxrot.reservoirs.Empirical(np.linspace(0, 1, means)))
+        assert revisions.revision(env, 100) == expected
+
+
+class Nervous(jaxrot.AlwaysFresh):
+    period = 10
 
     def select(self, state, t):
-        return jaxrot.Action(fresh=(t == 1) | (state * 2**12 % 1 < Nervous.share))
-
-    def update(self, state, t, action, reward):
-        return reward * Nervous.scale
-
-    share, scale = 0.1, 1.0
-
-
-class TestAfterAnUpgrade:
-    @pytest.fixture
-    def upgrade(self, monkeypatch):
-        return functools.partial(monkeypatch.setattr, recipes, "_PACKAGE", "newer")
-
-    def test_the_same_trace_needs_no_check(self, tmp_path, upgrade, no_replays):
-        first = sweep(Stay(), tmp_path)
-        upgrade()
-        assert_same_runs(sweep(Stay(), tmp_path), first)
-
-    def test_another_trace_is_sampled_and_a_later_edit_is_checked_in_full(self, tmp_path, upgrade):
-        mine = [typed_in(rule)["Mine"]() for rule in ("t == 1", "t < 2", "t < 3")]
-        first = sweep(mine[0], tmp_path, seeds=200)
-        upgrade()
-        refused(tmp_path, r"mine\.code", mine[2])
-        with pytest.MonkeyPatch.context() as patch:
-            patch.delattr(replays, "check_all")
-            assert_same_runs(sweep(mine[1], tmp_path, seeds=200), first)
-        with pytest.MonkeyPatch.context() as patch:
-            patch.delattr(replays, "check_sample")
-            assert_same_runs(sweep(mine[0], tmp_path, seeds=200), first)
-
-    @pytest.mark.end_to_end
-    def test_last_bits_may_part_the_runs_and_an_edit_may_not(self, tmp_path, upgrade, monkeypatch):
-        options = {"horizon": 5000, "seeds": 64, "rho": 0.1}
-        first = sweep(Nervous(), tmp_path, **options)
-        upgrade()
-        monkeypatch.setattr(Nervous, "share", 0.09)
-        refused(tmp_path, r"nervous\.code", Nervous(), **options)
-        monkeypatch.setattr(Nervous, "share", 0.1)
-        monkeypatch.setattr(Nervous, "scale", 1 + 2**-23)
-        assert (sweep(Nervous(), **options).runs["regret"] != first.runs["regret"]).sum() > 32
-        assert_same_runs(sweep(Nervous(), tmp_path, **options), first)
-
-
-class TestOnAnotherBackEnd:
-    """The accelerator form stands in for one, and a last bit of `scale` for its rounding."""
-
-    def test_an_edit_is_sampled_and_on_the_same_one_is_checked_in_full(self, tmp_path, monkeypatch):
-        original, reworded, edited = (typed_in(x)["Mine"]() for x in ("t == 1", "t < 2", "t < 3"))
-        first = sweep(original, tmp_path)
-        monkeypatch.setenv("JAXROT_FORM", "accelerator")
-        refused(tmp_path, r"mine\.code", edited)
-        with monkeypatch.context() as patch:
-            patch.delattr(replays, "check_all")
-            assert_same_runs(sweep(reworded, tmp_path), first)
-        sweep(reworded, tmp_path, seeds=8)
-
-        checked = {}
-        for name in "check_all", "check_sample":
-            monkeypatch.setattr(
-                replays, name, lambda _, x, __, name=name: checked.update({name: x})
-            )
-        sweep(typed_in("t <= 1")["Mine"](), tmp_path)
-        seeds = {name: x.gather().popitem()[1].seed.tolist() for name, x in checked.items()}
-        assert seeds == {"check_sample": [0, 1, 2, 3], "check_all": [4, 5, 6, 7]}
-
-    @pytest.mark.end_to_end
-    def test_rounding_is_not_blamed_on_an_edit(self, tmp_path, monkeypatch):
-        options = {"horizon": 5000, "seeds": 64, "rho": 0.1}
-        first = sweep(Nervous(), tmp_path, **options)
-        monkeypatch.setattr(Nervous, "scale", 1 + 2**-23)
-        refused(tmp_path, r"nervous\.code", Nervous(), **options)
-        monkeypatch.setenv("JAXROT_FORM", "accelerator")
-        assert_same_runs(sweep(Nervous(), tmp_path, **options), first)
+        return jaxrot.Action(fresh=t % Nervous.period == 1)
 
 
 def test_a_parameter_that_the_class_has_lost_leaves_the_code_to_decide(tmp_path):
@@ -320,10 +346,10 @@ class Elsewhere(ThreadPoolExecutor):
 @pytest.mark.parametrize(
     ("difference", "message"),
     [
-        ((Nervous, "share", 0.5), "other code.* for policy nervous .* restart the workers"),
-        ((jaxrot.reservoirs.Uniform, "best", lambda self: 2.0), "other code.* for the environment"),
-        ((jax, "__version__", "0.1"), "policy nervous with another jaxrot or JAX"),
-        ((recipes, "_PACKAGE", "older"), "policy nervous with another jaxrot or JAX"),
+        ((Nervous, "period", 20), "worker, the stamp of policy nervous .* restart .* trust=True"),
+        ((Nervous, "select", lambda *_: jax.debug.print("") or jaxrot.Action(0, True)), "nervous"),
+        ((jaxrot.reservoirs.Uniform, "best", lambda self: 2.0), "stamp of environment"),
+        ((recipes, "SOURCE", recipes.SOURCE._replace(hash="edited")), "jaxrot's source"),
     ],
 )
 def test_a_worker_with_other_code_is_refused_and_taints_nothing(difference, message, tmp_path):
@@ -336,16 +362,12 @@ def test_a_worker_with_other_code_is_refused_and_taints_nothing(difference, mess
     assert sweep(Nervous()).runs["regret"][0] == run.regret
 
 
-def test_a_policy_whose_traces_all_differ_runs_but_does_not_resume(tmp_path):
-    class Unsteady(Stay):
-        def select(self, state, t):
-            return jaxrot.Action(fresh=(t == 1) | (t == next(steps)))
-
-    steps = iter(range(2, 200))
-    with pytest.warns(UserWarning, match="Unsteady takes numbers from outside JAX"):
-        assert arms(Unsteady(), tmp_path) == 2
-    with pytest.warns(UserWarning, match="Unsteady takes numbers from outside JAX"):
-        refused(tmp_path, r"unsteady\.code", Unsteady())
+def test_a_worker_is_accepted_on_trust_but_not_with_another_revision():
+    with Elsewhere(Nervous, "period", 20) as executor:
+        assert arms(Nervous(), executor=executor, trust=True) == 10
+    revised = Elsewhere(revisions, "_changes", lambda part, horizon: 1)
+    with revised, pytest.raises(ValueError, match="on a worker, the revision of"):
+        sweep(Nervous(), executor=revised, trust=True)
 
 
 class Coin(jaxrot.Policy):
@@ -367,7 +389,7 @@ def test_a_setting_reaches_the_threads_the_cache_and_the_directory(tmp_path):
             found.append(sweep(Coin(), tmp_path / str(partitionable)).runs["regret"][0])
             assert found[-1] == jaxrot.simulate(key, Coin(), jaxrot.Env(0.01), 200).regret
     assert found[0] != found[1]
-    refused(tmp_path / "False", r"coin\.code", Coin())
+    refused(tmp_path / "False", "stamp of policy coin", Coin())
 
 
 @pytest.mark.parametrize(

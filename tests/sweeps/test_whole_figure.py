@@ -15,7 +15,7 @@ from jaxrot import Env, cli
 from jaxrot.backend.jax_releases import cpu_loop_can_be_one_kernel
 from jaxrot.noise import Gaussian
 from jaxrot.reservoirs import BetaRegular
-from jaxrot.sweeps import dispatch, replays
+from jaxrot.sweeps import dispatch
 
 POLICIES = {
     "ucb_tp": jaxrot.UCBTP(),
@@ -211,7 +211,7 @@ class TestEnvironments:
         assert jaxrot.theory.slopes(plain, "horizon")["slope"][1] == slopes["slope"][3]
         with pytest.raises(ValueError, match=r"no run has env 'wet'.*'flat', 'steep'"):
             results.select(env="wet")
-        with pytest.raises(ValueError, match="one environment, with no label"):
+        with pytest.raises(ValueError, match=r"no run has env 'flat'.*'default'"):
             plain.select(env="flat")
 
     def test_a_list_has_default_labels(self):
@@ -230,20 +230,6 @@ class TestEnvironments:
         sweep(tuned, env=NOISES)
         assert len([name for name in compilations if "start" in name or "advance" in name]) == 2
 
-    def test_a_directory_of_one_takes_more_and_keeps_its_runs(self, monkeypatch):
-        monkeypatch.delattr(replays, "check_all")  # a new label is no edit
-        loud, _ = sweep(env=NOISES["loud"], out="out")
-        refused("give both to one sweep", env=NOISES["quiet"])
-        both, done = sweep(env=NOISES, out="out")
-        assert {run[4] for run in done} == {"quiet"}
-        assert both.select(env="loud").runs["regret"].tolist() == loud.runs["regret"].tolist()
-        assert_same_runs(jaxrot.load("out"), both)
-
-        again, done = sweep(env=NOISES["loud"], out="out")
-        assert (set(again.runs["env"]), done) == ({"loud"}, [])
-        sweep(out="out")
-        assert jaxrot.load("out").summary()["env"].tolist() == ["quiet", "loud", "default"]
-
     def test_a_label_keeps_its_meaning(self):
         sweep({"mine": Restless()}, env=NOISES, out="out")
         message = r"or label: environment 'loud'\.noise\.scale is 2 there and 1 here"
@@ -258,8 +244,10 @@ class TestEnvironments:
 
         sweep(env={"first": Env(noise=Own() if is_users else Gaussian())}, out="out")
         monkeypatch.setattr(Restless, "select", jaxrot.AlwaysFresh.select)
-        way_on = "add env 'first' to this sweep" if is_users else "at env 'first', horizon 200"
-        refused(rf"policy restless\.code is not as it was.*{way_on}", env=NOISES)
+        way_on = (
+            "add environment 'first' to this sweep" if is_users else "at env 'first', horizon 200"
+        )
+        refused(f"stamp of policy restless is not as it was.*{way_on}", env=NOISES)
 
     def test_an_interrupted_sweep_goes_on(self, monkeypatch):
         def one_tile(tiles, *others):

@@ -2,50 +2,28 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxrot.optimum.gaps import Gaps
-from jaxrot.provenance.recipes import Code
-from jaxrot.results.cells import (
-    Cell,
-    Grid,
-    function_labels,
-    grouped,
-    merged_grid,
-    shown,
-    with_env_label,
-)
-from jaxrot.results.results import Results
+from jaxrot.provenance.recipes import ROLES
+from jaxrot.results import spans
+from jaxrot.results.cells import Cell, Grid, merged_grid
 from jaxrot.results.runs import Ledger, Runs
-from jaxrot.storage import files, locks, reading
-from jaxrot.storage.manifest import GAPS, Manifest, present_versions
-from jaxrot.storage.reading import MANIFEST, TILES, PathArgument, holds_results
+from jaxrot.results.storage import files, locks, reading
+from jaxrot.results.storage.manifest import GAPS, Manifest, present_versions
+from jaxrot.results.storage.reading import MANIFEST, TILES, PathArgument, holds_results
 
 _HARMLESS = {locks.NAME, MANIFEST + files.PARTIAL, ".DS_Store"}
-
-
-def _in_saved_words(wanted: Grid, saved: Grid) -> Grid:
-    """Give each label its saved description, which another release may have worded otherwise."""
-    functions = function_labels(wanted) | function_labels(saved)
-    envs = {cell.env: entry.recipe.environment for cell, entry in saved.items()}
-    policies = {x.policy: y.recipe.policy for x, y in saved.items() if x.policy not in functions}
-    reworded = {}
-    for cell, entry in wanted.items():
-        recipe = entry.recipe._replace(
-            environment=envs.get(cell.env, entry.recipe.environment),
-            policy=policies.get(cell.policy, entry.recipe.policy),
-        )
-        reworded[cell] = entry._replace(recipe=recipe)
-    return reworded
 
 
 class Directory:
     """A directory that this process has locked. Saved files change only once a tile is added."""
 
-    def __init__(self, path: Path, key: tuple[int, ...], dtype: str) -> None:
+    def __init__(self, path: Path, key: tuple[Any, ...], dtype: str) -> None:
         """Read the directory. A new one gets this key and dtype."""
         self.path, self._is_new, self._has_begun = path, not holds_results(path), False
         self.manifest, self.ledger = Manifest(key=key, dtype=dtype), Ledger()
@@ -59,45 +37,28 @@ class Directory:
             if GAPS not in map(self.manifest.gaps_file, saved.gaps):
                 self._obsolete.append(path / GAPS)
         if not self.ledger.pieces:  # a sweep that saved nothing leaves no plan behind
-            self.manifest.grid, self.manifest.label_of_unlabelled = {}, ""
-        if (versions := present_versions()) not in self.manifest.versions:
-            self.manifest.versions.append(versions)
+            backends, versions = self.manifest.backends, self.manifest.versions
+            self.manifest = Manifest(key=key, dtype=dtype, backends=backends, versions=versions)
+        if present_versions() not in self.manifest.versions:
+            self.manifest.versions.append(present_versions())
 
-    def refusal(self, reasons: list[str]) -> ValueError:
-        """Make the error for a sweep that does not belong here."""
-        only_labels = all(reason.startswith(("policy ", "environment ")) for reason in reasons)
-        way_on = "another directory or label" if only_labels else "another directory"
-        return ValueError(
-            f"{self.path} holds another experiment, so choose {way_on}: {'; '.join(reasons)}"
-        )
+    def refusal(self, subjects: list[str], reason: str) -> ValueError:
+        """Make the error for a sweep that does not belong here, as these subjects differ."""
+        way_on = "another directory or label" if set(subjects) <= {*ROLES} else "another directory"
+        return ValueError(f"{self.path} holds another experiment, so choose {way_on}: {reason}")
 
-    def label_environment(self, label: str) -> None:
-        """Show this label for the directory's only environment, so that others can join it."""
-        self.manifest.label_of_unlabelled = label
-        self.manifest.grid = with_env_label(self.manifest.grid, label)
-        self.ledger.pieces = with_env_label(self.ledger.pieces, label)
-        if self.gaps:
-            (gaps,) = self.gaps.values()
-            self.gaps = {label: gaps}
-
-    def vouch(self, cell: Cell, code: Code) -> None:
-        """Record that this code gives all of the cell's saved runs."""
-        entry, pieces = self.manifest.grid[cell], self.ledger.pieces.get(cell, [])
-        recipe = entry.recipe if pieces else entry.recipe._replace(code=())
-        self.manifest.grid[cell] = entry._replace(recipe=recipe.also_given_by(code))
-        for place, runs in enumerate(pieces):
-            recipes = tuple(recipe.also_given_by(code) for recipe in runs.recipes)
-            pieces[place] = runs._replace(recipes=recipes)
-
-    def expect(self, wanted: Grid) -> None:
+    def expect(self, wanted: Grid, shows_env: bool) -> None:
         """Add the cells that are wanted now, once their saved runs have been checked.
 
         They keep their order if the directory has no others, and else the saved cells come first.
         """
-        saved = self.manifest.grid
-        merged = merged_grid([*saved.items(), *_in_saved_words(wanted, saved).items()])
+        manifest = self.manifest
+        if not (manifest.grid or shows_env):
+            manifest.label_of_unlabelled = next(iter(wanted)).env
+        manifest.shows_env |= shows_env
+        merged = merged_grid([*manifest.grid.items(), *wanted.items()])
         order = merged if len(merged) > len(wanted) else wanted
-        self.manifest.grid = {cell: merged[cell] for cell in order}
+        manifest.grid = {cell: merged[cell] for cell in order}
         for folder in self.path, self.path / TILES:
             if folder.exists() and not os.access(folder, os.W_OK):
                 raise PermissionError(f"cannot write to {folder}")
@@ -119,35 +80,38 @@ class Directory:
             self._has_begun = True
 
     def add(self, finished: Mapping[Cell, Runs]) -> None:
-        """Save a finished tile, in a file for each of its policies."""
+        """Save runs, in a file for each recipe, horizon and span of seeds."""
         self._begin()
-        for cells in grouped(finished, by=lambda x: (x.policy, finished[x].recipes)).values():
-            self._save({cell: finished[cell] for cell in cells})
+        tiles: dict[Hashable, dict[Cell, Runs]] = {}
+        for cell, runs in finished.items():
+            for span in spans.of_seeds(runs.seed):
+                tile = cell._replace(rho=0), self.manifest.grid[cell].recipe, span, runs.backends
+                tiles.setdefault(tile, {})[cell] = runs.of_seeds(span[0], span[-1])
+        for one_tile in tiles.values():
+            self._save(one_tile)
 
     def _save(self, finished: Mapping[Cell, Runs]) -> None:
         """Save runs whose cells differ only in rho."""
         first, its_runs = next(iter(finished.items()))
-        (recipe,) = its_runs.recipes
-        if recipe.backend not in self.manifest.backends:
-            self.manifest.backends.append(recipe.backend)
+        if new := [name for name in its_runs.backends if name not in self.manifest.backends]:
+            self.manifest.backends += new
             self._write_manifest()
         tile = {
-            "env": shown(first.env),
+            "env": first.env,
             "policy": first.policy,
             "horizon": first.horizon,
-            "backend": recipe.backend,
+            "backend": " + ".join(its_runs.backends),
             "identity": self.manifest.identity(first),
-            "definition": str(recipe.code[-1]),
             "rho": np.array([self.manifest.grid[cell].typed_rho for cell in finished]),
             "seed": its_runs.seed,
             "times": its_runs.times,
             "curve": np.array([runs.curve for runs in finished.values()]),
             "arms_drawn": np.array([runs.arms_drawn for runs in finished.values()]),
         }
-        if recipe.measures:
-            tile["measure_names"] = np.array(recipe.measures)
+        if names := list(its_runs.measures):
+            tile["measure_names"] = np.array(names)
             tile["measure_curves"] = np.array(
-                [[runs.measures[name] for runs in finished.values()] for name in recipe.measures]
+                [[runs.measures[name] for runs in finished.values()] for name in names]
             )
         files.save_tile(self.path / TILES, tile)
         self.ledger.add(finished)
@@ -157,18 +121,16 @@ class Directory:
         self._begin()
         files.save_gaps(self.path / self.manifest.gaps_file(env), gaps)
 
-    def write_tables(self, gathered: Mapping[Cell, Runs]) -> None:
-        """Write the CSV files, for all the runs that the ledger has gathered."""
+    def write_table(self, name: str, columns: Mapping[str, np.ndarray]) -> None:
+        """Write one of the CSV files."""
         self._begin()
-        results = Results(grid=self.manifest.grid, cells=gathered)
-        for name, table in ("runs.csv", results.runs), ("summary.csv", results.summary()):
-            try:
-                files.save_table(self.path / name, table)
-            except files.WriteError as error:
-                raise files.WriteError(
-                    f"{error}. Every run is saved, but the tables are out of date: close the file, "
-                    "if another program has it open"
-                ) from error
+        try:
+            files.save_table(self.path / name, columns)
+        except files.WriteError as error:
+            raise files.WriteError(
+                f"{error}. Every run is saved, but the tables are out of date: close the file, "
+                "if another program has it open"
+            ) from error
 
 
 def _remove_unless_used(made: list[Path]) -> None:
@@ -179,7 +141,7 @@ def _remove_unless_used(made: list[Path]) -> None:
 
 
 @contextlib.contextmanager
-def open_directory(out: PathArgument, key: tuple[int, ...], dtype: str) -> Iterator[Directory]:
+def open_directory(out: PathArgument, key: tuple[Any, ...], dtype: str) -> Iterator[Directory]:
     """Create or resume a directory. If the sweep fails before its first tile, undo the creation."""
     path = Path(out).expanduser()
     lacks_manifest = path.is_dir() and not holds_results(path)

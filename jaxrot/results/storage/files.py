@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.provenance.descriptions import digest
-from jaxrot.storage.legacy import TILE_DEFAULTS, Json
+from jaxrot.results.storage.migrations import TILE_DEFAULTS, Json
 
 PARTIAL = ".jaxrot-partial"
 _TILE_ARRAYS = (

@@ -1,0 +1,198 @@
+"""The manifest: what a results directory holds, as JSON."""
+
+import dataclasses
+import json
+import platform
+from pathlib import Path
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxrot.backend.jax_releases import JAXLIB_VERSION
+from jaxrot.inputs import checks
+from jaxrot.inputs.values import checked_seeds
+from jaxrot.provenance.descriptions import digest
+from jaxrot.provenance.recipes import ROLES, Ingredient, Recipe, Role, Source
+from jaxrot.results import spans
+from jaxrot.results.cells import Cell, Entry, Grid, measure_names, merged_grid, rounded
+from jaxrot.results.storage import migrations
+from jaxrot.results.storage.migrations import Json
+from jaxrot.version import VERSION
+
+FORMAT = "jaxrot results"
+FORMAT_VERSION = 5
+GAPS = "gaps.npz"  # of the environment that was given alone
+
+_Descriptions = dict[tuple[Role, str], str]  # by role and label
+
+
+@dataclasses.dataclass(kw_only=True)
+class Manifest:
+    """docs/results.md describes each field of its file.
+
+    Its recipes keep their descriptions word for word, because each tile carries a hash of them.
+    """
+
+    key: tuple[Any, ...]
+    dtype: str
+    grid: Grid = dataclasses.field(default_factory=dict)
+    versions: list[dict[str, str]] = dataclasses.field(default_factory=list)
+    backends: list[str] = dataclasses.field(default_factory=list)
+    shows_env: bool = False
+    label_of_unlabelled: str = ""  # in tiles of formats 1 to 4, an empty label means this
+
+    def identity(self, cell: Cell) -> str:
+        """Return the hash that a tile must carry to belong here, if this is its first cell."""
+        recipe = self.grid[cell].recipe
+        descriptions = map(recipe.description, ROLES)
+        return digest([self.key, self.dtype, *descriptions, *sorted(recipe.measure_names)])
+
+    def cell_of(self, saved: Json) -> Cell:
+        """Return the cell of something saved, which has the fields of one."""
+        return Cell(
+            env=saved["env"] or self.label_of_unlabelled,
+            policy=saved["policy"],
+            horizon=checks.whole("horizon", saved["horizon"]),
+            rho=rounded(saved["rho"], self.dtype),
+        )
+
+    def gaps_file(self, env: str) -> str:
+        """Name the file for this environment's gaps."""
+        if env == self.label_of_unlabelled:
+            return GAPS
+        recipe = next(entry.recipe for cell, entry in self.grid.items() if cell.env == env)
+        return f"gaps-{digest([env, recipe.description('environment')])}.npz"
+
+    def content(self) -> Json:
+        """Return all that the manifest says, in JSON's types."""
+        usual: _Descriptions = {}
+        for cell, entry in self.grid.items():
+            usual.setdefault(("environment", cell.env), entry.recipe.environment.description)
+            if not entry.from_function:
+                usual.setdefault(("policy", cell.policy), entry.recipe.policy.description)
+
+        def by_label(wanted: Role) -> Json:
+            return {label: json.loads(x) for (role, label), x in usual.items() if role == wanted}
+
+        return {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "key": list(self.key),
+            "dtype": self.dtype,
+            "measures": list(measure_names(self.grid)),
+            "environments": by_label("environment"),
+            "shows_env": self.shows_env,
+            "label_of_unlabelled": self.label_of_unlabelled,
+            "policies": by_label("policy"),
+            "grid": [_row(cell, entry, usual) for cell, entry in self.grid.items()],
+            "versions": self.versions,
+            "backends": self.backends,
+        }
+
+    def dumps(self) -> bytes:
+        return json.dumps(self.content(), indent=1, ensure_ascii=False).encode() + b"\n"
+
+    @classmethod
+    def read(cls, path: Path, tiles: list[Json]) -> Self:
+        """Read a manifest of this format or an earlier one, which lies beside these tiles."""
+        try:
+            content = json.loads(path.read_bytes())
+            if content["format"] != FORMAT:
+                raise TypeError(f"its format is {content['format']!r}")
+            if content["format_version"] <= FORMAT_VERSION:
+                return cls.of_content(content, tiles)
+        except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
+            raise ValueError(
+                f"{path} is damaged, or is not a jaxrot manifest ({error!r})"
+            ) from None
+        raise too_new(str(path), content)
+
+    @classmethod
+    def of_content(cls, content: Json, tiles: list[Json]) -> Self:
+        """Make a manifest from the content of one, of this format or an earlier one."""
+        content = migrations.migrated(content, tiles)
+        manifest = cls(
+            key=tuple(content["key"]),
+            dtype=content["dtype"],
+            versions=content["versions"],
+            backends=content["backends"],
+            shows_env=content["shows_env"],
+            label_of_unlabelled=content["label_of_unlabelled"],
+        )
+        usual: _Descriptions = {}
+        for role, table in zip(ROLES, ["environments", "policies"], strict=True):
+            usual |= {(role, label): json.dumps(x) for label, x in content[table].items()}
+        cells = map(manifest.cell_of, content["grid"])
+        entries = (_entry(row, content, usual) for row in content["grid"])
+        manifest.grid = merged_grid(zip(cells, entries, strict=True))
+        return manifest
+
+
+def too_new(name: str, content: Json) -> ValueError:
+    """Make the error for a manifest that a later release wrote."""
+    return ValueError(
+        f"{name} has format version {content['format_version']}, and jaxrot {VERSION} reads up to "
+        f"{FORMAT_VERSION}: upgrade jaxrot"
+    )
+
+
+def _row(cell: Cell, entry: Entry, usual: _Descriptions) -> Json:
+    def saved(role: Role, label: str) -> Json:
+        ingredient = getattr(entry.recipe, role)
+        found = {name: value for name, value in ingredient._asdict().items() if value}
+        if (description := found.pop("description")) != usual.get((role, label)):
+            found["description"] = json.loads(description)
+        return found
+
+    return {
+        "env": cell.env,
+        "policy": cell.policy,
+        "horizon": cell.horizon,
+        "rho": entry.typed_rho,
+        "seeds": [[span.start, span.stop] for span in entry.seeds],
+        "rules": list(entry.rules),
+        "from_function": entry.from_function,
+        "recipe": {
+            "environment": saved("environment", cell.env),
+            "policy": saved("policy", cell.policy),
+            "measures": dict(entry.recipe.measures),
+            "source": list(entry.recipe.source),
+        },
+    }
+
+
+def _entry(row: Json, content: Json, usual: _Descriptions) -> Entry:
+    def ingredient(role: Role, label: str) -> Ingredient:
+        saved = row["recipe"][role]
+        own = json.dumps(saved["description"]) if "description" in saved else usual[role, label]
+        return Ingredient(**saved | {"description": own})
+
+    checks.number("rho", rho := float(row["rho"]), 0, 1)
+    seeds = spans.union(checked_seeds(range(first, stop)) for first, stop in row["seeds"])
+    if not seeds:
+        raise ValueError(f"a cell of policy {row['policy']} has no seeds")
+    recipe = Recipe(
+        key=tuple(content["key"]),
+        dtype=content["dtype"],
+        environment=ingredient("environment", row["env"]),
+        policy=ingredient("policy", row["policy"]),
+        measures=tuple((name, row["recipe"]["measures"][name]) for name in content["measures"]),
+        source=Source(*row["recipe"]["source"]),
+    )
+    rules, from_function = tuple(row["rules"]), row["from_function"]
+    return Entry(
+        seeds=seeds, recipe=recipe, typed_rho=rho, rules=rules, from_function=from_function
+    )
+
+
+def present_versions() -> dict[str, str]:
+    """Return the versions of the software, and the kind of machine, that write a directory."""
+    return {
+        "jaxrot": VERSION,
+        "jax": jax.__version__,
+        "jaxlib": JAXLIB_VERSION,
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+        "machine": platform.machine(),
+    }
