@@ -176,7 +176,7 @@ def one_seed(rounds):
 
 
 def one_call(rounds):
-    """So short a run takes no time itself. What is left is the checks and the fingerprint."""
+    """So short a run takes no time itself. What is left is the checks and the stamp."""
     key, env, calls = jax.random.key(0), jaxrot.Env(RHO[0]), 100
 
     def repeated(name):

@@ -129,8 +129,7 @@ def stamp_environment(env: Env) -> str:
 
     def one_pull(env: Env, key: Array, t: Array, fresh: Array, random: draws.Draws) -> Any:
         arms = draws.barrier(reset(env, slots=1))  # so that no branch is settled by the start
-        with forms.using(accelerator=True):  # it has no branches, and so is quicker to trace
-            return pull(env, draws.key_words(key), arms, t, Action(fresh=fresh), random)
+        return pull(env, draws.key_words(key), arms, t, Action(fresh=fresh), random)
 
     own = ", ".join(part.name for name in PARTS if has_user_code(part := getattr(env, name)))
     return stamps.stamp(

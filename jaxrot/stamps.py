@@ -45,6 +45,11 @@ def is_unique(stamp: str) -> bool:
     return stamp.startswith(_UNIQUE)
 
 
+def in_one_form() -> contextlib.AbstractContextManager[None]:
+    """Trace in the form that stamps are of, on any device. With no branches, it is the quicker."""
+    return forms.using(accelerator=True)
+
+
 def scalar(dtype: Any) -> Any:
     """Make an argument that stands for one number of this kind."""
     return jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(dtype))
@@ -76,7 +81,7 @@ def _export_and_hash(function: Callable[..., Any], args: tuple[Any, ...]) -> str
 
     def afresh(*args: Any) -> Any:
         # No earlier trace is reused. With jit disabled none is kept, but each `scan` is unrolled.
-        with running(object()), jax.disable_jit(), forms.using(accelerator=False):
+        with running(object()), jax.disable_jit(), in_one_form():
             return function(*args)
 
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)

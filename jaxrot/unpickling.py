@@ -262,4 +262,7 @@ _CHANGED_CLASSES: dict[str, type] = {
     "results.results.Results": _EarlierResults,
     "results.runs.Runs": _Runs,
     "rows.Shelf": slot_table.SlotTable,
+    "storage.legacy._PickledCell": _EarlyCell,
+    "storage.legacy._PickledEntry": _EarlyEntry,
+    "storage.legacy._PickledProvenance": SimpleNamespace,
 }

@@ -1,6 +1,7 @@
 """The sweep in `data/format-1-own` and `data/format-2`, and what the later formats add to it.
 
-As a script, it writes a directory like `data/format-4`. `data/format-3` is that without measures.
+As a script, it writes a directory like `data/format-5`. In `data/format-4`, two seeds of "u²" were
+first swept with no label, and `data/format-3` is that without measures.
 """
 
 import sys
@@ -48,6 +49,6 @@ WIDER_OPTIONS = OPTIONS | {
 MEASURES = {"switches": lambda step: step.switched, "paid, Σ": lambda step: step.reward}
 
 if __name__ == "__main__":
-    saved = {"measures": MEASURES, "out": sys.argv[1]}
-    jaxrot.sweep(jaxrot.AlwaysFresh(), seeds=range(2, 4), **saved, **OPTIONS)
-    jaxrot.sweep(WIDER_POLICIES, seeds=range(2, 6), **saved, **WIDER_OPTIONS)
+    jaxrot.sweep(
+        WIDER_POLICIES, seeds=range(2, 6), measures=MEASURES, out=sys.argv[1], **WIDER_OPTIONS
+    )

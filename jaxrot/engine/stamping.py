@@ -51,7 +51,7 @@ class Stamper:
         if not (of_whole := self.policy(policy, horizon)):
             return ""
         policy = with_array_leaves(policy)
-        with stamps.running(of_whole):
+        with stamps.running(of_whole), stamps.in_one_form():
             state = loops.init.eval_shape(policy, *_any_start(), horizon)
         return self._once(signature((policy, state)), lambda: _stamp_methods(_step, policy, state))
 
@@ -78,11 +78,12 @@ def _step(policy: Policy, state: Any, t: Array, reward: Array) -> Any:
 
 def _stamp_policy(policy: Policy, horizon: int) -> str:
     init = functools.partial(loops.first_state, horizon=horizon)
-    with stamps.running("to look for loops"):
+    with stamps.running("to look for loops"), stamps.in_one_form():
         has_loop = jax_releases.may_have_loop(init, policy, *_any_start())
 
     def start_and_step(policy: Policy, start: tuple[Array, ...], t: Array, reward: Array) -> Any:
-        with jax.disable_jit(not has_loop):  # a loop here may have T turns, too many to unroll
+        # A loop here may have T turns, too many to unroll. With jit on, JAX keeps some memory.
+        with jax.disable_jit(not has_loop):
             state = draws.barrier(init(policy, *start))
         return state, jnp.zeros(policy._padded_slots(horizon)), _step(policy, state, t, reward)
 

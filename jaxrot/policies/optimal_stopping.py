@@ -47,6 +47,8 @@ def _differ(told: PytreeDataclass, actual: PytreeDataclass) -> bool:
 
 
 def _named(part: PytreeDataclass) -> str:
+    if any(map(is_traced, jax.tree.leaves(part))):
+        return part.name
     return textwrap.shorten(repr(part), 80, placeholder=" ...)")
 
 

@@ -72,10 +72,12 @@ class Recipe(NamedTuple):
         return of_roles | {f"measure {name}": stamp for name, stamp in self.measures}
 
     def worded_as(self, other: Self) -> Self:
-        """Return the recipe with the descriptions of another, which has no `differences`."""
+        """Return the recipe with the descriptions of another, and its order of the measures."""
+        stamp_of = dict(self.measures)
         return self._replace(
             environment=self.environment._replace(description=other.environment.description),
             policy=self.policy._replace(description=other.policy.description),
+            measures=tuple((name, stamp_of[name]) for name in other.measure_names),
         )
 
 

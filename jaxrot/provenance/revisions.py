@@ -4,6 +4,8 @@ When a change moves a built-in's numbers, raise its revision here, in the cases 
 Saved runs of another revision are then never mixed with new ones. Formats 1 to 4 hold revision 1.
 """
 
+import numpy as np
+
 from jaxrot.env import Env
 from jaxrot.parameters.pytrees import PytreeDataclass, with_inner_parts
 from jaxrot.policies.aucb_tp import AUCBTP
@@ -27,9 +29,9 @@ def _changes(part: PytreeDataclass, horizon: int) -> int:
     match part:
         case Env():  # the place for a change of the rules, the engine or the random numbers
             return 0
-        case Empirical():
-            return len(part.means) > 10**5 or bool(part.means[-1] < part.means.max())
-        case UCBTP() | MarginalValue() | Forager():
+        case Empirical():  # it favoured some of many means, and took the last for the best
+            return len(part.means) > 10**5 or bool(part.means[-1] < np.max(part.means))
+        case UCBTP() | MarginalValue() | Forager():  # these and the rest lost digits of long sums
             return horizon > 10**6
         case UCBTASW():
             return horizon > 10**5

@@ -12,7 +12,7 @@ from jaxrot.provenance import recipes
 from jaxrot.provenance.recipes import Recipe
 from jaxrot.results.cells import Cell, Grid, function_labels, grouped, merged_grid
 from jaxrot.results.results import Results, warn_of_faults
-from jaxrot.results.runs import Ledger
+from jaxrot.results.runs import Ledger, Runs
 from jaxrot.rules import PARTS
 
 _IF_TUNED = (
@@ -59,20 +59,24 @@ def join_named(parts: dict[str, Results], trust: bool) -> Results:
 
     grid = merged_grid(x for part in parts.values() for x in part._grid.items())
     ledger, gaps = Ledger(), {}
-    owners: dict[Cell, list[str]] = collections.defaultdict(list)  # of the ledger's pieces
-    for name, part in parts.items():
-        for cell, runs in part._cells.items():
-            for owner, earlier in zip(owners[cell], ledger.pieces.get(cell, []), strict=True):
-                if mismatch := earlier.mismatch(runs, f"in {owner}", f"in {name}"):
-                    reason = f"for policy {cell.policy} at {cell.where()}, {mismatch}"
-                    raise _refusal(reason, "Leave that run out of one of them")
-            if not owners[cell]:  # a cell that was only planned may have stale stamps
-                grid[cell] = grid[cell]._replace(recipe=part._grid[cell].recipe)
-            owners[cell].append(name)
+    for part in parts.values():
+        for cell in part._cells.keys() - ledger.pieces.keys():  # a mere plan may have stale stamps
+            grid[cell] = grid[cell]._replace(recipe=part._grid[cell].recipe)
         ledger.add(part._cells)
         gaps.update(part._gaps)
+    gathered = ledger.gather()
+    _check_repeats(parts, gathered)
     shows_env = any(part._shows_env for part in parts.values())
-    return Results(_in_a_sweeps_order(grid), ledger.gather(), gaps=gaps, shows_env=shows_env)
+    return Results(_in_a_sweeps_order(grid), gathered, gaps=gaps, shows_env=shows_env)
+
+
+def _check_repeats(parts: dict[str, Results], gathered: dict[Cell, Runs]) -> None:
+    """Refuse a run that has other numbers than the one that was kept of its seed."""
+    for name, part in parts.items():
+        for cell, runs in part._cells.items():
+            if mismatch := gathered[cell].mismatch(runs, "earlier in the list", f"in {name}"):
+                reason = f"for policy {cell.policy} at {cell.where()}, {mismatch}"
+                raise _refusal(reason, "Leave that run out of one of them")
 
 
 def _in_a_sweeps_order(grid: Grid) -> Grid:

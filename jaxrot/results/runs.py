@@ -45,19 +45,19 @@ class Runs(NamedTuple):
             measures={name: curve[rows] for name, curve in self.measures.items()},
         )
 
-    def mismatch(self, other: Self, there: str, here: str) -> str | None:
-        """Word the first run that both have, if any bit of it differs. They are from two places."""
-        seeds, mine, theirs = np.intersect1d(self.seed, other.seed, return_indices=True)
-        pairs = {name: (curve, other.curves[name]) for name, curve in self.curves.items()}
-        pairs[ARMS_DRAWN] = self.arms_drawn[:, None], other.arms_drawn[:, None]
-        for name, (first, second) in pairs.items():
-            first, second = first[mine], second[theirs]
-            differs = ~np.isclose(first, second, rtol=0, atol=0, equal_nan=True)
+    def mismatch(self, some: Self, there: str, here: str) -> str | None:
+        """Compare `some` of these runs, from another place. Word the first that differs at all."""
+        rows = np.searchsorted(self.seed, some.seed)
+        pairs = {name: (curve, some.curves[name]) for name, curve in self.curves.items()}
+        pairs[ARMS_DRAWN] = self.arms_drawn[:, None], some.arms_drawn[:, None]
+        for name, (of_all, second) in pairs.items():
+            first = of_all[rows]
+            differs = (first != second) & ~(np.isnan(first) & np.isnan(second))
             if differs.any():
                 row = differs.any(axis=1).argmax()
                 time = np.flatnonzero(differs[row])[-1]
                 values = f"{first[row, time]!s} {there} and {second[row, time]!s} {here}"
-                return f"seed {seeds[row]}, {name} reaches {values}"
+                return f"seed {some.seed[row]}, {name} reaches {values}"
         return None
 
 

@@ -128,9 +128,7 @@ def run(
         experiment = dataclasses.replace(experiment, stamper=Stamper(exports=False))
     experiment = experiment.with_recipes()
     for env in experiment.envs.values():
-        # A client starts no back end, so it leaves the user's reservoir to the tiles.
-        if not (cluster.is_remote(executor) and mean_checks.runs_users_code(env.reservoir)):
-            mean_checks.check_means(env.reservoir, env.noise)
+        mean_checks.check_means(env.reservoir, env.noise)
 
     with contextlib.ExitStack() as stack:
         directory, ledger, gaps = None, Ledger(), {}

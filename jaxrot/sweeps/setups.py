@@ -77,7 +77,7 @@ def recipe_maker(
             described, stamp = describe_parts(part, note_defaults), stamper.environment(part)
         else:
             described, stamp = describe(part, note_defaults), stamper.policy(part, horizon)
-        leaves = jax.tree.leaves(with_array_leaves(part))
+        leaves = jax.tree.leaves(with_array_leaves(part)) if stamp else []
         return Ingredient(
             description=json.dumps(described),
             revision=revision(part, horizon),

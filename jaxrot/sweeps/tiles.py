@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot import mean_checks, stamps
+from jaxrot import stamps
 from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.integers import divide_up
 from jaxrot.backend.memo import Memo
@@ -98,8 +98,6 @@ def run_tile(tile: Tile) -> list[Runs]:
         jax.disable_jit(False),
         forms.using(forms.accelerated_on(device.platform)),
     ):
-        if mean_checks.runs_users_code(tile.env.reservoir):  # a cluster's client has not checked
-            mean_checks.check_means(tile.env.reservoir, tile.env.noise)
         debugs_nans = settings.debugs_nans()
         with settings.nans_marked() if debugs_nans else contextlib.nullcontext():
             # Each kind of batch is compiled from the code as it is then, so each stamps it again.
@@ -190,9 +188,9 @@ class _TileRunner:
 
     def __init__(self, tile: Tile, stamper: Stamper, device: Any) -> None:
         self.tile, self.device, self.measures = tile, device, stamper.stamped(tile.measures)
-        shared = stamper.environment(tile.env), *(measure.stamp for measure in self.measures)
-        self.stamps_of_start = stamper.policy(tile.policy, tile.horizon), *shared
-        self.stamps_of_loop = stamper.step(tile.policy, tile.horizon), *shared
+        of_env, of_measures = stamper.environment(tile.env), [x.stamp for x in self.measures]
+        self.stamps_of_start = of_env, stamper.policy(tile.policy, tile.horizon), *of_measures
+        self.stamps_of_loop = of_env, stamper.step(tile.policy, tile.horizon), *of_measures
         self.layout = _BatchLayout(tile)
         self.watcher = watchers.get(tile.sweep_id, lambda tile, share: None)
         self.advance: compilation.Advance | None = None

@@ -190,8 +190,8 @@ def test_a_fault_is_named(call, measures, message):
 
 
 @pytest.mark.parametrize("call", CALLS)
-def test_numpys_random_numbers_get_a_warning(call):
-    with pytest.raises(UserWarning, match="Measure 'mine' takes numbers from outside JAX"):
+def test_numpys_random_numbers_are_refused(call):
+    with pytest.raises(ValueError, match="Measure 'mine' takes numbers from outside JAX"):
         CALLS[call]({"mine": lambda step: np.random.default_rng().random()})
 
 

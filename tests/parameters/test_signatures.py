@@ -16,6 +16,7 @@ KEY = jax.random.key(0)
 SLIPS = [  # the base, the method, its parameters as written, and as they must be
     (IndexPolicy, "index", "n, total, normal", "n, total, t, normal"),
     (IndexPolicy, "index", "pulls, sums, key", "n, total, t, key"),
+    (IndexPolicy, "index", "pulls, key, step", "n, total, t, key"),
     (IndexPolicy, "index", "n, stats, t", "n, total, t, stats"),
     (IndexPolicy, "index", "total, n, t", "n, total, t"),
     (IndexPolicy, "update_stats", "stats, arm, t, reward", "stats, t, arm, reward"),

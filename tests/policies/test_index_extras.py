@@ -157,12 +157,12 @@ def test_a_sweep_and_the_users_own_loop_play_the_same_run():
 
 
 def test_an_index_that_asks_for_nothing_is_given_nothing():
-    class Released(jaxrot.IndexPolicy):
-        def index(self, pulls, key, step, normal=False, *more, stats=None, **options):
+    class Plain(jaxrot.IndexPolicy):
+        def index(self, pulls, sums, step, normal=False, *more, stats=None, **options):
             assert (normal, more, stats, options) == (False, (), None, {})
             return pulls
 
-    policy = Released(arms=2)
+    policy = Plain(arms=2)
     n, _total = state = policy.init(None, jaxrot.Problem(9, best=1))
     assert policy.select(state._replace(n=n.at[1].set(1)), 3).slot == 1
 

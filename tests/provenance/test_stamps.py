@@ -52,7 +52,11 @@ EDITS = {
     "index mode": lambda e, x: jnp.take(LEVELS, x.astype(int), mode="clip" if e else "fill"),
     "key": lambda e, x: x + jax.random.normal(jax.random.key(e)),
 }
-COMING_DEFAULTS = "jax_remat3", "jax_custom_jvp3", "jax_custom_vjp3", "jax_scan3"
+COMING_DEFAULTS = (
+    "jax_remat3",
+    "jax_custom_jvp3",
+    "jax_custom_vjp3",
+)  # jax_scan3 loses loops in any jit
 
 
 @pytest.fixture(params=["present defaults", "coming defaults"])
@@ -173,11 +177,11 @@ def test_a_long_loop_in_init_is_not_unrolled():
     assert len(turns) < 10
 
 
-@pytest.mark.parametrize("name", ["cusum", "index"])
-def test_a_tuning_loop_keeps_no_program(name):
+@pytest.mark.parametrize("cls", [type(CONTESTANTS["cusum"]), type("Mine", (jaxrot.UCBTP,), {})])
+def test_a_tuning_loop_keeps_no_program(cls):
     def programs_after_a_loop():
-        for horizon in [60] * 5:
-            jaxrot.simulate(KEY, CONTESTANTS[name], ENV, horizon)
+        for factor in 1, 2, 3:
+            arms(jax.tree.map(lambda x, factor=factor: factor * x, cls()))
         gc.collect()
         return sum(type(x) is Jaxpr for x in gc.get_objects())
 

@@ -146,18 +146,21 @@ def test_the_commands_take_trust(tmp_path, monkeypatch, capsys):
 def test_a_run_that_comes_twice_with_other_numbers_is_refused(trust):
     made_up, real, others = sweep(), sweep(run=jaxrot.sweep, seeds=range(3, 6)), sweep(rho=0.5)
     for parts in itertools.permutations([made_up, real, others]):
-        with pytest.raises(ValueError, match=r"seed 3, regret reaches .* in results.* and .* in"):
+        with pytest.raises(
+            ValueError, match=r"seed 3, regret reaches .* earlier .* and .* in results"
+        ):
             jaxrot.join(parts, trust=trust)
 
 
 def test_a_policy_is_compared_at_each_horizon_and_a_function_in_each_cell(monkeypatch):
-    first = sweep(POLICIES)
+    policies = POLICIES | {"fixed": Restless(period=9)}
+    first = sweep(policies)
     monkeypatch.setattr(Restless, "select", jaxrot.AlwaysFresh.select)
-    assert jaxrot.join([first, sweep(POLICIES, horizon=300)]).missing == 0
-    assert jaxrot.join([first, sweep(POLICIES, rho=0.5).select("tuned")]).missing == 0
+    assert jaxrot.join([first, sweep(policies, horizon=300)]).missing == 0
+    assert jaxrot.join([first, sweep(policies, rho=0.5).select("tuned")]).missing == 0
     for label, rho in ("fixed", 0.5), ("tuned", 0.01):
         with pytest.raises(ValueError, match=f"stamp of policy {label}"):
-            jaxrot.join([first, sweep(POLICIES, rho=rho).select(label)])
+            jaxrot.join([first, sweep(policies, rho=rho).select(label)])
 
 
 def test_a_plan_with_no_run_lends_its_stamp_to_none(tmp_path, monkeypatch):

@@ -40,12 +40,12 @@ def test_saved_results_load_and_describe_themselves(tmp_path):
             )
     manifest = json.loads((tmp_path / "manifest.json").read_text())
     assert (manifest["format_version"], manifest["key"], manifest["dtype"]) == (
-        4,
+        5,
         [0, 7],
         "float32",
     )
     assert manifest["policies"]["ucb_tp(confidence=2)"]["parameters"]["confidence"] == 2
-    assert manifest["environments"][""]["rotting"] == {
+    assert manifest["environments"]["abrupt(steps=[5, 9])"]["rotting"] == {
         "name": "abrupt",
         "parameters": {"steps": [5, 9]},
     }
@@ -95,9 +95,12 @@ def test_a_smaller_request_loses_nothing(tmp_path):
     ("change", "message"),
     [
         ({"key": jax.random.key(1)}, r"key is \[0, 0\] there and \[0, 1\] here"),
-        ({"env": jaxrot.Env(noise=jaxrot.noise.Gaussian(2))}, "noise.scale is 1 there and 2 here"),
         (
-            {"env": jaxrot.Env(rotting=jaxrot.rotting.Random())},
+            {"env": {"default": jaxrot.Env(noise=jaxrot.noise.Gaussian(2))}},
+            "noise.scale is 1 there and 2 here",
+        ),
+        (
+            {"env": {"default": jaxrot.Env(rotting=jaxrot.rotting.Random())}},
             '"constant" there and "random" here',
         ),
         ({"policies": {"ucb_tp": jaxrot.UCBTP(delta=0.5)}}, "ucb_tp.delta is null there and 0.5"),
@@ -219,7 +222,7 @@ def test_load_while_another_sweep_adds_a_policy_and_a_label(tmp_path, monkeypatc
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The sweep is unfinished")
         loaded = jaxrot.load(tmp_path)
-    assert loaded.select("ucb_tp", env="plain").runs["regret"].tolist() == [*first.runs["regret"]]
+    assert loaded.select("ucb_tp", env="default").runs["regret"].tolist() == [*first.runs["regret"]]
 
 
 def test_load_while_another_sweep_clears_a_damaged_tile_away(tmp_path, monkeypatch):
@@ -285,9 +288,9 @@ def test_a_full_disk_leaves_finished_tiles_whole(tmp_path, monkeypatch, capsys):
 
 
 def test_a_newer_format_is_explained(tmp_path):
-    (tmp_path / "manifest.json").write_text('{"format": "jaxrot results", "format_version": 5}')
+    (tmp_path / "manifest.json").write_text('{"format": "jaxrot results", "format_version": 6}')
     for attempt in jaxrot.load, sweep:
-        with pytest.raises(ValueError, match=r"format version 5.* upgrade jaxrot"):
+        with pytest.raises(ValueError, match=r"format version 6.* upgrade jaxrot"):
             attempt(tmp_path)
 
 

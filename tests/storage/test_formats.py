@@ -70,7 +70,8 @@ def test_it_loads_whole_and_extends(name, tmp_path, replayed):
 
 
 @pytest.mark.parametrize(
-    ("name", "measures"), [("format-3", {}), ("format-4", saved_sweep.MEASURES)]
+    ("name", "measures"),
+    [("format-3", {}), *((f"format-{n}", saved_sweep.MEASURES) for n in (4, 5))],
 )
 def test_several_environments_load_whole_extend_and_join(name, measures, tmp_path):
     out = shutil.copytree(DATA / name, tmp_path / "out")
@@ -145,11 +146,11 @@ def test_format_1_has_a_long_label_and_one_with_an_address():
 
 def test_a_policy_edited_since_format_1_is_refused(own, monkeypatch):
     def late(self, state, t):
-        return jaxrot.Action(fresh=((t - 1) % self.periods == 0) | (t == 290))
+        return jaxrot.Action(fresh=((t - 1) % self.periods == 0).any() | (t == 290))
 
     monkeypatch.setattr(Timetable, "select", late)
     before = contents(own)
-    with pytest.raises(ValueError, match="for policy timetable at .* there and .* here"):
+    with pytest.raises(ValueError, match=r"for policy timetable.* at .* there and .* here"):
         jaxrot.sweep(under_saved_labels(own), seeds=5, out=own, **OPTIONS)
     assert contents(own) == before
 

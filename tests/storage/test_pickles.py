@@ -1,4 +1,4 @@
-"""What commits f9838ac, 6a69649, 6bd5771 and 918d90b (formats 1 to 4) pickled opens with `unpickle`.
+"""`unpickle` opens the pickles of commits f9838ac, 6a69649, 6bd5771 and 918d90b (formats 1 to 4).
 
 Each pickle holds the arguments and results of the calls below. It also holds, by its path, every
 public class and function, and every class that such a result or a policy's state can contain.
@@ -61,7 +61,8 @@ def test_the_policies_and_states_of_release_3_need_only_pickle():
 
     with gzip.open(DATA / "format-4.pickle.gz") as file:
         Watching(file).load()
-    assert moved == {"Cell", "Code", "Entry", "HiddenLabel", "Recipe", "Results", "Runs"}
+    of_results = {"Cell", "Code", "Entry", "HiddenLabel", "Recipe", "Results", "Runs", "load"}
+    assert {name for name in moved if not name.startswith("_Pickled")} == of_results
 
 
 def test_a_pickle_of_results_names_no_other_class_and_has_its_format(tmp_path):
@@ -80,6 +81,12 @@ def test_a_pickle_of_results_names_no_other_class_and_has_its_format(tmp_path):
     assert {x for x in named if x[0] != "numpy"} == {("jaxrot", "Results")}
     with pytest.raises(ValueError, match=r"format version 6.* upgrade"):
         again.__setstate__(results.__getstate__() | {"format_version": 6})
+
+
+def test_a_pickle_of_format_5_needs_only_pickle():
+    with gzip.open(DATA / "format-5.pickle.gz") as file:
+        results = pickle.load(file)
+    assert_same_runs(jaxrot.join([results, jaxrot.load(DATA / "format-5")]), results)
 
 
 def test_unpickled_results_can_be_saved(pickled, tmp_path):

@@ -21,9 +21,9 @@ class Squares(Reservoir):
         return u**2
 
 
-def sweep(reservoir, out, policy=None, seeds=2, **options):
+def sweep(reservoir, out, policy=None, seeds=2, label=None, **options):
     env = jaxrot.Env(0.1, reservoir=reservoir, noise=NOISE)
-    policy = policy or jaxrot.AlwaysFresh()
+    policy, env = policy or jaxrot.AlwaysFresh(), {label: env} if label else env
     return jaxrot.sweep(policy, env=env, horizon=100, seeds=seeds, out=out, **options)
 
 
@@ -56,20 +56,20 @@ def test_a_million_means_are_known_by_their_hash(tmp_path):
     results = sweep(reservoir, tmp_path, jaxrot.OptimalStopping(reservoir=reservoir, noise=NOISE))
     assert set(results.runs["policy"]) == {"optimal_stopping"}
     assert (tmp_path / "manifest.json").stat().st_size < 2000
-    with pytest.raises(ValueError, match=r"environment\.reservoir\.means is"):
-        sweep(Empirical(np.append(MEANS[1:], 0.5)), tmp_path)
+    sweep(Empirical(np.append(MEANS[1:], 0.5)), tmp_path)
+    assert len(set(jaxrot.load(tmp_path).runs["env"])) == 2
 
 
 def test_a_manifest_with_every_mean_in_it_extends(tmp_path, monkeypatch):
     reservoir = Empirical(MEANS[:2000])
     with monkeypatch.context() as patch:
         patch.setattr(descriptions, "_LONGEST_ARRAY", math.inf)
-        expected = baselines(sweep(reservoir, tmp_path))
-    saved = json.loads((tmp_path / "manifest.json").read_text())["environments"][""]["reservoir"]
-    assert saved["parameters"]["means"] == reservoir.means.tolist()
+        expected = baselines(sweep(reservoir, tmp_path, label="arms"))
+    (saved,) = json.loads((tmp_path / "manifest.json").read_text())["environments"].values()
+    assert saved["reservoir"]["parameters"]["means"] == reservoir.means.tolist()
     assert baselines(jaxrot.load(tmp_path)) == expected
     with Recording() as executor:
-        sweep(reservoir, tmp_path, seeds=3, executor=executor)
+        sweep(reservoir, tmp_path, seeds=3, label="arms", executor=executor)
     assert [run[3] for run in executor.runs] == [2]
-    with pytest.raises(ValueError, match=r"environment\.reservoir\.means is"):
-        sweep(Empirical(MEANS[1:2001]), tmp_path)
+    with pytest.raises(ValueError, match=r"\.reservoir\.means is"):
+        sweep(Empirical(MEANS[1:2001]), tmp_path, label="arms")

@@ -90,11 +90,15 @@ def test_a_worker_that_lacks_a_device_says_so():
         Choice("cpu", (7,)).find()
 
 
-def test_a_client_sizes_tiles_for_a_device_that_only_its_workers_have():
+def test_a_client_sizes_tiles_for_a_device_that_only_its_workers_have(monkeypatch):
     class Remote(Executor):
-        def submit(self, function, tile):
-            raise LookupError(tile.device.backend, *tile.shape[:2])
+        def submit(self, function, *args):
+            return function(*args)
 
+    def run_tile(tile):
+        raise LookupError(tile.device.backend, *tile.shape[:2])
+
+    monkeypatch.setattr(dispatch, "run_tile", run_tile)
     with pytest.raises(LookupError, match=r"\('gpu', 1, 5000\)"):
         sweep(seeds=5000, device="gpu", executor=Remote())
 

@@ -58,6 +58,7 @@ def test_they_are_saved_and_resume_in_any_order():
     assert [run[3] for run in executor.runs] == [2]
     for results in more, jaxrot.load("out"), jaxrot.join([first, more]):
         assert_same_runs(results, sweep(seeds=3))
+    assert list(rows("out/runs.csv")[0]) == list(first.runs)
 
 
 @pytest.mark.parametrize(

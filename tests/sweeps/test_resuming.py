@@ -233,8 +233,10 @@ def test_a_built_in_policys_own_callback_is_no_edit(tmp_path, replayed):
     assert_same_runs(jaxrot.join([first, pretend(policy, **options)]), first)
     assert not replayed
     power = 3
-    with pytest.raises(ValueError, match="stamp of policy optimal_stopping"):
-        jaxrot.join([first, pretend(policy, **options | {"env": {"b": env}, "out": None})])
+    with pytest.raises(
+        ValueError, match=r"stamp of environment 'pool' and policy optimal_stopping"
+    ):
+        pretend(policy, **options)
 
 
 class TestJaxrotItself:

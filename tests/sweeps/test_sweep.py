@@ -68,11 +68,13 @@ def test_numbers_do_not_depend_on_tiles_workers_order_or_segments(name, monkeypa
 
 @pytest.mark.parametrize("name", POLICIES)
 def test_the_numbers_are_the_released_ones(name):
-    """Saved directories get extended, so a policy's numbers must never move."""
+    """Saved directories get extended, so a policy's numbers move only with its revision."""
     pinned = [row for row in PINNED if row["policy"] == name]
     runs = sweep(POLICIES[name], seeds=2).runs
+    if_meant = "if that is meant, raise its revision in provenance/revisions.py, and pin anew"
     for column in "rho", "seed", "regret", "arms_drawn":
-        assert runs[column].tolist() == [float(row[column]) for row in pinned]
+        expected = [float(row[column]) for row in pinned]
+        assert runs[column].tolist() == expected, f"{name}'s numbers have moved: {if_meant}"
 
 
 def test_one_run_with_constants_is_the_sweeps_in_any_environment():
