@@ -56,18 +56,29 @@ def test_a_call_inside_a_transformation_stays_part_of_it(plain_calls):
     assert plain_calls == []
 
 
+class Sorting(Restless):
+    def init(self, key, problem):
+        return jnp.zeros(5)
+
+    def update(self, state, t, action, reward):
+        return jnp.sort(state.at[jnp.argmin(state)].add(reward))
+
+
 @pytest.mark.end_to_end
-def test_what_cannot_be_one_kernel_runs_once(plain_calls):
+def test_what_cannot_be_one_kernel_still_runs(plain_calls):
+    assert jaxrot.simulate(KEY, Sorting(), ENV, 320).arms_drawn == 7
+    assert plain_calls == [320]
+
+
+@pytest.mark.end_to_end
+def test_a_callback_is_called_once_a_step(plain_calls):
     steps = []
 
-    class Awkward(Restless):
-        def init(self, key, problem):
-            return jnp.zeros(5)
-
+    class Telling(Sorting):
         def update(self, state, t, action, reward):
             jax.debug.callback(lambda t: steps.append(int(t)), t, ordered=True)
-            return jnp.sort(state.at[jnp.argmin(state)].add(reward))
+            return super().update(state, t, action, reward)
 
-    assert jaxrot.simulate(KEY, Awkward(), ENV, 320).arms_drawn == 7
+    assert jaxrot.simulate(KEY, Telling(), ENV, 320).arms_drawn == 7
     jax.effects_barrier()
-    assert (plain_calls, steps) == ([320], list(range(1, 321)))
+    assert steps == list(range(1, 321))

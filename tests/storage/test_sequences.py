@@ -82,7 +82,7 @@ class Faltering(ThreadPoolExecutor):
         elif self.left:
             self.left -= 1
             future.set_result(function(tile))
-            self.runs += runs_of(tile)
+            self.runs += [run[:4] for run in runs_of(tile)]  # all are in one environment
         else:
             future.set_exception(CtrlC())
         return future
