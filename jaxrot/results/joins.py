@@ -20,6 +20,7 @@ _IF_TUNED = (
     "those sweeps again with it as a function: their saved runs are kept"
 )
 _IF_EDITED = "To have that checked, run the older sweep again. For other code, use another label"
+_IF_CORRECTED = "Run the older sweep again: if its runs have changed, use another directory"
 
 
 def join(results: Iterable[Results], *, trust: bool = False) -> Results:
@@ -141,7 +142,8 @@ def _check_recipes(parts: dict[str, Results], trust: bool) -> None:
             pair = first.recipe, second.recipe
             if first.has_runs and second.has_runs and recipes.other_stamps(*pair, trust):
                 reason = f"{cell.name_stamps(*pair)} in {other} is not as in {name}"
-                raise _refusal(reason, f"{recipes.way_round(*pair)}. {_IF_EDITED}")
+                advice = _IF_CORRECTED if recipes.other_revisions(*pair) else _IF_EDITED
+                raise _refusal(reason, f"{recipes.way_round(*pair)}. {advice}")
 
 
 def _refusal(reason: str, advice: str) -> ValueError:
