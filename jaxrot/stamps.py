@@ -87,7 +87,7 @@ def _export_and_hash(function: Callable[..., Any], args: tuple[Any, ...]) -> str
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
     try:
         with jax.disable_jit(False), jax_releases.without_mesh():
-            exported = jax.export.export(jax.jit(afresh), platforms=["cpu"])(*shapes)
+            exported = jax_releases.export_for_cpu(afresh, *shapes)
     except Exception:  # such as a callback. If it is a fault of the code, the run will show it
         return ""
     used = exported.module_kept_var_idx  # the program leaves out the arguments that it ignores

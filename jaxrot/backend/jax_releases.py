@@ -80,6 +80,15 @@ def cpu_branch_is_cheap() -> bool:
     return _JAXLIB > (0, 10)
 
 
+def export_for_cpu(function: Callable[..., Any], *shapes: Any) -> jax.export.Exported:
+    """Export a function. It raises if that holds a value of an outer `jit`, `vmap` or `grad`."""
+    jitted = jax.jit(function)
+    # JAX makes such a value a further input. Release 0.8 may then export the rest without it.
+    if len(jitted.trace(*shapes).jaxpr.in_avals) > len(jax.tree.leaves(shapes)):
+        raise ValueError("a value that is being traced cannot be exported")
+    return jax.export.export(jitted, platforms=["cpu"])(*shapes)
+
+
 def program_text(exported: jax.export.Exported) -> str:
     """An exported program with all its constants, and without the names of files and lines."""
     if "serialized" not in inspect.signature(exported.mlir_module).parameters:  # as in JAX 0.8

@@ -222,6 +222,20 @@ class TestWhatCannotBeExported:
         with pytest.raises(ValueError, match="stamp of measure loud"):
             jaxrot.join([first, second])
 
+    @pytest.mark.parametrize("transform", [jax.jit, jax.grad])
+    @pytest.mark.parametrize("used", [0, 1, 2])
+    def test_includes_a_traced_value_whichever_arguments_are_used(self, transform, used):
+        def outer(factor):
+            def scaled(*args):
+                return factor * args[used]
+
+            found.append(stamps.stamp(scaled, *[stamps.scalar(float)] * 3, whose="", instead=""))
+            return factor
+
+        found = []
+        transform(outer)(2.0)
+        assert list(map(stamps.is_unique, found)) == [True]
+
     def test_includes_a_value_from_the_users_own_trace(self):
         def arms_drawn(period):
             policy = Every({"period": lambda: period})
