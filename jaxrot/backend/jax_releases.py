@@ -81,7 +81,7 @@ def cpu_branch_is_cheap() -> bool:
 
 
 def export_for_cpu(function: Callable[..., Any], *shapes: Any) -> jax.export.Exported:
-    """Export a function. It raises if that holds a value of an outer `jit`, `vmap` or `grad`."""
+    """Export a function. ValueError if it closes over a value that JAX is tracing, as in `vmap`."""
     jitted = jax.jit(function)
     # JAX makes such a value a further input. Release 0.8 may then export the rest without it.
     if len(jitted.trace(*shapes).jaxpr.in_avals) > len(jax.tree.leaves(shapes)):
