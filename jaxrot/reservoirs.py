@@ -11,8 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxrot.backend import draws
 from jaxrot.backend.jax_releases import is_traced
-from jaxrot.inputs import checks
-from jaxrot.inputs.spreadsheets import columns
+from jaxrot.inputs import checks, spreadsheets
 from jaxrot.parameters.pytrees import (
     PytreeDataclass,
     is_built_in,
@@ -96,16 +95,19 @@ class Empirical(Reservoir):
         set_parameter(self, "means", jnp.sort(means) if is_traced(means) else np.sort(means))
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], column: str | None = None) -> Self:
-        """The means in one column of a CSV or TSV file of up to 250 MB and 10 million rows.
+    def read(
+        cls, path: str | os.PathLike[str], column: str | None = None, *, sheet: str | None = None
+    ) -> Self:
+        """The means in one column of a table of up to 250 MB and 10 million rows.
 
-        A cell that is empty, or has a marker such as NA or NaN, is skipped with a warning. Other
-        text among the numbers is an error. A long column of only 0 and 1 gets a warning too: it is
-        more likely a log of clicks than a list of arms.
+        A row of totals, and a cell that is empty or has a marker such as NA, are skipped with a
+        warning. Other text among the numbers is an error. So is a long column of only 0 and 1: it
+        is more likely a log of clicks than a list of arms.
 
         Args:
-            path: the file, as a person or a spreadsheet saved it.
+            path: a CSV or TSV file, which may be compressed, or an `.xlsx` or `.parquet` file.
             column: its name in the header. A file with one column of numbers needs neither.
+            sheet: the name of a workbook's sheet. By default the one that has the column.
 
         Examples:
             >>> import pathlib, jaxrot
@@ -113,9 +115,10 @@ class Empirical(Reservoir):
             >>> jaxrot.reservoirs.Empirical.read("arms.csv", column="score").means.tolist()
             [0.25, 0.7]
         """
-        if not isinstance(column, str | None):
-            raise TypeError(f"column must be a name in the header, as text, got {column!r}")
-        return cls(np.array(columns.read(path, column)))
+        for what, name in ("column", column), ("sheet", sheet):
+            if not isinstance(name, str | None):
+                raise TypeError(f"{what} must be a name, as text, got {name!r}")
+        return cls(np.array(spreadsheets.read(path, column, sheet)))
 
     def quantile(self, u: Array) -> Array:
         return jnp.take(self.means, (u * len(self.means)).astype(jnp.int32), mode="clip")

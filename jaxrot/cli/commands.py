@@ -17,8 +17,8 @@ from jaxrot.backend import machine
 from jaxrot.cli import arguments, choices, specs
 from jaxrot.engine.rollout import trace
 from jaxrot.inputs import checks, notation
+from jaxrot.inputs.checks import warn
 from jaxrot.measures import REGRET, Functions
-from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import replace_unchecked, user_classes, with_inner_parts
 from jaxrot.plots import one_run
 from jaxrot.results.loading import load

@@ -27,7 +27,7 @@ P = TypeVar("P", bound=PytreeDataclass)
 
 _VARIANT = r"\.(?P<variant>released|for_clicks)"  # a class method that sets parameters
 _SPEC = re.compile(rf"\s*(?P<name>[^()]+?)\s*(?:{_VARIANT})?\s*(?:\((?P<arguments>.*)\))?\s*")
-_OF_FILE = ["file", "column"]  # what `Empirical` takes in place of its means
+_OF_FILE = ["file", "column", "sheet"]  # what `Empirical` takes in place of its means
 _WORDS = {"true": True, "false": False, "none": None}
 _QUOTED_VALUE = re.compile(r"""=\s*(?:"[^"]*"|'[^']*')""")
 _INNERMOST_PARENTHESES = re.compile(r"\([^()]*\)")
@@ -164,8 +164,8 @@ def _arguments(cls: type[PytreeDataclass], text: str, names: list[str]) -> dict[
 def _read(cls: Any, arguments: dict[str, str]) -> Any:
     if "file" not in arguments or "means" in arguments:
         raise ValueError(f"write {cls.name}(file=..., column=...), or else {cls.name}(means=[...])")
-    column = _unquoted(arguments["column"]) if "column" in arguments else None
-    return cls.read(_unquoted(arguments["file"]), column)
+    options = {name: _unquoted(text) for name, text in arguments.items()}
+    return cls.read(options.pop("file"), **options)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,8 +1,10 @@
-"""Argument checks. Each error names the argument, its value and what is allowed."""
+"""Checks and warnings. Each error names the argument, its value and what is allowed."""
 
 import math
 import numbers
+import sys
 import unicodedata
+import warnings
 from typing import Any
 
 import jax
@@ -21,6 +23,18 @@ _MAKE_ONE = 'make one with jax.random.key(seed, impl="threefry2x32")'
 # Categories of Unicode.
 _NOT_IN_A_LINE = {"Cc", "Cs", "Zl", "Zp"}  # controls, surrogates, and line and paragraph breaks
 _INVISIBLE = {"Zs", "Cf"}  # spaces and joiners
+
+# A call may pass through these on its way from the user's line to a warning.
+_PASSED_OVER = "jaxrot", "jax", "contextlib", "functools"
+
+
+def warn(*messages: str) -> None:
+    """Issue a UserWarning for each distinct message, from the nearest caller outside jaxrot."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
+        frame, level = frame.f_back, level + 1
+    for message in dict.fromkeys(messages):
+        warnings.warn(message, stacklevel=level)
 
 
 def unmasked(name: str, value: Any) -> None:

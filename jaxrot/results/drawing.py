@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxrot.inputs.checks import warn
 from jaxrot.measures import REGRET
-from jaxrot.messages import warn
 from jaxrot.noise import Bernoulli, Gaussian
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps

@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from jaxrot.inputs.checks import warn
 from jaxrot.inputs.values import as_list
-from jaxrot.messages import warn
 from jaxrot.results.joins import join_named
 from jaxrot.results.results import Results, warn_of_faults
 from jaxrot.results.storage.reading import MANIFEST, PathArgument, holds_results, read

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxrot.inputs.checks import warn
 from jaxrot.inputs.values import as_list, parse_whole, rho_at
 from jaxrot.measures import ARMS_DRAWN, REGRET
-from jaxrot.messages import warn
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.results import axes, faults, printing, stats
 from jaxrot.results.cells import Cell, Grid, measure_names, rounded

@@ -14,7 +14,7 @@ import jax
 
 from jaxrot.backend import forms, machine, settings
 from jaxrot.backend.jax_releases import setting
-from jaxrot.messages import warn
+from jaxrot.inputs.checks import warn
 
 _INSTALL = (
     "This machine has an NVIDIA GPU that JAX cannot use: install jaxrot with its cuda13 extra, "

@@ -16,9 +16,9 @@ from jaxrot.engine.loops import CHECKPOINTS
 from jaxrot.engine.stamping import Stamper
 from jaxrot.env import Env, check_has_rho, check_overrides
 from jaxrot.inputs import checks
+from jaxrot.inputs.checks import warn
 from jaxrot.inputs.values import Rho, as_list, parse_seeds, parse_whole, rho_at
 from jaxrot.measures import Functions, Measures, checked_measures
-from jaxrot.messages import warn
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.parameters.signatures import check_order
 from jaxrot.policies.contract.base import Policy

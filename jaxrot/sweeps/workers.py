@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrot.backend import draws, settings
 from jaxrot.engine.rollout import simulate
-from jaxrot.messages import warn
+from jaxrot.inputs.checks import warn
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.results.cells import Cell
 from jaxrot.results.runs import Runs

@@ -1,13 +1,15 @@
 """A file as people save it gives the means of a clean one, or one line that says why not."""
 
+import gzip
 import io
 import zipfile
 
 import headlines
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
 
-from jaxrot.inputs.spreadsheets import columns
 from jaxrot.reservoirs import Empirical
 
 MEANS = [-0.25, 0.123, 0.5, 1.285]
@@ -17,6 +19,10 @@ FORMS = {
     "clean": CLEAN,
     "tabs": CLEAN.replace(",", "\t"),
     "semicolons": SEMICOLONS,
+    "bars and decimal commas": SEMICOLONS.replace(";", "|"),
+    "bars in names": CLEAN.replace("b,", "b | c,").replace("d,", "d|e,"),
+    "names that begin with total": CLEAN.replace("café", "Total recall").replace("d,", "Totally,"),
+    "an arm named mean": CLEAN.replace("b,", "Mean,"),
     "tabs and decimal commas": SEMICOLONS.replace(";", "\t"),
     "quoted decimal commas": 'name,score\na,"0,5"\nb,"0,123"\nc,"1,285"\nd,"-0,25"\n',
     "percentages": "name,score\na,50%\nb,12.3 %\nc,128.5%\nd,\u221225%\n",
@@ -44,8 +50,8 @@ FORMS = {
 
 @pytest.fixture
 def read(tmp_path):
-    def from_content(content, column=None):
-        path = tmp_path / "arms.csv"
+    def from_content(content, column=None, name="arms.csv"):
+        path = tmp_path / name
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         return Empirical.read(path, column=column).means.tolist()
 
@@ -68,6 +74,7 @@ def test_encodings(encoding, read):
         "0.5\n0.123\n\n1.285\n-0.25\n",
         "a,0.5\nb,0.123\nc,1.285\nd,-0.25\n",
         "My arms\na;0,5\nb;0,123\nc;1,285\nd;-0,25\n",
+        "0,5|a\n0,123|b\n1,285|c\n-0,25|d\n",
         '"0,5"\n"0,123"\n"1,285"\n"-0,25"\n',
     ],
 )
@@ -98,13 +105,14 @@ def test_empty_cells_are_counted(text, message, read):
 
 
 @pytest.mark.parametrize(
-    "marker", ["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "-nan", "null", "NULL", "None", " NA "]
+    "marker",
+    [" NA ", "N/A", "n/a", "#N/A", "<NA>", "NaN", "-nan", "null", "NULL", "None", " --"],
 )
 @pytest.mark.parametrize(
     ("form", "first"),
     [
         ("name,score\na,?\nb,?\nc,0.5\nd,?\n", 2),
-        ("name;score\na;?\nb;?\nc;0,5\nTotal;?\n", 2),
+        ("name;score\na;?\nb;?\nc;0,5\nd;?\n", 2),
         ('"","x"\n"1",?\n"2",?\n"3",0.5\n"4",?\n', 2),
         ("score\n?\n?\n0,5\n?\n", 2),
         ("a,?\nb,?\nc,0.5\nd,?\n", 1),
@@ -126,22 +134,96 @@ def test_an_unnamed_series_with_its_index(text, column, read):
 
 @pytest.mark.parametrize(
     ("text", "top"),
-    [("0\n0.5\n7e-01\n", 0), ("2024\n0.5\n0.7\n", 2024), ("name,0\na,0.5\nb,0.7\n", 0)],
+    [("0\n0.5\n1e-0\n", 0), ("2024\n0.5\n1\n", 2024), ("name,0\na,0.5\nb,1.0\n", 0)],
 )
-def test_a_lone_whole_number_on_top_may_be_a_header(text, top, read):
-    with pytest.warns(UserWarning, match=f'taken for an arm.* column="{top}"'):
-        assert read(text) == sorted([top, 0.5, 0.7])
-    assert read(text, str(top)) == [0.5, 0.7]
+def test_a_whole_number_above_fractions_may_be_a_header(text, top, read):
+    with pytest.raises(ValueError, match=f'column="{top}"'):
+        read(text)
+    assert read(text, str(top)) == [0.5, 1]
 
 
-@pytest.mark.parametrize("text", ["0\n0.5\n1\n", "0.0\n0.5\n1.0\n", "score\n0\n0.5\n1.0\n"])
+@pytest.mark.parametrize("text", ["0.0\n2\n1.5\n", "score\n0\n2\n1.5\n", "1.5\n0\n2\n"])
 def test_other_whole_numbers_are_arms(text, read):
-    assert read(text) == [0, 0.5, 1]
+    assert read(text) == [0, 1.5, 2]
+    assert read("3\n1\n2.0\n") == [1, 2, 3]
 
 
-def workbook():
-    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
-        archive.writestr("sheet.xml", CLEAN)
+@pytest.mark.parametrize("row", [2, 4, 6])
+@pytest.mark.parametrize("total", ["Total,9", "TOTAL: Account,9", "Grand total, --", "Gesamt,9"])
+def test_a_row_of_totals_is_skipped_wherever_it_stands(total, row, read):
+    lines = CLEAN.splitlines()
+    lines.insert(row - 1, total)
+    with pytest.warns(UserWarning, match=f"1 total, in row {row}"):
+        assert read("\n".join(lines)) == MEANS
+
+
+def test_an_arm_may_have_total_in_a_later_cell(read):
+    assert read("id,title,likes\na1,Soup,3\nb2,Total,2\nc3,Toast,1\n") == [1, 2, 3]
+
+
+TABLE = pd.read_csv(io.StringIO(CLEAN))
+
+
+@pytest.mark.parametrize("suffix", ["csv.gz", "csv.bz2", "csv.xz", "csv.zip", "xlsx", "parquet"])
+def test_other_kinds_of_file(suffix, tmp_path):
+    def save(table):
+        write = {"xlsx": table.to_excel, "parquet": table.to_parquet}.get(suffix, table.to_csv)
+        write(path)
+
+    path = tmp_path / f"arms.{suffix}"
+    save(TABLE)
+    assert Empirical.read(path) == Empirical.read(path, "Score") == Empirical(MEANS)
+    save(pd.DataFrame({"name": ["Total", "a", "b"], "score": [9, 0.5, None]}).set_index("name"))
+    with pytest.warns(UserWarning, match="1 total, in row 2|1 empty cell, in row 4") as told:
+        assert (Empirical.read(path).means.tolist(), len(told)) == ([0.5], 2)
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(ValueError, match="cannot read"):
+        Empirical.read(path)
+
+
+def test_an_archive_must_hold_one_file(read):
+    assert read(archive("a/", "a/arms.csv", "__MACOSX/._arms.csv"), name="a.zip") == MEANS
+    with pytest.raises(ValueError, match="2 files"):
+        read(archive("a.csv", "b.csv"), name="a.zip")
+
+
+def test_the_sheet_that_has_the_column(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "arms.xlsx"
+    sheets = {
+        "Notes": [["Exported by hand"]],
+        "May": [
+            ["May 2026"],
+            [],
+            ["name", "rate", "cost"],
+            ["a", 0.5, 1.125],
+            ["b", "25%", 2],
+        ],
+        "June": [["name", "rate", "ratio"], ["a", 0.75, 1], ["b", 0.5, "#DIV/0!", "a remark"]],
+    }
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    assert Empirical.read(path, "cost").means.tolist() == [1.125, 2]
+    assert Empirical.read(path, "rate", sheet="may").means.tolist() == [0.25, 0.5]
+    assert Empirical.read(path, "rate", sheet="June").means.tolist() == [0.5, 0.75]
+    for column, sheet, cause in [
+        ("rate", None, "sheet= from 'May', 'June'"),
+        ("likes", None, "none of its sheets"),
+        ("rate", "July", "no sheet 'July'"),
+        ("ratio", None, "row 3 has '#DIV/0!'"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            Empirical.read(path, column, sheet=sheet)
+    with pytest.raises(ValueError, match="sheets"):
+        Empirical.read(headlines.TABLE, "rate", sheet="May")
+
+
+def archive(*names):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as packed:
+        for name in names:
+            packed.writestr(name, CLEAN)
     return content.getvalue()
 
 
@@ -174,31 +256,41 @@ def workbook():
         ("0\n0,5\n0,7\n", None, "row 2 has '0,5', with an ambiguous comma"),
         ("0,5\n0,7\n", None, "row 1 has '0,5', with an ambiguous comma"),
         ('name,score\na,0.5\n"b,0.6\nc,0.7\n', "score", "row 3 has a stray or unclosed quote"),
-        (f"{CLEAN}Total,1.658\n", None, "row 6 has 'Total'"),
+        (f"{CLEAN}Mean,0.4\nTotal,1.658\n", None, "row 6 has 'Mean'"),
+        ("name,score\nSum,3\na,1\nb,2\n", None, "row 2 has 'Sum'"),
+        ("site,name,score\nx,a,1\nx,b,2\nx,Total,3\n", None, "row 4 has 'Total'"),
+        ("title,score\nEp|1,5\nEp|2,7\n", None, "delimiter is ambiguous"),
+        ("score\n0.5\n4 5\n", None, "row 3 has '4 5'"),
         ("name,score\n", "score", "no numbers"),
         ("\n\n", None, "it is empty"),
-        (workbook(), None, "save it as CSV"),
+        (archive("sheet.xml"), None, "save it as CSV"),
     ],
-    ids=lambda x: "workbook" if isinstance(x, bytes) else None,
+    ids=lambda x: "archive" if isinstance(x, bytes) else None,
 )
 def test_faults_get_one_line(content, column, message, read):
     with pytest.raises(ValueError, match=f"^cannot read .*arms.csv: .*{message}.*$"):
         read(content, column)
 
 
-def test_a_file_past_the_limit_is_not_read(tmp_path):
-    with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(columns.MAX_BYTES + 1)
-    with pytest.raises(ValueError, match="limit of 250 MB"):
-        Empirical.read(tmp_path / "huge.csv")
+@pytest.mark.parametrize("name", ["huge.csv", "huge.csv.gz", "huge.xlsx"])
+def test_the_limit_is_of_the_unpacked_size(name, tmp_path):
+    path, megabyte = tmp_path / name, bytes(10**6)
+    if path.suffix == ".xlsx":
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as packed:
+            packed.writestr("sheet.xml", megabyte * 251)
+    else:
+        path.write_bytes((gzip.compress(megabyte) if path.suffix == ".gz" else megabyte) * 251)
+    with pytest.raises(ValueError, match="250 MB"):
+        Empirical.read(path)
+    path.unlink()
 
 
 @pytest.mark.parametrize("end", ["\n", "\r", "\r\n"])
-def test_rows_past_the_limit_are_refused_unread(end, read, monkeypatch):
-    with pytest.raises(ValueError, match="limit of 10,000,000 rows"):
-        read(f"unread{end}" * (columns.MAX_ROWS + 2))
-    monkeypatch.setattr(columns, "MAX_ROWS", 3)
-    assert read(f"x{end}" + f"1{end}" * 3) == [1, 1, 1]
+def test_rows_past_the_limit_are_refused_unread(end, read):
+    with pytest.raises(ValueError, match="10,000,000 rows"):
+        read(f"x{end}" * (10**7 + 2))
+    with pytest.raises(ValueError, match="row 2 has 'x'"):
+        read(f"x{end}" * (10**7 + 1), "x")
 
 
 @pytest.mark.parametrize("rows", [20_000, pytest.param(10**6, marks=pytest.mark.slow)])
@@ -210,22 +302,21 @@ def test_rows_past_those_that_show_the_layout(rows, read):
 
 def test_the_shipped_headlines_are_the_scripts_own():
     assert headlines.TABLE.read_text(encoding="utf-8") == headlines.table()
-    clicks, impressions, rates = (
-        np.array(columns.read(headlines.TABLE, name)) for name in ("clicks", "impressions", "rate")
-    )
+    _, impressions, clicks, rates = pd.read_csv(headlines.TABLE).to_numpy().T
+    assert Empirical.read(headlines.TABLE, "rate") == Empirical(rates.astype(float))
     assert rates == pytest.approx(clicks / impressions, abs=6e-6)
 
 
 @pytest.mark.parametrize("clicked", [[0] * 97 + [1] * 3, [0] * 100, ["1.0", "0.0"] * 50])
-def test_a_log_of_clicks_gets_a_warning(tmp_path, clicked):
+def test_a_log_of_clicks_is_refused(tmp_path, clicked):
     path = tmp_path / "log.csv"
     path.write_text("headline,clicked\n" + "".join(f"a,{x}\n" for x in clicked))
-    with pytest.warns(UserWarning, match="100 numbers are all 0 or 1.* group the rows by arm"):
-        assert len(Empirical.read(path).means) == 100
+    with pytest.raises(ValueError, match="all 0 or 1"):
+        Empirical.read(path)
 
 
 @pytest.mark.parametrize("means", [[0] * 98 + [1], [0] * 99 + [0.5, 1]])
-def test_a_few_arms_of_0_and_1_get_no_warning(tmp_path, means):
+def test_a_few_arms_of_0_and_1_are_read(tmp_path, means):
     path = tmp_path / "arms.csv"
     path.write_text("mean\n" + "".join(f"{x}\n" for x in means))
     assert Empirical.read(path).means.tolist() == means

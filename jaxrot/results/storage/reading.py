@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxrot.messages import warn
+from jaxrot.inputs.checks import warn
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.results import spans
 from jaxrot.results.cells import Cell

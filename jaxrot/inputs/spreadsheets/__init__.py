@@ -1,1 +1,0 @@
-"""Numbers from the CSV and TSV files that users write."""
