@@ -34,8 +34,9 @@ from jaxrot.engine import compilation, loops
 from jaxrot.engine.batches import Batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.rare_updates import split_update
+from jaxrot.provenance.recipes import Recipe
 from jaxrot.sweeps import devices, planning
-from jaxrot.sweeps.experiment import build
+from jaxrot.sweeps.setups import CellSetup
 
 HORIZON, RHOS, SEEDS = 10**6, 8, 1024
 DEVICES, PROGRAMS = ("a100", "h100", "v5e"), ("sweep", "vmap")
@@ -146,9 +147,9 @@ def count(policy, device_name, program):
     def place(tree):
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), tree)
 
-    experiment = build({"it": policy}, jaxrot.Env(), None, [(HORIZON, 1e-3)], SEEDS)
+    setup = CellSetup(policy=policy, env=jaxrot.Env(), horizon=HORIZON)
     hardware = devices.Hardware(device.platform, 1, math.inf)
-    (size,) = planning.run_sizes(experiment, experiment.grid, hardware, None).values()
+    size = planning.run_size(setup, Recipe(key=(0, 0), dtype="float32"), hardware)
     batch = planning.batch_shape(hardware, size, cells=RHOS, seeds=SEEDS)
     shape = batch.groups, batch.lanes
     rho, keys = np.zeros(shape, np.float32), jax.random.split(jax.random.key(0), batch.lanes)

@@ -4,7 +4,7 @@ from jaxrot import noise, reservoirs, rotting, testing, theory
 from jaxrot.engine.rollout import MeasuredRun, Run, Steps, simulate, trace
 from jaxrot.env import BanditState, Env
 from jaxrot.measures import Step
-from jaxrot.parameters import authors as _authors
+from jaxrot.parameters import user_code as _user_code
 from jaxrot.parameters.pytrees import static
 from jaxrot.plots.one_run import plot_trace
 from jaxrot.policies.always_fresh import AlwaysFresh
@@ -24,15 +24,14 @@ from jaxrot.policies.ss_thompson import SSThompson
 from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP, UCBTPView
 from jaxrot.policies.ucbt_asw import UCBTASW
-from jaxrot.results.joins import join
-from jaxrot.results.loading import load
+from jaxrot.results.joins import join, load
 from jaxrot.results.results import Results
 from jaxrot.rules import Action, Outcome
 from jaxrot.sweeps.runner import sweep
 from jaxrot.unpickling import unpickle
 from jaxrot.version import VERSION
 
-_authors.remember_built_in_classes()
+_user_code.remember_built_in_classes()
 
 __version__ = VERSION
 

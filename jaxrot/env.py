@@ -16,13 +16,13 @@ from jaxrot.backend.indexing import signed
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.inputs import checks
 from jaxrot.noise import Gaussian, Noise
-from jaxrot.parameters.authors import has_user_code
 from jaxrot.parameters.pytrees import (
     PytreeDataclass,
     same_structure,
     set_parameter,
     with_array_leaves,
 )
+from jaxrot.parameters.user_code import has_user_code
 from jaxrot.reservoirs import Reservoir, Uniform
 from jaxrot.rotting.adaptive import Adaptive, first_memory
 from jaxrot.rotting.memoryless import Constant, Rotting

@@ -17,7 +17,7 @@ from jaxrot.backend.indexing import signed
 from jaxrot.inputs import checks
 from jaxrot.noise import Noise
 from jaxrot.parameters.pytrees import PytreeDataclass, is_built_in, replace_unchecked
-from jaxrot.parameters.signatures import check_methods
+from jaxrot.parameters.user_code import check_methods
 from jaxrot.reservoirs import Reservoir
 from jaxrot.rotting.adaptive import (
     Adaptive,

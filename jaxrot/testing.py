@@ -16,7 +16,7 @@ from jaxrot.env import Env, check_has_rho
 from jaxrot.inputs import checks
 from jaxrot.mean_checks import check_means
 from jaxrot.parameters.pytrees import same_structure, with_array_leaves
-from jaxrot.parameters.signatures import check_methods
+from jaxrot.parameters.user_code import check_methods
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.index_policy import IndexPolicy
 from jaxrot.rules import Action

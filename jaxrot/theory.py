@@ -15,9 +15,7 @@ from jaxrot.noise import Bernoulli, Gaussian
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.reservoirs import Reservoir, Uniform
-from jaxrot.results import stats
-from jaxrot.results.results import Results, has_env_labels, series_against
-from jaxrot.results.tables import Columns, columns
+from jaxrot.results.results import Columns, Results
 
 __all__ = [
     "aucb_tp_order",
@@ -163,41 +161,40 @@ def slopes(
         >>> print(jaxrot.theory.slopes(results, "horizon")["slope"].round(1))  # linear regret
         [1.]
     """
-    stats.check_level(level)
-    lines, rows = series_against(results, against, measure), []
-    for line in lines:
-        if len(points := np.flatnonzero(line.x > 0)) > 1 and not line.is_level:
-            seeds = np.unique(np.concatenate([line.seeds[i] for i in points]))
-            is_run = np.stack([np.isin(seeds, line.seeds[i]) for i in points])
-            totals = np.zeros(is_run.shape)
-            totals[is_run] = np.concatenate([line.totals[i] for i in points])
-            fit = _fit(np.log(line.x[points]), totals, is_run, level)
-            rows.append((line.env, line.policy, *line.fixed.values(), len(points), *fit))
-    if not rows:
+    from jaxrot.results import lines, tables
+
+    points = lines.against(against, results._table(measure))
+    points = points[(points["x"] > 0) & ~points["is_level"]]
+    points = points[points["line"].duplicated(keep=False)]
+    if points.empty:
         raise ValueError(f"a slope needs results at two or more positive values of {against}")
-    fixed = ["rho" if name == "rule" else name for name in lines[0].fixed]
-    return columns(
-        ["env", "policy", *fixed, "points", "slope", "low", "high"], rows, has_env_labels(results)
-    )
+    found = points.drop_duplicates("line")[["env", "policy", *lines.fixed_along(against)]]
+    fits = [_fit(line["x"], line["seeds"], line["totals"]) for _, line in points.groupby("line")]
+    slope, stderr, fewest_seeds = np.transpose(fits)
+    half = tables.margin(stderr, fewest_seeds, level)
+    counts = points.groupby("line").size().to_numpy()
+    found = found.assign(points=counts, slope=slope, low=slope - half, high=slope + half)
+    return tables.as_arrays(found.rename(columns={"rule": "rho"}), results._shows_env)
 
 
-def _fit(
-    x: np.ndarray, totals: np.ndarray, is_run: np.ndarray, level: float
-) -> tuple[float, float, float]:
-    """Return the least-squares slope and its interval.
+def _fit(x: Any, seeds: Any, totals: Any) -> tuple[float, float, int]:
+    """Return the least-squares slope, its standard error, and the fewest seeds of any point.
 
-    `totals` and `is_run` are [point, seed], and a total is 0 where a point lacks a seed.
+    Each argument has an entry for each point.
     """
-    weights = (x - x.mean()) / np.sum((x - x.mean()) ** 2)
+    all_seeds = np.unique(np.concatenate(list(seeds)))
+    is_run = np.stack([np.isin(all_seeds, its_own) for its_own in seeds])  # [point, seed]
+    padded = np.zeros(is_run.shape)
+    padded[is_run] = np.concatenate(list(totals))
+    centred = np.log(list(x)) - np.log(list(x)).mean()
+    weights = centred / np.sum(centred**2)
 
     def slope_of(means: np.ndarray) -> Any:
         return weights @ np.log(np.where(means > 0, means, np.nan))
 
-    sums, counts = totals.sum(axis=1), is_run.sum(axis=1)
-    slope = float(slope_of(sums / counts))
-    if counts.min() < 2:
-        return slope, np.nan, np.nan
-    without_each_seed = slope_of((sums[:, None] - totals) / (counts[:, None] - is_run))
-    stderr = np.std(without_each_seed) * np.sqrt(len(without_each_seed) - 1)
-    margin = float(stats.margin(stderr, counts.min(), level))
-    return slope, slope - margin, slope + margin
+    sums, counts = padded.sum(axis=1), is_run.sum(axis=1)
+    stderr = np.nan
+    if counts.min() > 1:
+        without_each_seed = slope_of((sums[:, None] - padded) / (counts[:, None] - is_run))
+        stderr = np.std(without_each_seed) * np.sqrt(len(all_seeds) - 1)
+    return slope_of(sums / counts), stderr, int(counts.min())

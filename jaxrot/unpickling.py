@@ -214,7 +214,7 @@ _MOVED_MODULES = {  # within jaxrot, with the modules that took their contents
     "core.floats": ["backend.floats"],
     "core.pytrees": ["parameters.pytrees"],
     "core.slot_table": ["backend.slot_table"],
-    "directory": ["results.loading"],
+    "directory": ["results.joins"],
     "floats": ["backend.floats"],
     "part": ["parameters.pytrees", "provenance.labels"],
     "policies.asw": ["policies.ucbt_asw", "policies.aucbt_asw"],
@@ -231,8 +231,8 @@ _MOVED_MODULES = {  # within jaxrot, with the modules that took their contents
     "results.traces": ["plots.one_run"],
     "rollout": ["engine.rollout"],
     "rows": ["backend.slot_table"],
-    "storage.directory": ["results.loading"],
-    "storage.reading": ["results.loading"],
+    "storage.directory": ["results.joins"],
+    "storage.reading": ["results.joins"],
     "sweeps": ["sweeps.runner"],
 }
 _CHANGED_CLASSES: dict[str, type] = {

@@ -8,8 +8,10 @@ from helpers import runs_of
 from hypothesis import settings
 from jupyter_client.manager import run_kernel
 
-from jaxrot.backend import forms
-from jaxrot.sweeps import devices, dispatch
+from jaxrot import sweeps
+from jaxrot.backend import forms, machine
+from jaxrot.sweeps.devices import Hardware, available_in_words
+from jaxrot.sweeps.workers import Workers
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only XLA's dumps show these
@@ -29,7 +31,7 @@ def pytest_configure(config):
     elif config.option.numprocesses:
         raise pytest.UsageError("add -n 0 to --accelerator, or each process would claim the device")
     elif not forms.accelerated_on(jax.default_backend()):
-        raise pytest.UsageError(f"there is no accelerator to test: {devices.available_in_words()}")
+        raise pytest.UsageError(f"there is no accelerator to test: {available_in_words()}")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -66,14 +68,36 @@ def compilations():
 @pytest.fixture
 def replayed(monkeypatch):
     """The saved runs that a test's sweeps play again, as a check."""
-    runs, run_tiles = [], dispatch.run_tiles
+    runs, run = [], Workers.run
 
-    def noting(tiles, receive, executor, progress, title):
+    def noting(workers, tiles, receive, executor, title=""):
         runs.extend(run for tile in tiles for run in runs_of(tile) if title)
-        run_tiles(tiles, receive, executor, progress, title)
+        run(workers, tiles, receive, executor, title)
 
-    monkeypatch.setattr(dispatch, "run_tiles", noting)
+    monkeypatch.setattr(Workers, "run", noting)
     return runs
+
+
+class Planned(Exception):
+    """Stops a sweep once its tiles are made."""
+
+
+@pytest.fixture(scope="session")
+def planned():
+    """Calls a function that sweeps, on made-up hardware, and returns the tiles it would run."""
+
+    def tiles_of(function, *args, on="gpu", devices=1, cores=2, memory=40e9, **options):
+        def stop(workers, tiles, *_):
+            raise Planned(tiles)
+
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(Planned) as stopped:  # noqa: PT012
+            patch.setattr(sweeps.devices, "describe", lambda _: Hardware(on, devices, memory))
+            patch.setattr(machine, "cores", lambda: cores)
+            patch.setattr(Workers, "run", stop)
+            function(*args, **options)
+        return stopped.value.args[0]
+
+    return tiles_of
 
 
 @pytest.fixture

@@ -173,16 +173,16 @@ class Pretending(Recording):
 
 def made_up(tile):
     """Runs whose numbers follow from their cell and seed."""
-    times, seed = checkpoints(tile.horizon).steps, np.array(tile.seeds)
+    times, seed = checkpoints(tile.cells[0].horizon).steps, np.array(tile.seeds)
     return [
         Runs(
             backends=("cpu",),
             times=times,
             seed=seed,
-            curve=np.outer(cell.rho + 1 / (2 + seed), times).astype(tile.dtype),
+            curve=np.outer(cell.rho + 1 / (2 + seed), times).astype(tile.recipe.dtype),
             arms_drawn=(1 + seed % 7).astype("int32"),
             measures={
-                name: np.outer(len(name) + seed, times).astype(tile.dtype)
+                name: np.outer(len(name) + seed, times).astype(tile.recipe.dtype)
                 for name in tile.recipe.measure_names
             },
         )
@@ -200,7 +200,7 @@ def runs_of(tile):
     """Each run's policy, horizon, rho and seed, and then its environment, if not the default."""
 
     def as_typed(rho):
-        return float(str(np.dtype(tile.dtype).type(rho)))
+        return float(str(np.dtype(tile.recipe.dtype).type(rho)))
 
     return [
         (cell.policy, cell.horizon, as_typed(cell.rho), seed, *{cell.env} - {"default"})

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import POLICIES, Stay, policy_names, pretend
+from scipy import stats
 
 import jaxrot
 from jaxrot import Env, theory
@@ -250,11 +251,17 @@ def test_slope_intervals_have_the_width_of_the_delta_method():
 
 @pytest.mark.parametrize("seeds", [3, 10])
 def test_slope_intervals_cover_the_true_slope_95_times_in_100(seeds):
-    x, generator = np.log([1, 10, 100]), np.random.default_rng(0)
+    x, generator = np.array([1, 10, 100]), np.random.default_rng(0)
     shared, own = (generator.gamma(20, size=(4000, points, seeds)) for points in (1, 3))
-    samples = np.exp(0.5 * x)[:, None] * (shared + own)
-    fits = np.array([theory._fit(x, each, np.ones(each.shape, bool), 0.95) for each in samples])
-    assert np.mean((fits[:, 1] < 0.5) & (fits[:, 2] > 0.5)) == pytest.approx(0.95, abs=0.012)
+    samples = np.sqrt(x)[:, None] * (shared + own)
+    slope, stderr, _ = np.transpose([theory._fit(x, [range(seeds)] * 3, y) for y in samples])
+    is_covered = abs(slope - 0.5) < stats.t.ppf(0.975, seeds - 1) * stderr
+    assert is_covered.mean() == pytest.approx(0.95, abs=0.012)
+
+    results = pretend(Stay(), rho=[0.1, 0.2, 0.4], horizon=10, seeds=seeds)
+    regrets, found = results.runs["regret"].reshape(3, -1), theory.slopes(results, "rho")
+    _, stderr, _ = theory._fit([0.1, 0.2, 0.4], [range(seeds)] * 3, regrets)
+    assert found["high"] - found["slope"] == pytest.approx(stats.t.ppf(0.975, seeds - 1) * stderr)
 
 
 @pytest.mark.parametrize("seeds", [range(100), range(350, 500), range(400, 500)], ids=str)

@@ -20,8 +20,7 @@ from jax import Array, lax
 from jaxrot.backend import forms
 from jaxrot.backend.batching import refresh, varying_with
 from jaxrot.backend.floats import has_plain_bits
-from jaxrot.backend.indexing import write_slot
-from jaxrot.backend.integers import divide_up
+from jaxrot.backend.indexing import divide_up, write_slot
 from jaxrot.backend.tournament import (
     Contestant,
     KineticTournament,

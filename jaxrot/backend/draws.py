@@ -18,8 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxrot.backend import forms
 from jaxrot.backend.floats import log, polynomial, unfused
-from jaxrot.backend.indexing import read_row
-from jaxrot.backend.integers import divide_up
+from jaxrot.backend.indexing import divide_up, read_row
 
 # The first word of the counter. `split` and `fold_in` count up from zero and never meet these.
 ARMS, NORMAL_NOISE, UNIFORM_NOISE, ROTTING, MASTER, INDICES, TRAITS = range(0xF0000000, 0xF0000007)

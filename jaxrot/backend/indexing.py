@@ -17,6 +17,11 @@ from jaxrot.backend import forms
 T = TypeVar("T")
 
 
+def divide_up(total: Any, divisor: int) -> Any:
+    """⌈total / divisor⌉, for a whole number or an array of them. A float would round."""
+    return -(-total // divisor)
+
+
 def unsigned(index: ArrayLike) -> Array:
     """An index as uint32. JAX adds code to a signed one, to wrap negative values around."""
     return jnp.asarray(index).astype(jnp.uint32)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxrot.cli.specs import Spec, imported_function, known_name
 from jaxrot.env import Env
@@ -14,7 +14,7 @@ from jaxrot.policies.optimal_stopping import OptimalStopping
 from jaxrot.provenance import labels
 from jaxrot.provenance.descriptions import describe_parts, flattened
 from jaxrot.rules import PARTS
-from jaxrot.sweeps.experiment import without_rho
+from jaxrot.sweeps.arguments import without_rho
 from jaxrot.sweeps.setups import PolicyOrFunction
 
 MEASURES: Functions = {
@@ -24,30 +24,18 @@ MEASURES: Functions = {
 }
 
 
-class _Part(NamedTuple):
-    spec: Spec
-    value: Any
-
-
-def _parts(options: Namespace, name: str) -> list[_Part]:
-    specs = [Spec.read(text, PARTS[name]) for text in getattr(options, name)]
-    return [_Part(spec=spec, value=spec.make()) for spec in specs]
-
-
 def environments(options: Namespace) -> Env | dict[str, Env]:
-    """Every combination of the parts that are given. A single one is given alone."""
+    """Make every combination of the parts that are given. A single one is given alone."""
     names = [name for name in PARTS if getattr(options, name)]
+    specs = ([Spec.read(text, PARTS[name]) for text in getattr(options, name)] for name in names)
     labelled = []
-    for combination in itertools.product(*(_parts(options, name) for name in names)):
-        parts = dict(zip(names, combination, strict=True))
-        env = Env(**{name: part.value for name, part in parts.items()})
+    for combination in itertools.product(*([(x, x.make()) for x in each] for each in specs)):
+        chosen = dict(zip(names, combination, strict=True))
+        env = Env(**{name: part for name, (_, part) in chosen.items()})
         # A file's name says more than the hash of its means.
-        as_written = {name: str(part.spec) for name, part in parts.items() if part.spec.reads_file}
-        labelled.append((labels.of_environment(describe_parts(env), **as_written), env))
-    if len(labelled) > 1:
-        return without_rho(labelled)
-    ((_, only),) = labelled
-    return only
+        as_written = {name: str(spec) for name, (spec, _) in chosen.items() if spec.reads_file}
+        labelled.append((labels.of_environment(describe_parts(env), as_written=as_written), env))
+    return without_rho(labelled) if len(labelled) > 1 else labelled[0][1]
 
 
 def measures(texts: list[str]) -> Functions:
@@ -72,52 +60,35 @@ def policy(text: str) -> PolicyOrFunction:
         return function
     spec = Spec.read(text, Policy)
     if spec.rules:
-        return _WithRules(spec)
+        return _with_rules(spec)
     made = spec.make()
-    return _ToldItsEnvironment(made) if type(made) is OptimalStopping else made
+    return _told_its_environment(made) if type(made) is OptimalStopping else made
 
 
-@dataclasses.dataclass(frozen=True)
-class _WithRules:
-    """A policy such as `ss_greedy(arms=T^(2/3))`. As for any function, its name is its label."""
+def _with_rules(spec: Spec) -> PolicyOrFunction:
+    """Make the function for a policy such as `ss_greedy(arms=T^(2/3))`. Its name is its label."""
 
-    spec: Spec
-
-    @property
-    def __name__(self) -> str:
-        return str(self.spec)
-
-    def __call__(self, horizon: int, env: Env) -> Policy:
+    def tuned(horizon: int, env: Env) -> Policy:
         of_parts = flattened(describe_parts(env))
         variables = {"T": horizon, "rho": env.rho}
         variables |= {name: x for name, x in of_parts if type(x) in (int, float)}
-        for parameter in self.spec.rules:
-            _check_variables(parameter, self.spec.arguments[parameter], variables)
-        return self.spec.make(variables)
+        for name in spec.rules:
+            if not variables.keys() >= set(notation.variables_in(rule := spec.arguments[name])):
+                known = ", ".join(variables)
+                raise ValueError(f"{name} must be a number, or a rule in {known}, got {rule!r}")
+        return spec.make(variables)
+
+    tuned.__name__ = str(spec)
+    return tuned
 
 
-def _check_variables(parameter: str, rule: str, variables: notation.Variables) -> None:
-    for name in notation.variables_in(rule):
-        if name not in variables:
-            raise ValueError(
-                f"{parameter} must be a number, or a rule in {', '.join(variables)}, got {rule!r}"
-            )
+def _told_its_environment(policy: OptimalStopping) -> PolicyOrFunction:
+    """Tell the policy the environment's reservoir and noise, unless it was given others."""
 
+    def optimal_stopping(horizon: int, env: Env) -> Policy:
+        untold = [
+            x for x in ("reservoir", "noise") if getattr(policy, x) is getattr(type(policy), x)
+        ]
+        return dataclasses.replace(policy, **{name: getattr(env, name) for name in untold})
 
-@dataclasses.dataclass(frozen=True)
-class _ToldItsEnvironment:
-    """`optimal_stopping` is told the environment's reservoir and noise, unless it has others."""
-
-    policy: OptimalStopping
-
-    @property
-    def __name__(self) -> str:
-        return self.policy.name
-
-    def __call__(self, horizon: int, env: Env) -> Policy:
-        told = {
-            name: getattr(env, name)
-            for name in ("reservoir", "noise")
-            if getattr(self.policy, name) is getattr(OptimalStopping, name)
-        }
-        return dataclasses.replace(self.policy, **told)
+    return optimal_stopping

@@ -8,26 +8,29 @@ import io
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrot.backend import machine
-from jaxrot.cli import arguments, choices, specs
+from jaxrot.cli import arguments, choices, paper, specs
 from jaxrot.engine.rollout import trace
 from jaxrot.inputs import checks, notation
 from jaxrot.inputs.checks import warn
 from jaxrot.measures import REGRET, Functions
 from jaxrot.parameters.pytrees import replace_unchecked, user_classes, with_inner_parts
 from jaxrot.plots import one_run
-from jaxrot.results.loading import load
-from jaxrot.results.results import Results, as_text, has_env_labels
+from jaxrot.results.joins import load
+from jaxrot.results.results import Results
 from jaxrot.results.storage.files import WriteError
 from jaxrot.rules import PARTS
 from jaxrot.sweeps import cluster, devices, planning, runner
 from jaxrot.sweeps.experiment import Experiment, build
 from jaxrot.sweeps.setups import RAISED_BY
+from jaxrot.sweeps.workers import Workers
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -52,21 +55,14 @@ def _run(experiment: Experiment, options: Namespace, **more: Any) -> Results:
     modules += [specs.module_of(x) for x in getattr(options, "measure", None) or [] if ":" in x]
     address = options.scheduler
     with cluster.connect(address, modules) if address else contextlib.nullcontext() as executor:
-        return runner.run(
-            experiment,
-            out=options.out,
-            executor=executor,
-            progress=not options.quiet,
-            tile_size=options.tile_size,
-            device=options.device,
-            trust=options.trust,
-            **more,
+        shows_progress = not options.quiet
+        workers = Workers(
+            executor, options.device, options.tile_size, shows_progress, options.trust
         )
+        return runner.run(experiment, workers, options.out, **more)
 
 
 def _paper(options: Namespace) -> _Report:
-    from jaxrot.cli import paper
-
     default = Path("results", "paper-released" if options.released else "paper")
     options.out = (options.out or default).expanduser()
     experiment = paper.experiment(
@@ -80,7 +76,7 @@ def _paper(options: Namespace) -> _Report:
     may_use_cpu = not user_chose_hardware and machine.has_cpu_backend()
     if may_use_cpu and paper.widest_batch(experiment) < planning.FEWEST_ACCELERATED_RUNS:
         options.device = "cpu"
-        if not options.quiet and devices.has_accelerator():
+        if not options.quiet and jax.default_backend() != "cpu":
             _tell("running on the CPU: so few seeds would not fill a GPU or TPU (see --device)")
     results = _run(experiment, options, meanwhile=paper.load_libraries)
     paper.save_figure(results, options.out, options.released)
@@ -90,7 +86,8 @@ def _paper(options: Namespace) -> _Report:
 
 def _experiment(options: Namespace, seeds: Any, measures: Functions | None = None) -> Experiment:
     envs, axes = choices.environments(options), [(options.horizon, options.rho)]
-    policies = [choices.policy(text) for text in options.policy]
+    policy_of = {text: choices.policy(text) for text in options.policy}  # so a repeat is equal
+    policies = [policy_of[text] for text in options.policy]
     return build(policies, envs, _key(options.key), axes, seeds, measures)
 
 
@@ -120,35 +117,27 @@ def _selected(options: Namespace) -> Results:
 
 def _summary(options: Namespace) -> _Report:
     results = _selected(options)
-    return _Report(text=as_text(results, options.measure), figures=results.runs[options.measure])
+    return _Report(text=results._as_text(options.measure), figures=results.runs[options.measure])
 
 
-def _figure() -> Any:
-    from matplotlib.figure import Figure
+def _save(draw: Callable[[], Any], path: Path) -> str:
+    """Save the figure that `draw` returns. It opens no window."""
+    from matplotlib import pyplot
 
-    return Figure(figsize=(7, 4.8), layout="constrained")
-
-
-def _save(figure: Any, path: Path) -> str:
+    pyplot.switch_backend("agg")
     path = (path if path.suffix else path.with_suffix(".png")).expanduser()
-    figure.savefig(path, dpi=200)
+    (figure := draw()).savefig(path, dpi=200)
+    pyplot.close(figure)
     return f"Wrote {path}"
 
 
 def _plot(options: Namespace) -> _Report:
-    from jaxrot.plots import legends
-
-    results, figure = _selected(options), legends.own(_figure())
+    results, (first, *others) = _selected(options), _directories(options)
     names = "kind", "x", "measure", "log", "per_pull", "baselines"
     style = {name: getattr(options, name) for name in names}
-    if has_env_labels(results):
-        results.plot_panels(figure, **style)
-    else:
-        results.plot(figure.subplots(), **style)
-    first, *others = _directories(options)
-    folder = Path() if others else first
-    wrote = _save(figure, options.out or folder / "plot.png")
-    return _Report(text=wrote, figures=results.runs[options.measure])
+    plot = results.plot_panels if results._shows_env else results.plot
+    path = options.out or (Path() if others else first) / "plot.png"
+    return _Report(_save(lambda: plot(**style).figure, path), figures=results.runs[options.measure])
 
 
 def _trace(options: Namespace) -> _Report:
@@ -159,10 +148,9 @@ def _trace(options: Namespace) -> _Report:
         runs[label] = trace(_key(options.key), setup.policy, env, cell.horizon)
         if not np.isfinite(np.asarray(runs[label].reward + runs[label].mean)).all():
             warn(f"policy {label!r} met a NaN mean or reward: see testing.check_policy")
-    figure = _figure()
-    one_run.plot_trace(runs, one_run.panels(figure, len(runs)))
+    wrote = _save(lambda: one_run.plot_trace(runs)[0].figure, options.out)
     largest = [np.max(abs(run.mean + run.reward)) for run in runs.values()]
-    return _Report(text=_save(figure, options.out), figures=largest)
+    return _Report(text=wrote, figures=largest)
 
 
 def _tell(message: object) -> None:

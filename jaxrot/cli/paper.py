@@ -12,16 +12,15 @@ from jaxrot.policies.aucb_tp import AUCBTP
 from jaxrot.policies.ssucb import SSUCB
 from jaxrot.policies.ucb_tp import UCBTP
 from jaxrot.results.cells import grouped, run_count
-from jaxrot.results.results import Results, series_against
-from jaxrot.results.tables import table
+from jaxrot.results.results import Results
 from jaxrot.sweeps.experiment import Experiment, build
 
 _TITLES = {"UCB-TP": UCBTP, "AUCB-TP": AUCBTP, "SSUCB": SSUCB}
 _AGAINST_RHO = [f"T^-{tenths / 10:g}" for tenths in range(10, 2, -1)]
 _AGAINST_HORIZON = {"T^-0.5": "-1/2", "T^-0.6": "-3/5", "T^-1.5": "-3/2"}
 _LIBRARIES = (
-    "scipy.special",
-    "matplotlib.figure",
+    "jaxrot.results.tables",
+    "jaxrot.plots.figures",
     "matplotlib.backends.backend_agg",
     "matplotlib.backends.backend_pdf",
     "fontTools.subset",
@@ -45,23 +44,21 @@ def widest_batch(experiment: Experiment) -> int:
 
 def report(results: Results) -> str:
     """Regret per pull at the largest horizon, with the half-width of its 95% interval."""
-    largest = int(results.runs["horizon"].max())
-    rows = []
+    import pandas as pd
+
+    from jaxrot.results.tables import as_text
+
+    largest, rows = int(results.runs["horizon"].max()), []
     for rule in ["T^-1.5", *_AGAINST_RHO]:
         found = results.select(horizon=largest, rho=rule).summary()
-        means, margins = found["mean"] / largest, (found["high"] - found["mean"]) / largest
-        cells = [
-            f"{m:.3f}" + ("" if np.isnan(e) else f" +/- {e:.3f}")
-            for m, e in zip(means, margins, strict=True)
-        ]
-        rows.append([rule, *cells])
-    return f"Regret per pull at T = {largest:,}, with 95% intervals\n" + table(
-        ["rho", *_TITLES], rows
-    )
+        pairs = zip(found["mean"] / largest, (found["high"] - found["mean"]) / largest, strict=True)
+        rows.append([rule, *(f"{x:.3f} +/- {e:.3f}".removesuffix(" +/- nan") for x, e in pairs)])
+    table = as_text(pd.DataFrame(rows, columns=["rho", *_TITLES]), labels=1)
+    return f"Regret per pull at T = {largest:,}, with 95% intervals\n{table}"
 
 
 def load_libraries() -> None:
-    """Import the figure's libraries. That takes most of a second, which passes while tiles run."""
+    """Import the figure's libraries. That takes a second, which passes while tiles run."""
     for name in _LIBRARIES:
         importlib.import_module(name)
 
@@ -77,32 +74,25 @@ def save_figure(results: Results, out: Path, released: bool) -> None:
     from matplotlib.figure import Figure
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    from jaxrot.plots import lettering, styles
-    from jaxrot.plots.lines import View, draw_lines, looks_of
-    from jaxrot.results.drawing import curves
+    from jaxrot.plots import figures, lettering
 
     largest = int(results.runs["horizon"].max())
     figure = Figure(figsize=(8, 6), dpi=200, layout=(layout := ConstrainedLayoutEngine()))
     first, *others = figure.subplots(2, 2).flat
-    lines = series_against(results.select(horizon=largest, rho=_AGAINST_RHO), "rho")
-    lines = [line._replace(x=np.cbrt(line.x)) for line in lines]
-    by_label = styles.assign(line.policy for line in lines)
-    against_rho = curves(lines)
-    looks = looks_of(against_rho, by_label, first)
-    rows = draw_lines(first, against_rho, looks, View(kind="rho"))
-    first.set(title=f"(a) $T$ = {largest:,}", xlabel=r"$\varrho^{1/3}$")
+    view = figures.View(kind="rho", legend=False)
+    points = results.select(horizon=largest, rho=_AGAINST_RHO)._points(view)
+    figures.draw(first, points.assign(x=np.cbrt(points["x"])), view)
+    first.set(title=f"(a) $T$ = {largest:,}", xlabel=r"$\varrho^{1/3}$", xscale="linear")
     for letter, ax, (rule, power) in zip("bcd", others, _AGAINST_HORIZON.items(), strict=True):
-        against_horizon = series_against(results.select(rho=rule), "horizon")
-        draw_lines(ax, curves(against_horizon), looks, View(kind="horizon"))
+        results.select(rho=rule).plot(ax, kind="horizon", legend=False)
         ax.set_title(rf"({letter}) $\varrho = T^{{{power}}}$")
     for ax in figure.axes:
         ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=_if_large(ax.get_xlim()))
         ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=_if_large(ax.get_ylim()))
     names = [f"{title} (released)" if released else title for title in _TITLES]
-    handles = [row.handle for row in rows]
+    handles, _ = first.get_legend_handles_labels()
     figure.legend(handles, names, loc="outside upper center", ncols=3, frameon=False)
-    seeds = len(lines[0].seeds[0])
-    caption = f"Means and 95% intervals; seeds: {seeds:,}"
+    caption = f"Means and 95% intervals; seeds: {points['runs'].max():,}"
     figure.supxlabel("", fontsize="small").set(**lettering.typeset((caption,)))
     figure.set_layout_engine(None)  # an engine would draw the figure twice for each file
     layout.execute(figure)

@@ -15,13 +15,11 @@ from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.batching import varying_with
 from jaxrot.backend.draws import CHUNK
 from jaxrot.backend.floats import KahanSum, has_nan, unfused
-from jaxrot.backend.indexing import write_row
-from jaxrot.backend.integers import divide_up
+from jaxrot.backend.indexing import divide_up, write_row
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.env import Env
 from jaxrot.measures import REGRET, Measures, Step
-from jaxrot.parameters.authors import has_user_code
-from jaxrot.parameters.signatures import check_methods
+from jaxrot.parameters.user_code import check_methods, has_user_code
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.contract.rare_updates import RareUpdate, do_if_due, split_update
 from jaxrot.rotting.adaptive import may_raise_a_mean

@@ -12,7 +12,7 @@ from jaxrot import mean_checks, stamps
 from jaxrot.backend import draws, forms, settings
 from jaxrot.backend.batching import varying_with
 from jaxrot.backend.floats import has_nan
-from jaxrot.backend.integers import divide_up
+from jaxrot.backend.indexing import divide_up
 from jaxrot.backend.jax_releases import is_traced, one_kernel_request
 from jaxrot.engine import compilation, debugging, loops
 from jaxrot.engine.stamping import Stamper

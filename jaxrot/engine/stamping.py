@@ -15,8 +15,8 @@ from jaxrot.backend.memo import Memo, signature
 from jaxrot.engine import loops
 from jaxrot.env import Env, stamp_environment
 from jaxrot.measures import Measure, Measures, Step
-from jaxrot.parameters.authors import has_user_code
 from jaxrot.parameters.pytrees import replace_unchecked, with_array_leaves
+from jaxrot.parameters.user_code import has_user_code
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.index_policy import IndexPolicy
 from jaxrot.rules import PARTS

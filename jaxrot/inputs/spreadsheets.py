@@ -19,7 +19,7 @@ _TOP_ROWS, _TOP_LETTERS = 500, 10**5  # from which a table's layout is judged
 _LONG_COLUMN = 100  # a shorter one of 0s and 1s may well be meant as arms
 
 _EMPTY = {"", "--", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"}
-_SYMBOLS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_SYMBOLS = str.maketrans("\u2212\u2013－\u00a0\u202f\u2009\u2019．，％", "---   '.,%")
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,4})?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}(?:(?P=mark)\d{3})*(?P<rest>\D.*)?")
 _MISTYPED = re.compile(r"[-+]?inf|#.*[!?a]|[-+.?]*|[-+.]?\d\S*|\D{0,9}\d+[.,]\d+\D{0,9}", re.I)
@@ -40,6 +40,8 @@ def _number(cell: str) -> _Number | None:
     text = (cell if cell.isascii() else cell.translate(_SYMBOLS)).strip()
     if percent := text.endswith("%"):
         text = text[:-1].rstrip()
+    if text.endswith("-"):  # as accounts write it
+        text = f"-{text[:-1]}"
     ambiguous = False
     if grouped := _GROUPED.fullmatch(text):
         mark, rest = grouped["mark"], grouped["rest"] or ""
@@ -147,6 +149,11 @@ class _Table:
         cells = [row[place].strip() for row in self.body.values() if place < len(row)]
         return [cell for cell in cells if not _is_empty(cell)]
 
+    def decimal_marks(self) -> set[str]:
+        """Find the marks that are surely decimal ones, in any column of numbers."""
+        numbers = [_number(cell) for place in self.numeric for cell in self.top_of(place)]
+        return {x.mark for x in numbers if x and x.mark and not x.ambiguous}
+
     def _is_mostly_numbers(self, place: int) -> bool:
         cells = self.top_of(place)
         return 2 * sum(_number(cell) is not None for cell in cells) >= max(1, len(cells))
@@ -213,7 +220,8 @@ def _cells(table: _Table, place: int, totals: list[int]) -> Iterator[tuple[int, 
     width = len(table.header)
     if table.name is None and width < 2:  # there is no header, or it may be a title
         width = len(next(iter(table.body.values()), ""))
-    number, ends = table.header_number, []
+    number = table.header_number
+    ends: list[tuple[int, Row]] = []
     try:
         for number, row in enumerate(table.rows, table.header_number + 1):
             if table.delimiter and len(row) > width and _filled(row[width:]):
@@ -236,37 +244,45 @@ def _cells(table: _Table, place: int, totals: list[int]) -> Iterator[tuple[int, 
             raise ValueError(f"row {number} has {words}, and may be no arm: remove or rename it")
 
 
-def _numbers(cells: Iterator[tuple[int, str]], delimiter: str, empty: list[int]) -> list[float]:
+def _numbers(table: _Table, cells: Iterator[tuple[int, str]], empty: list[int]) -> list[float]:
     """Return the cells' values. The row numbers of those that have none go to `empty`."""
-    values = []
-    firsts: dict[tuple[str, bool], tuple[int, str]] = {}  # by mark, and whether it is ambiguous
+    values, marks = [], set()
+    in_doubt: dict[str, list[int]] = {}  # the places of the ambiguous values, by their mark
+    firsts: dict[str, str] = {}
     for row, cell in cells:
         if (number := _number(cell)) and abs(number.value) < FLOAT32_LIMIT:
+            if number.ambiguous:
+                in_doubt.setdefault(number.mark, []).append(len(values))
+                firsts.setdefault(number.mark, f"row {row} has {cell!r}")
+            elif number.mark:
+                marks.add(number.mark)
             values.append(number.value)
-            firsts.setdefault((number.mark, number.ambiguous), (row, cell))
         elif _is_empty(cell):
             empty.append(row)
         else:
             fault = "too large" if number else "not a number"
             raise ValueError(f"row {row} has {_listed([cell])}, which is {fault}")
-    # The other cells show which mark is the decimal one. Failing that, the delimiter does.
-    decimal = {mark for mark, ambiguous in firsts if mark and not ambiguous}
-    if not decimal:
-        decimal = {"," if delimiter == ";" and (".", True) not in firsts else "."}
-    for (mark, ambiguous), (row, cell) in firsts.items():
-        if ambiguous and decimal != {mark}:
-            kind = "comma" if mark == "," else "point"
+
+    # The column shows which mark is the decimal one. Failing that, the table or its delimiter does.
+    has_commas = table.delimiter == ";" and "." not in in_doubt
+    shown = marks or ({","} if has_commas else table.decimal_marks())
+    for mark, places in in_doubt.items():
+        if shown == {mark} or (not shown and mark == "." and table.delimiter != ";"):
+            continue
+        if marks or len(shown) != 1:
             raise ValueError(
-                f"row {row} has {cell!r}, with an ambiguous {kind}: write decimals with a point, "
-                "and thousands with no mark"
+                f"{firsts[mark]}, with an ambiguous {'comma' if mark == ',' else 'point'}: write "
+                "thousands with no mark, and decimals with a point and not just three digits"
             )
+        for place in places:  # the mark sets off thousands
+            values[place] = float(Decimal(repr(values[place])).scaleb(3))
     return values
 
 
 def _means(table: _Table, path: Path) -> list[float]:
     """Read the table's column, unless it may be something else than a list of arms."""
     place, totals, empty = table.place(), list[int](), list[int]()
-    values = _numbers(_cells(table, place, totals), table.delimiter, empty)
+    values = _numbers(table, _cells(table, place, totals), empty)
     if not values:
         raise ValueError("its column has no numbers")
     first = "" if table.header else table.top_of(place)[0]

@@ -9,7 +9,7 @@ import itertools
 import lzma
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +67,16 @@ def csv_rows(text: str, delimiter: str, below: int | None = None) -> Rows:
     return csv.reader(lines, strict=below is not None, **dialect)
 
 
+def _as_text(row: Iterable[Any]) -> list[str]:
+    """Write typed cells. The float 1.234 gets another digit, as its point sets off no thousands."""
+
+    def text(value: Any) -> str:
+        is_in_doubt = isinstance(value, float) and str(value)[-4:-3] == "."
+        return "" if value is None else f"{value}0" if is_in_doubt else str(value)
+
+    return list(map(text, row))
+
+
 @contextlib.contextmanager
 def sheets_of(path: Path) -> Iterator[dict[str, Rows]]:
     """Open a workbook's sheets, by name. pandas would turn a cell such as #DIV/0! into a blank."""
@@ -76,7 +86,7 @@ def sheets_of(path: Path) -> Iterator[dict[str, Rows]]:
         sheet.reset_dimensions()  # some programs record wrong ones
         for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
             _check_size(0, rows=number)
-            yield ["" if value is None else str(value) for value in row]
+            yield _as_text(row)
 
     with zipfile.ZipFile(path) as archive:
         _check_size(sum(member.file_size for member in archive.infolist()))
@@ -97,5 +107,4 @@ def parquet_rows(path: Path) -> Rows:
     table = parquet.read_table(path).to_pandas()
     if any(table.index.names):  # as after grouping. It may say which row has the totals
         table = table.reset_index()
-    cells = table.astype(str).fillna("").itertuples(index=False, name=None)
-    return itertools.chain([list(map(str, table.columns))], cells)
+    return map(_as_text, itertools.chain([table.columns], table.itertuples(index=False, name=None)))

@@ -223,6 +223,11 @@ def _layout(node: PytreeDataclass) -> _Layout:
     return layout
 
 
+def static_values(node: PytreeDataclass) -> list[Any]:
+    """Return the attributes that are built into a node's program."""
+    return [getattr(node, name) for name in _layout(node).fixed]
+
+
 def _flatten(node: Any) -> tuple[list[Any], tuple[_Layout, tuple[Any, ...]]]:
     layout = _layout(node)
     fixed = tuple([getattr(node, name) for name in layout.fixed])

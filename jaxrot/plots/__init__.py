@@ -1,1 +1,1 @@
-"""Drawing with Matplotlib, from plain arrays. It knows nothing of sweeps or their results."""
+"""Drawing with Matplotlib, from tables and arrays. It knows nothing of sweeps."""

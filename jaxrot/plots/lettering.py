@@ -77,4 +77,4 @@ def label(name: Name) -> str:
     """For `Line2D.set_label`: plain, unless a legend of the user's own could not draw that."""
     if matplotlib.rcParams["text.usetex"] or _font_is_computer_modern():
         return typeset(name)["text"]
-    return plain(name)
+    return plain(name).replace("$", r"\$")

@@ -9,7 +9,6 @@ from jaxrot.engine.rollout import Steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_DOTS = 20_000
 _COLUMNS, _ROWS = 700, 150
@@ -47,9 +46,8 @@ def plot_trace(steps: Steps | Mapping[str, Steps], ax: Any = None) -> Any:
         if np.ndim(run.mean) != 1:
             raise ValueError(f"steps must be of one run, got a batch of shape {run.mean.shape}")
     if ax is None:
-        from matplotlib import pyplot
-
-        ax = panels(pyplot.figure(layout="constrained"), len(runs))
+        figure = styles.new_figure(figsize=(9, 0.8 + 1.7 * len(runs)))
+        ax = figure.subplots(len(runs), sharex=True, sharey=True)
     if len(axes := list(np.ravel(ax))) != len(runs):
         raise ValueError(f"ax must have one axes for each of {len(runs)} runs, got {len(axes)}")
 
@@ -66,12 +64,6 @@ def plot_trace(steps: Steps | Mapping[str, Steps], ax: Any = None) -> Any:
             panel.set_title("", loc="left", fontsize="medium").set(**lettering.typeset((title,)))
     axes[-1].set_xlabel("step $t$")
     return axes if isinstance(steps, Mapping) else axes[0]
-
-
-def panels(figure: "Figure", count: int) -> Any:
-    """Size the figure for this many, one above the other and on the same scales."""
-    figure.set_size_inches(9, 0.8 + 1.7 * count)
-    return figure.subplots(count, sharex=True, sharey=True)
 
 
 def _draw_dots(ax: "Axes", arm: np.ndarray, mean: np.ndarray, colour: str) -> None:

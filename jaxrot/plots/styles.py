@@ -49,6 +49,13 @@ LEVEL_MARKER = "_"  # of a baseline that has one point, and of an error bar's en
 Styles = dict[str, dict[str, Any]]  # by label, the keywords for `Axes.plot`
 
 
+def new_figure(**options: Any) -> Any:
+    """Make a figure that pyplot can show."""
+    from matplotlib import pyplot  # which picks a back end
+
+    return pyplot.figure(layout="constrained", **options)
+
+
 def ink() -> str:
     """The colour that stands for black under the present `rcParams`."""
     return to_hex(matplotlib.rcParams["text.color"])

@@ -144,6 +144,19 @@ def has_user_class(description: Any) -> bool:
     return False
 
 
+def is_number(description: Any) -> bool:
+    """Tell whether a described parameter is a number, or a None that stands for one."""
+    return description in (None, "inf", "-inf", "nan") or type(description) in (int, float)
+
+
+def without(parameters: Description, path: str) -> Description:
+    """Leave one parameter out, by its dotted name."""
+    name, _, rest = path.partition(".")
+    if rest and is_of_a_part(part := parameters.get(name, {})):
+        return parameters | {name: {**part, "parameters": without(part["parameters"], rest)}}
+    return {key: value for key, value in parameters.items() if key != path}
+
+
 def flattened(parameters: Description, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yield each parameter by its dotted name, as `noise.scale`. A part's value is its own name."""
     for name, value in parameters.items():

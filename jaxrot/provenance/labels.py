@@ -3,6 +3,7 @@
 import functools
 import pkgutil
 import re
+from collections.abc import Callable
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -10,7 +11,13 @@ import jax
 import numpy as np
 
 from jaxrot.env import Env
-from jaxrot.parameters.pytrees import PytreeDataclass, fields
+from jaxrot.parameters.pytrees import (
+    PytreeDataclass,
+    fields,
+    static_values,
+    with_array_leaves,
+    with_inner_parts,
+)
 from jaxrot.provenance.descriptions import (
     ADDRESS,
     Description,
@@ -19,7 +26,9 @@ from jaxrot.provenance.descriptions import (
     digest,
     is_default,
     is_of_a_part,
+    rebuild,
     up_to_date,
+    without,
 )
 
 DEFAULT_ENV = "default"
@@ -31,11 +40,8 @@ _ARRAYS = np.ndarray | np.generic | jax.Array
 _UNSTEADY = re.compile(rf"{ADDRESS.pattern}|[aA]rray\(|\{{[^:{{}}]+\}}|\n|<module |<function ")
 
 
-def label(part: PytreeDataclass) -> str:
-    """Label a policy or a part by its name, and the parameters that differ from their defaults.
-
-    A hash stands in for the longest of them, until the rest fit.
-    """
+def _changes(part: PytreeDataclass) -> tuple[str, dict[str, Any]]:
+    """Return a part's name, with that of any preset, and its values that are not the defaults."""
     telling = [f for f in fields(part) if "unlabelled" not in f.metadata]
     values = {f.name: getattr(part, f.name) for f in telling if not is_default(part, f)}
     title = part.name
@@ -44,6 +50,15 @@ def label(part: PytreeDataclass) -> str:
             if field.name in values and np.array_equal(values[field.name], preset):
                 title += f".{method}"
                 del values[field.name]
+    return title, values
+
+
+def label(part: PytreeDataclass) -> str:
+    """Label a policy or a part by its name, and the parameters that differ from their defaults.
+
+    A hash stands in for the longest of them, until the rest fit.
+    """
+    title, values = _changes(part)
     shown = {name: _show(value) for name, value in values.items()}
     for longest in [*sorted(shown, key=lambda name: -len(shown[name])), None]:
         text = f"{title}({', '.join(f'{name}={x}' for name, x in shown.items())})"
@@ -54,21 +69,42 @@ def label(part: PytreeDataclass) -> str:
     return f"{title}({_hash(values)})" if values else title
 
 
-def of_description(description: Any) -> str:
+def outline(part: PytreeDataclass) -> Description:
+    """Describe a part as its label does, with a hash of its `statics`: all but its numbers."""
+    title, values = _changes(part)
+    texts = {
+        x: outline(v) if isinstance(v, PytreeDataclass) else _show(v) for x, v in values.items()
+    }
+    arrays = with_array_leaves(part)
+    kinds = [(x.shape, x.dtype.name) for x in jax.tree.leaves(arrays)]
+    statics = _hash([kinds, *map(static_values, with_inner_parts(arrays))])
+    return {"name": title, "parameters": texts, "statics": statics}
+
+
+def of_description(description: Any, show: Callable[[Any], str] = repr) -> str:
     """Label a described part by its name and all of its parameters. Long values are hashed."""
     if is_of_a_part(description):
-        shown = [f"{name}={of_description(x)}" for name, x in description["parameters"].items()]
+        shown = [f"{x}={of_description(v, show)}" for x, v in description["parameters"].items()]
         return f"{description['name']}({', '.join(shown)})" if shown else description["name"]
-    text = repr(description)
+    text = show(description)
     return text if len(text) <= _LONGEST_VALUE else f"#{digest(description)[:10]}"
 
 
-def of_environment(described: Description, **as_written: str) -> str:
+def of_policy(described: Description, outlined: Description, leaving_out: str) -> str:
+    """Label a recorded policy without one parameter. If defaults are unknown, all else shows."""
+    if not outlined and (rebuilt := rebuild(described)):
+        outlined = outline(rebuilt)
+    known = outlined or described
+    shorter = known | {"parameters": without(known["parameters"], leaving_out)}
+    return of_description(shorter, show=str if outlined else repr)
+
+
+def of_environment(described: Description, leaving_out: str = "", as_written: Any = ()) -> str:
     """Name the parts that differ from `Env()`'s, as in `harmonic, beta_regular(beta=2)`."""
     usual = describe_parts(Env())
-    parts = {name: up_to_date(described[name]) for name in usual}
+    parts = without({name: up_to_date(described[name]) for name in usual}, leaving_out)
     unusual = {name: x for name, x in parts.items() if digest(x) != digest(usual[name])}
-    names = {name: of_description(part) for name, part in unusual.items()} | as_written
+    names = {name: of_description(part) for name, part in unusual.items()} | dict(as_written)
     return ", ".join(names.values()) or DEFAULT_ENV
 
 

@@ -39,12 +39,15 @@ class Ingredient(NamedTuple):
         stamp: of the user's code in it, if there is any.
         leaves: beside a stamp, a hash of its arrays. A description omits a network's weights.
             Formats 1 to 4 have none.
+        outline: beside a stamp, as JSON text: what `labels.outline` gives. It decides no run, but
+            tells which cells form a line of a plot.
     """
 
     description: str = "null"
     revision: int = 1
     stamp: str = ""
     leaves: str = ""
+    outline: str = ""
 
 
 class Recipe(NamedTuple):
@@ -60,6 +63,14 @@ class Recipe(NamedTuple):
     def description(self, role: Role) -> Description:
         """Return the description of the environment's parts, or of the policy."""
         return json.loads(getattr(self, role).description)
+
+    def parameters(self, role: Role) -> Description:
+        """Return the environment's parts, or the policy's parameters."""
+        return self.description(role)["parameters"] if role == "policy" else self.description(role)
+
+    def outline(self, role: Role) -> Description:
+        """Return the outline of the environment or the policy. It is empty if there is none."""
+        return json.loads(getattr(self, role).outline or "{}")
 
     @property
     def measure_names(self) -> tuple[str, ...]:

@@ -85,14 +85,9 @@ def run_count(grid: Grid) -> int:
     return sum(spans.count(entry.seeds) for entry in grid.values())
 
 
-def measure_names(grid: Grid) -> tuple[str, ...]:
-    """Return the names of a grid's measures, which all of its cells share."""
-    return next((entry.recipe.measure_names for entry in grid.values()), ())
-
-
-def function_labels(grid: Grid) -> set[str]:
-    """Return the labels of the policies that may differ between cells, as a function gave some."""
-    return {cell.policy for cell, entry in grid.items() if entry.from_function}
+def any_recipe(grid: Grid) -> Recipe:
+    """Return one of a grid's recipes, for what all share: the key, the dtype and the measures."""
+    return next(iter(grid.values())).recipe
 
 
 def grouped(cells: Iterable[Cell], by: Callable[[Cell], K]) -> dict[K, list[Cell]]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxrot.measures import REGRET
 from jaxrot.results import spans
 from jaxrot.results.cells import Cell, Grid, grouped, run_count
 from jaxrot.results.runs import Runs
@@ -23,19 +24,14 @@ def found_in(grid: Grid, cells: dict[Cell, Runs]) -> list[str]:
         found.append(f"The sweep is unfinished: {count:,} runs are missing. Run it again to go on.")
     found += _gaps_in_seeds(grid)
     for cell, runs in cells.items():
-        if len(bad := runs.seed[~np.isfinite(runs.regret)]):
-            found.append(
-                f"Regret is NaN for policy {cell.policy!r}, {cell.where()}, "
-                f"seed {_first_few(bad.tolist())}. See jaxrot.testing.check_policy."
-            )
-            continue
-        for name in runs.measures:
-            if len(bad := runs.seed[~np.isfinite(runs.totals(name))]):
-                found.append(
-                    f"Measure {name!r} is not finite for policy {cell.policy!r}, {cell.where()}, "
-                    f"seed {_first_few(bad.tolist())}."
-                )
-    if any((runs.regret < -1e-6 * cell.horizon).any() for cell, runs in cells.items()):
+        for name, curves in runs.curves.items():
+            if len(bad := runs.seed[~np.isfinite(curves[:, -1])]):
+                where = f"policy {cell.policy!r}, {cell.where()}, seed {_first_few(bad.tolist())}"
+                if name == REGRET:  # which spoils the measures too
+                    found.append(f"Regret is NaN for {where}. See jaxrot.testing.check_policy.")
+                    break
+                found.append(f"Measure {name!r} is not finite for {where}.")
+    if any((x.curve[:, -1] < -1e-6 * cell.horizon).any() for cell, x in cells.items()):
         found.append("Some regret is negative: the reservoir has means above its best().")
     return found
 

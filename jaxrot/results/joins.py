@@ -1,18 +1,22 @@
-"""Join the results of several sweeps, once it is clear that they belong together."""
+"""Load results, and join those of several sweeps once it is clear that they belong together."""
 
 import collections
 import functools
 import itertools
+import os
 from collections.abc import Hashable, Iterable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxrot.inputs import checks
+from jaxrot.inputs.checks import warn
 from jaxrot.inputs.values import as_list
 from jaxrot.provenance import recipes
 from jaxrot.provenance.recipes import Recipe
-from jaxrot.results.cells import Cell, Grid, function_labels, grouped, merged_grid
-from jaxrot.results.results import Results, warn_of_faults
+from jaxrot.results.cells import Cell, Grid, grouped, merged_grid
+from jaxrot.results.results import Results
 from jaxrot.results.runs import Ledger, Runs
+from jaxrot.results.storage.directory import MANIFEST, Directory, PathArgument
 from jaxrot.rules import PARTS
 
 _IF_TUNED = (
@@ -21,6 +25,51 @@ _IF_TUNED = (
 )
 _IF_EDITED = "To have that checked, run the older sweep again. For other code, use another label"
 _IF_CORRECTED = "Run the older sweep again: if its runs have changed, use another directory"
+
+
+def load(directory: PathArgument | Iterable[PathArgument], *, trust: bool = False) -> Results:
+    """The results that a sweep saved in `directory`. If it is unfinished, a warning says so.
+
+    Args:
+        directory: one, or a list of them, whose results are then joined as by `join`.
+        trust: True says that your code was the same in all, even where its stamps differ.
+
+    Examples:
+        >>> import jaxrot
+        >>> policy = jaxrot.AlwaysFresh()
+        >>> _ = jaxrot.sweep(policy, rho=0, horizon=100, seeds=2, out="job0")
+        >>> _ = jaxrot.sweep(policy, rho=0, horizon=100, seeds=range(2, 4), out="job1")
+        >>> jaxrot.load("job1").runs["seed"]
+        array([2, 3])
+        >>> jaxrot.load(["job0", "job1"]).runs["seed"]
+        array([0, 1, 2, 3])
+    """
+    parts = {}
+    for given in as_list("directory", directory):
+        if not isinstance(given, str | os.PathLike):
+            raise TypeError(
+                f"directory must be a path or a list of paths, got a {type(given).__name__}: "
+                "for results in memory, use jaxrot.join"
+            )
+        path = Path(given).expanduser()
+        if (saved := Directory(path)).is_new:
+            has_some = any(path.glob(f"*/{MANIFEST}"))
+            advice = f". To join those within it, list them, as in {path / '*'}" if has_some else ""
+            raise FileNotFoundError(
+                f"{path} is not a results directory: it has no {MANIFEST}{advice}"
+            )
+        parts[str(path)] = Results(
+            grid=saved.manifest.grid,
+            cells=saved.ledger.gather(),
+            gaps=saved.gaps,
+            shows_env=saved.manifest.shows_env,
+        )
+    results = _join_named(parts, trust)
+    if results.missing and len(parts) > 1:
+        unfinished = [name for name, part in parts.items() if part.missing]
+        warn(f"These directories are unfinished: {', '.join(unfinished)}")
+    warn(*results._faults())
+    return results
 
 
 def join(results: Iterable[Results], *, trust: bool = False) -> Results:
@@ -46,12 +95,12 @@ def join(results: Iterable[Results], *, trust: bool = False) -> Results:
     parts = as_list("results", results)
     for part in parts:
         checks.instance("each of results", part, Results)
-    whole = join_named({f"results[{place}]": part for place, part in enumerate(parts)}, trust)
-    warn_of_faults(whole)
+    whole = _join_named({f"results[{place}]": part for place, part in enumerate(parts)}, trust)
+    warn(*whole._faults())
     return whole
 
 
-def join_named(parts: dict[str, Results], trust: bool) -> Results:
+def _join_named(parts: dict[str, Results], trust: bool) -> Results:
     """Join results, and call them by these names in a refusal."""
     checks.flag("trust", trust)
     if len(parts) == 1:
@@ -101,10 +150,10 @@ class _Claim(NamedTuple):
 
 def _topics(part: Results) -> Iterator[tuple[Hashable, Cell, Recipe]]:
     """Yield each topic, a cell that it concerns, and as much of its recipe as must agree."""
-    of_cells = {cell: entry.recipe for cell, entry in part._grid.items()}
-    varying = function_labels(part._grid)
-    varying |= {cell.policy for cell, recipe in of_cells.items() if _is_told_its_env(recipe)}
-    for cell, recipe in of_cells.items():
+    entries = part._grid.items()
+    varying = {cell.policy for cell, x in entries if x.from_function or _is_told_its_env(x.recipe)}
+    for cell, entry in entries:
+        recipe = entry.recipe
         blank = Recipe(key=recipe.key, dtype=recipe.dtype)
         yield "all", cell, blank._replace(measures=recipe.measures, source=recipe.source)
         yield ("env", cell.env), cell, blank._replace(environment=recipe.environment)
@@ -118,7 +167,7 @@ def _topics(part: Results) -> Iterator[tuple[Hashable, Cell, Recipe]]:
 @functools.lru_cache(256)
 def _is_told_its_env(recipe: Recipe) -> bool:
     """Tell whether a policy holds a part of its environment, and so may vary like a function."""
-    parameters, env = recipe.description("policy")["parameters"], recipe.description("environment")
+    parameters, env = recipe.parameters("policy"), recipe.parameters("environment")
     return any(parameters.get(name) == env[name] for name in PARTS)
 
 

@@ -1,5 +1,6 @@
 """The results of a sweep, and their statistics."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -7,32 +8,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrot.inputs.checks import warn
 from jaxrot.inputs.values import as_list, parse_whole, rho_at
 from jaxrot.measures import ARMS_DRAWN, REGRET
 from jaxrot.optimum.gaps import Gaps
-from jaxrot.results import axes, faults, printing, stats
-from jaxrot.results.cells import Cell, Grid, measure_names, rounded
-from jaxrot.results.runs import Runs, within
-from jaxrot.results.series import Series
-from jaxrot.results.storage import plain_data
-from jaxrot.results.storage.directory import Directory, open_directory
-from jaxrot.results.storage.reading import PathArgument, holds_results
-from jaxrot.results.tables import (
-    SUMMARY_COLUMNS,
-    Columns,
-    columns,
-    html_table,
-    printable,
-    table,
-    varying_parameters,
-)
+from jaxrot.results import faults
+from jaxrot.results.cells import Cell, Grid, any_recipe, rounded
+from jaxrot.results.runs import Ledger, Runs, within
+from jaxrot.results.storage.directory import Directory, PathArgument, locked
+from jaxrot.results.storage.manifest import FORMAT_VERSION, Manifest, too_new
 
+# pandas and Matplotlib take a second to load, so each method imports what needs them.
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
-    from jaxrot.results.drawing import Drawing
+    from jaxrot.plots.figures import View
+
+Columns = dict[str, np.ndarray]
 
 
 def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]:
@@ -89,11 +82,21 @@ class Results:
         self._shows_env = shows_env or len(envs) > 1
 
     def __getstate__(self) -> dict[str, Any]:
-        return plain_data.dump(self._grid, self._cells, self._gaps, self._shows_env)
+        """Give a pickle plain data, with the format's number. So jaxrot's classes may change."""
+        return Manifest(grid=self._grid, shows_env=self._shows_env).content() | {
+            "runs": [(cell._asdict(), runs._asdict()) for cell, runs in self._cells.items()],
+            "gaps": {env: dataclasses.asdict(gaps) for env, gaps in self._gaps.items()},
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        manifest, cells, gaps = plain_data.parse(state)
-        Results.__init__(self, manifest.grid, cells, gaps=gaps, shows_env=manifest.shows_env)
+        if state["format_version"] > FORMAT_VERSION:
+            raise too_new("this pickle", state)
+        manifest, ledger = Manifest.of_content(state, tiles=[]), Ledger()
+        for cell, runs in state["runs"]:
+            ledger.add({manifest.cell_of(cell): Runs(**runs)})
+        gaps = {env or manifest.label_of_unlabelled: Gaps(**x) for env, x in state["gaps"].items()}
+        grid, shows_env = manifest.grid, manifest.shows_env
+        Results.__init__(self, grid, ledger.gather(), gaps=gaps, shows_env=shows_env)
 
     def save(self, directory: PathArgument) -> None:
         """Write a new results directory, which loads and resumes like that of a sweep.
@@ -104,9 +107,8 @@ class Results:
             >>> jaxrot.load("kept").runs["seed"]
             array([0, 1])
         """
-        recipe = next(iter(self._grid.values())).recipe
-        with open_directory(directory, recipe.key, recipe.dtype) as opened:
-            if holds_results(directory):
+        with locked(directory) as opened:
+            if not opened.is_new:
                 raise FileExistsError(
                     f"{opened.path} holds results already: choose a new directory. To keep both "
                     "in one, save their join there"
@@ -122,6 +124,26 @@ class Results:
         return cell._asdict() | {"rho": self._grid[cell].typed_rho}
 
     @property
+    def _measures(self) -> list[str]:
+        return [REGRET, ARMS_DRAWN, *any_recipe(self._grid).measure_names]
+
+    def _check_measure(self, measure: str, over_time: bool = False) -> None:
+        if measure not in self._measures:
+            raise ValueError(f"no run has measure {measure!r}: there are {self._measures}")
+        if over_time and measure == ARMS_DRAWN:
+            raise ValueError(
+                "arms_drawn is kept only for a run's end. For its course over time, sweep with "
+                'measures={"drawn": lambda step: step.fresh}'
+            )
+
+    def _table(self, measure: str) -> "DataFrame":
+        """Make a data frame with a row for each finished cell."""
+        from jaxrot.results import tables
+
+        self._check_measure(measure)
+        return tables.of_cells(self._grid, self._cells, measure)
+
+    @property
     def runs(self) -> Columns:
         """One row for each run: policy, horizon, rho, seed, regret, arms_drawn and each measure.
 
@@ -134,11 +156,11 @@ class Results:
     @functools.cached_property
     def _run_columns(self) -> Columns:
         counts = np.array([len(runs.seed) for runs in self._cells.values()], int)
-        rows = [list(self._place(cell).values()) for cell in self._cells]
-        places = columns(Cell._fields, rows, has_env_labels(self))
-        found = {name: np.repeat(column, counts) for name, column in places.items()}
+        places = list(map(self._place, self._cells))
+        names = Cell._fields if self._shows_env else Cell._fields[1:]
+        found = {name: np.repeat([place[name] for place in places], counts) for name in names}
         found["seed"] = np.concatenate([np.empty(0, int), *(x.seed for x in self._cells.values())])
-        for name in REGRET, ARMS_DRAWN, *measure_names(self._grid):
+        for name in self._measures:
             totals = np.concatenate([np.empty(0), *(x.totals(name) for x in self._cells.values())])
             found[name] = totals.astype(int) if name == ARMS_DRAWN else totals
         return found
@@ -168,7 +190,7 @@ class Results:
 
     def curves(self, measure: str = REGRET) -> tuple[np.ndarray, np.ndarray]:
         """The checkpoints, and each row of `runs`' total so far at them. It needs one horizon."""
-        axes.check_measure(self._grid, measure, over_time=True)
+        self._check_measure(measure, over_time=True)
         if len(horizons := {cell.horizon for cell in self._cells}) != 1:
             raise ValueError(f"curves need one horizon, got {sorted(horizons)}: use select first")
         parts = list(self._cells.values())
@@ -186,40 +208,20 @@ class Results:
                 where the parameter is None, or where there is none of that name.
             measure: which one. By default the regret.
         """
-        axes.check_measure(self._grid, measure)
-        rows = [
-            (
-                *self._place(cell).values(),
-                len(runs.seed),
-                *stats.estimate(runs.totals(measure), level),
-                *np.quantile(runs.totals(measure), list(stats.QUANTILES.values())),
-            )
-            for cell, runs in self._cells.items()
-        ]
-        found = columns(SUMMARY_COLUMNS, rows, has_env_labels(self))
-        if parameters:
-            varying = varying_parameters([self._grid[cell].recipe for cell in self._cells])
-            found |= {name: parameter.values for name, parameter in varying.items()}
-        return found
+        from jaxrot.results import tables
+
+        found = tables.summary(self._table(measure), level, parameters)
+        return tables.as_arrays(found, self._shows_env)
 
     def compare(self, a: str, b: str, level: float = 0.95, *, measure: str = REGRET) -> Columns:
         """The measure of the policy labelled `a` minus that of `b`, paired by seed."""
-        axes.check_measure(self._grid, measure)
-        first, second = self.select(a)._cells, self.select(b)._cells
-        rows = []
-        for cell, runs in first.items():
-            if other := second.get(cell._replace(policy=b)):
-                both, mine, theirs = np.intersect1d(runs.seed, other.seed, return_indices=True)
-                if len(both):
-                    difference = runs.totals(measure)[mine] - other.totals(measure)[theirs]
-                    estimate = stats.estimate(difference, level)
-                    rho = self._grid[cell].typed_rho
-                    rows.append((cell.env, cell.horizon, rho, len(both), *estimate))
-        with_env = has_env_labels(self)
-        if not rows:
-            shared = f"{'env, ' if with_env else ''}horizon, rho and seed"
+        from jaxrot.results import tables
+
+        found = tables.paired(self.select(a)._table(measure), self.select(b)._table(measure), level)
+        if found.empty:
+            shared = f"{'env, ' if self._shows_env else ''}horizon, rho and seed"
             raise ValueError(f"{a!r} and {b!r} have no {shared} in common")
-        return columns(["env", "horizon", "rho", "runs", *stats.Estimate._fields], rows, with_env)
+        return tables.as_arrays(found, self._shows_env)
 
     def plot(
         self,
@@ -231,6 +233,7 @@ class Results:
         log: bool = False,
         per_pull: bool = False,
         baselines: bool = False,
+        legend: bool = True,
     ) -> "Axes":
         """Draw a measure's mean with 95% intervals on `ax`, or on new axes, and return them.
 
@@ -248,11 +251,12 @@ class Results:
             per_pull: whether the measure is divided by the number of pulls.
             baselines: whether to add the lowest long-run regret λ*·T, and that of `AlwaysFresh`.
                 They need constant rotting, and Gaussian noise or Bernoulli rewards.
+            legend: False leaves it to you. Each line has its label, for `ax.legend()`.
         """
-        drawing = self._drawing(
-            kind=kind, x=x, measure=measure, log=log, per_pull=per_pull, baselines=baselines
-        )
-        return drawing.on_axes(ax)
+        from jaxrot.plots import figures
+
+        view = self._view(kind, x, measure=measure, log=log, per_pull=per_pull, legend=legend)
+        return figures.draw(ax, self._points(view, baselines), view)
 
     def plot_panels(
         self,
@@ -264,83 +268,77 @@ class Results:
         log: bool = False,
         per_pull: bool = False,
         baselines: bool = False,
+        legend: bool = True,
         columns: int | None = None,
     ) -> "Figure":
         """Draw a panel for each environment, on the same scales and with one legend.
 
         Args:
             figure: an empty Matplotlib figure, which keeps its size. By default a new one.
-            kind: as in `plot`, and so are `x`, `measure`, `log`, `per_pull` and `baselines`.
+            kind: as in `plot`, and so are `x`, `measure`, `log`, `per_pull`, `baselines` and
+                `legend`.
             columns: how many panels go side by side. By default up to three, and one for boxes.
 
         Returns:
             The figure. Its `axes` are the panels, in the order of the environments.
         """
-        drawing = self._drawing(
-            kind=kind, x=x, measure=measure, log=log, per_pull=per_pull, baselines=baselines
-        )
-        return drawing.in_panels(figure, columns)
+        from jaxrot.plots import figures
 
-    def _drawing(
-        self,
-        *,
-        kind: str | None,
-        x: str | None,
-        measure: str,
-        log: bool,
-        per_pull: bool,
-        baselines: bool,
-    ) -> "Drawing":
-        # Matplotlib loads only when it is needed.
-        from jaxrot.plots.lines import View
-        from jaxrot.results.drawing import Drawing
+        view = self._view(kind, x, measure=measure, log=log, per_pull=per_pull, legend=legend)
+        points = self._points(view, baselines)
+        return figures.draw_panels(figure, points, view, columns, titled=self._shows_env)
 
-        if x is None:
-            kind = axes.default_kind(self._grid, self._cells, measure) if kind is None else kind
-            lines = axes.of_kind(kind, self._grid, self._cells, measure)
-        elif kind in (None, x):
-            kind = x if x in axes.OF_THE_GRID else "parameter"
-            lines = series_against(self, x, measure)
-        else:
-            raise ValueError(f"give kind or x, and not both, got {kind!r} and {x!r}")
-        view = View(kind=kind, parameter=x or "", measure=measure, log=log, per_pull=per_pull)
-        return Drawing(
-            lines=lines,
-            grid=self._grid,
-            gaps=self._gaps,
-            shows_env=self._shows_env,
-            view=view,
-            baselines=baselines,
-        )
+    def _view(self, kind: str | None, x: str | None, measure: str, **options: bool) -> "View":
+        """Settle what a plot is against."""
+        from jaxrot.plots.figures import View
+        from jaxrot.results import lines
 
-    def __str__(self) -> str:
-        return as_text(self, REGRET)
+        if not self._cells:
+            raise ValueError("there is no finished run to plot")
+        if x is not None:
+            if kind not in (None, x):
+                raise ValueError(f"give kind or x, and not both, got {kind!r} and {x!r}")
+            kind = x if x in lines.OF_THE_GRID else "parameter"
+        elif kind is None:
+            otherwise = "spread" if measure == ARMS_DRAWN else "time"
+            kind = [*lines.varying_axes(self._table(measure)), otherwise][0]
+        return View(kind=kind, parameter=x or "", measure=measure, **options)
 
-    __repr__ = __str__
+    def _points(self, view: "View", baselines: bool = False) -> "DataFrame":
+        """Make the table of points that a plot draws."""
+        from jaxrot.results import lines
+
+        self._check_measure(view.measure, over_time=view.kind == "time")
+        cells, x = self._table(view.measure), view.parameter
+        points = lines.against(x, cells) if x else lines.of_kind(view.kind, cells)
+        points = lines.for_drawing(points, lines.fixed_along(view.kind), view.per_pull)
+        if baselines and view.kind == "spread":
+            raise ValueError("baselines need a line plot, and not the spread")
+        if baselines and view.measure != REGRET:
+            raise ValueError(f"baselines are of the regret, and not of {view.measure!r}")
+        return lines.with_baselines(points, self._gaps, self._shows_env) if baselines else points
+
+    def _for_display(self, measure: str) -> "DataFrame":
+        """Write one measure in full. Beside the regret go the means of the sweep's own measures."""
+        from jaxrot.results import tables
+
+        others = any_recipe(self._grid).measure_names if measure == REGRET else ()
+        return tables.for_display({x: self._table(x) for x in (measure, *others)}, self._shows_env)
+
+    def _faults(self) -> list[str]:
+        return faults.found_in(self._grid, self._cells)
+
+    def _as_text(self, measure: str = REGRET) -> str:
+        from jaxrot.results import tables
+
+        return tables.as_text(self._for_display(measure), 1 + self._shows_env, self._faults())
+
+    __str__ = __repr__ = _as_text
 
     def _repr_html_(self) -> str:
-        with_env = has_env_labels(self)
-        header, rows = printing.header_and_rows(self._grid, self._cells, REGRET, with_env)
-        return html_table(header, rows, faults.found_in(self._grid, self._cells))
+        from jaxrot.results import tables
 
-
-def as_text(results: Results, measure: str) -> str:
-    """Write the table of one measure, with any faults below it."""
-    axes.check_measure(results._grid, measure)
-    with_env = has_env_labels(results)
-    header, rows = printing.header_and_rows(results._grid, results._cells, measure, with_env)
-    notes = map(printable, faults.found_in(results._grid, results._cells))
-    return "\n".join([table(header, rows, labels=header.index("horizon")), *notes])
-
-
-def has_env_labels(results: Results) -> bool:
-    """Tell whether the results' tables have an `env` column."""
-    return results._shows_env
-
-
-def series_against(results: Results, x: str, measure: str = REGRET) -> list[Series]:
-    """Make the lines against "rho", "horizon" or a parameter that varies."""
-    return axes.against(x, results._grid, results._cells, measure)
+        return tables.as_html(self._for_display(REGRET), self._faults())
 
 
 def write_tables(directory: Directory, gathered: Mapping[Cell, Runs]) -> None:
@@ -349,8 +347,3 @@ def write_tables(directory: Directory, gathered: Mapping[Cell, Runs]) -> None:
     results = Results(manifest.grid, gathered, gaps={}, shows_env=manifest.shows_env)
     directory.write_table("runs.csv", results.runs)
     directory.write_table("summary.csv", results.summary())
-
-
-def warn_of_faults(results: Results) -> None:
-    """Warn of each fault in the results."""
-    warn(*faults.found_in(results._grid, results._cells))

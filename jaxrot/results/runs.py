@@ -1,7 +1,8 @@
 """Finished runs, and the ledger that gathers them by cell."""
 
+import itertools
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -31,10 +32,6 @@ class Runs(NamedTuple):
         at_end = self.arms_drawn if measure == ARMS_DRAWN else self.curves[measure][:, -1]
         return at_end.astype(float)
 
-    @property
-    def regret(self) -> np.ndarray:
-        return self.totals(REGRET)
-
     def of_seeds(self, first: int, last: int) -> Self:
         """Return the runs from seed `first` to seed `last`. Nothing is copied."""
         rows = slice(*np.searchsorted(self.seed, [first, last + 1]))
@@ -61,19 +58,23 @@ class Runs(NamedTuple):
         return None
 
 
-def _merged(pieces: list[Runs]) -> Runs:
+def merged(pieces: list[Runs]) -> Runs:
     """Make one of a cell's pieces. Where a seed comes twice, its first run counts."""
     if len(pieces) == 1:
         return pieces[0]
-    seeds, order = np.unique(np.concatenate([piece.seed for piece in pieces]), return_index=True)
+    in_order = sorted(pieces, key=lambda piece: piece.seed[0])
+    rows: Any = slice(None)  # to pick rows would take one more copy of the curves
+    if any(a.seed[-1] >= b.seed[0] for a, b in itertools.pairwise(in_order)):
+        in_order = pieces
+        _, rows = np.unique(np.concatenate([piece.seed for piece in pieces]), return_index=True)
     return Runs(
         backends=tuple(dict.fromkeys(name for piece in pieces for name in piece.backends)),
         times=pieces[0].times,
-        seed=seeds,
-        curve=np.concatenate([piece.curve for piece in pieces])[order],
-        arms_drawn=np.concatenate([piece.arms_drawn for piece in pieces])[order],
+        seed=np.concatenate([piece.seed for piece in in_order])[rows],
+        curve=np.concatenate([piece.curve for piece in in_order])[rows],
+        arms_drawn=np.concatenate([piece.arms_drawn for piece in in_order])[rows],
         measures={
-            name: np.concatenate([piece.measures[name] for piece in pieces])[order]
+            name: np.concatenate([piece.measures[name] for piece in in_order])[rows]
             for name in pieces[0].measures
         },
     )
@@ -113,10 +114,6 @@ class Ledger:
         }
         return {cell: seeds for cell, seeds in lacking.items() if seeds}
 
-    def gathered(self, cell: Cell) -> Runs:
-        """Merge one cell's pieces."""
-        return _merged(self.pieces[cell])
-
     def gather(self) -> dict[Cell, Runs]:
         """Merge each cell's pieces."""
-        return {cell: self.gathered(cell) for cell in self.pieces}
+        return {cell: merged(pieces) for cell, pieces in self.pieces.items()}

@@ -1,102 +1,133 @@
-"""Tables, as columns of NumPy arrays and as text."""
+"""Statistics and printed tables, from a data frame with a row for each cell. This loads pandas."""
 
 import collections
 import html
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
 
-from jaxrot.provenance.descriptions import Description, flattened
-from jaxrot.provenance.recipes import Recipe
-from jaxrot.results import stats
-from jaxrot.results.cells import Cell
+from jaxrot.inputs import checks
+from jaxrot.measures import ARMS_DRAWN, REGRET
+from jaxrot.provenance.descriptions import flattened, is_number
+from jaxrot.provenance.recipes import ROLES, Role
+from jaxrot.results.cells import Cell, Grid
+from jaxrot.results.runs import Runs
 
-Columns = dict[str, np.ndarray]
+ESTIMATE = ["runs", "mean", "stderr", "low", "high"]
+QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+SUMMARY = [*Cell._fields, *ESTIMATE, *QUANTILES]
 
-SUMMARY_COLUMNS = *Cell._fields, "runs", *stats.Estimate._fields, *stats.QUANTILES
-_NOT_FINITE = "inf", "-inf", "nan"  # as a description spells them
+
+def of_cells(grid: Grid, cells: dict[Cell, Runs], measure: str) -> pd.DataFrame:
+    """Make a row for each finished cell. Its `seeds` and their `totals` of a measure are arrays."""
+    table = pd.DataFrame(list(cells), columns=Cell._fields)
+    return table.assign(
+        cell=table.index,
+        rounded_rho=table["rho"],
+        rho=[grid[cell].typed_rho for cell in cells],
+        rules=[grid[cell].rules for cell in cells],
+        recipe=[grid[cell].recipe for cell in cells],
+        seeds=[runs.seed for runs in cells.values()],
+        totals=[runs.totals(measure) for runs in cells.values()],
+        times=[runs.times for runs in cells.values()],
+        curves=[None if measure == ARMS_DRAWN else runs.curves[measure] for runs in cells.values()],
+    )
 
 
-def columns(names: Sequence[str], rows: Sequence[Sequence[Any]], with_env: bool) -> Columns:
-    """Turn rows into named columns. The `env` column is left out unless it is wanted."""
-    found = {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}
-    return {name: column for name, column in found.items() if with_env or name != "env"}
+def as_arrays(table: pd.DataFrame, with_env: bool) -> dict[str, np.ndarray]:
+    """Turn a data frame into a public table."""
+    return {name: np.array(x.tolist()) for name, x in table.items() if with_env or name != "env"}
+
+
+def margin(stderr: Any, runs: Any, level: float) -> Any:
+    """Return half the width of the t interval, for a standard error from so many runs."""
+    checks.number("level", level, 0, 1, above=True)
+    if level == 1:
+        raise ValueError("level must be below 1, such as 0.95, got 1")
+    return stdtrit(np.maximum(runs - 1, 1), (1 + level) / 2) * stderr
+
+
+def with_estimates(table: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
+    """Add the mean of each row's totals. A NaN makes it NaN, and one run gives a NaN interval."""
+    totals = table["totals"]
+    with np.errstate(invalid="ignore"):
+        runs, mean = np.array([len(x) for x in totals]), [x.mean(dtype=float) for x in totals]
+        deviation = [x.std(dtype=float, ddof=1) if len(x) > 1 else np.nan for x in totals]
+        half = margin(stderr := deviation / np.sqrt(runs), runs, level)
+        return table.assign(runs=runs, mean=mean, stderr=stderr, low=mean - half, high=mean + half)
+
+
+def summary(cells: pd.DataFrame, level: float, parameters: bool) -> pd.DataFrame:
+    """Work out `Results.summary`."""
+    quantiles = [np.quantile(x, list(QUANTILES.values())) for x in cells["totals"]]
+    found = with_estimates(cells, level).join(pd.DataFrame(quantiles, columns=list(QUANTILES)))
+    found = found[SUMMARY]
+    for name, parameter in varying_parameters(cells).items() if parameters else ():
+        found[name] = parameter.values
+    return found
+
+
+def paired(first: pd.DataFrame, second: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Estimate the first policy's totals less the second's, over the seeds that both have."""
+
+    def differences(pair: Any) -> np.ndarray:
+        _, mine, theirs = np.intersect1d(pair.seeds, pair.seeds_second, return_indices=True)
+        return pair.totals[mine] - pair.totals_second[theirs]
+
+    pairs = first.merge(second, on=["env", "horizon", "rounded_rho"], suffixes=("", "_second"))
+    pairs["totals"] = list(map(differences, pairs.itertuples()))
+    shared = pairs.loc[[len(x) > 0 for x in pairs["totals"]]]
+    return with_estimates(shared, level)[["env", "horizon", "rho", *ESTIMATE]]
 
 
 class Parameter(NamedTuple):
     """A numeric parameter that varies between cells."""
 
-    owner: Literal["env", "policy"]
-    path: str  # such as "reservoir.beta" or "policy.confidence"
-    values: np.ndarray  # one for each cell
-
-    @property
-    def own_name(self) -> str:
-        """Its name in its own class, and so in a label."""
-        return self.path.rpartition(".")[-1]
+    role: Role  # whose it is
+    path: str  # such as "reservoir.beta" or "confidence"
+    values: np.ndarray  # one for each cell. NaN where it is None, or absent
 
 
-def varying_parameters(recipes: list[Recipe]) -> dict[str, Parameter]:
-    """Find each parameter that varies, by its column's name: the environments', then the policies'.
-
-    `policy.` goes before a name that is taken.
-    """
-    of_envs = _varying([recipe.description("environment") for recipe in recipes])
-    of_policies = _varying([recipe.description("policy")["parameters"] for recipe in recipes])
-    found = {name: Parameter(owner="env", path=name, values=x) for name, x in of_envs.items()}
-    for name, values in of_policies.items():
-        parameter = Parameter(owner="policy", path=f"policy.{name}", values=values)
-        found[parameter.path if name in SUMMARY_COLUMNS or name in of_envs else name] = parameter
+def varying_parameters(cells: pd.DataFrame) -> dict[str, Parameter]:
+    """Find each parameter that varies, by its column's name. `policy.` goes before one in use."""
+    found: dict[str, Parameter] = {}
+    for role in ROLES:
+        settings = [flattened(recipe.parameters(role)) for recipe in cells["recipe"]]
+        rows = [{path: x for path, x in each if is_number(x)} for each in settings]
+        for path in dict.fromkeys(path for row in rows for path in row):
+            if len({row[path] for row in rows if path in row}) > 1:
+                name = f"policy.{path}" if path in SUMMARY or path in found else path
+                found[name] = Parameter(role, path, np.array([x.get(path) for x in rows], float))
     return found
 
 
-def _varying(described: list[Description]) -> Columns:
-    """Make a column of each parameter that varies. A row that lacks it gets NaN, not a value."""
-    rows = [{name: x for name, x in flattened(each) if _is_numeric(x)} for each in described]
-    names = dict.fromkeys(name for row in rows for name in row)
-    return {
-        name: np.array([row.get(name) for row in rows], float)
-        for name in names
-        if len({row[name] for row in rows if name in row}) > 1
-    }
+def for_display(by_measure: dict[str, pd.DataFrame], with_env: bool) -> pd.DataFrame:
+    """Write the first measure in full, and beside it the means of the others."""
+    (measure, cells), *others = ((name, with_estimates(x)) for name, x in by_measure.items())
+    total = "{:,.1f}".format if measure == REGRET else _of_any_size
+    rate = "{:.4f}".format if measure == REGRET else _of_any_size
+    ends = zip(cells["low"], cells["high"], strict=True)
+    intervals = ["" if np.isnan(low) else f"{total(low)} to {total(high)}" for low, high in ends]
+    columns = [
+        *(cells[name] for name in (["env", "policy"] if with_env else ["policy"])),
+        cells["horizon"].map("{:,}".format),
+        cells["rho"].map(distinct_texts(cells["rho"], digits=4)),
+        cells["runs"].map("{:,}".format),
+        cells["mean"].map(total).rename(measure),
+        pd.Series(intervals, name="95% interval"),
+        (cells["mean"] / cells["horizon"]).map(rate).rename("per pull"),
+        *(other["mean"].map(_of_any_size).rename(name) for name, other in others),
+    ]
+    return pd.concat(columns, axis="columns")
 
 
-def _is_numeric(value: Any) -> bool:
-    """Tell whether a parameter is a number, or a None that stands for one."""
-    return value is None or value in _NOT_FINITE or type(value) in (int, float)
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> str:
-    """Lay rows out as text: this many columns of labels to the left, the others to the right."""
-    lines = [[*map(printable, line)] for line in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-
-    def aligned(line: list[str]) -> str:
-        left = map(str.ljust, line[:labels], widths[:labels])
-        right = map(str.rjust, line[labels:], widths[labels:])
-        return "  ".join([*left, *right]).rstrip()
-
-    return "\n".join(map(aligned, lines))
-
-
-def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iterable[str]) -> str:
-    """Write a table in HTML, with notes below. Neither a browser nor MathJax reads any text."""
-
-    def row(tag: str, cells: Sequence[str]) -> str:
-        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-    body = "".join(row("td", cells) for cells in rows)
-    below = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-    whole = f"<table><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>{below}"
-    return f'<div class="tex2jax_ignore mathjax_ignore">{whole}</div>'
-
-
-def printable(text: str) -> str:
-    """Escape what the standard output cannot encode, as Greek in cp1252."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+def _of_any_size(number: float) -> str:
+    """Write at least four digits of a measure, which may be a count or a small share."""
+    return f"{number:,.1f}" if abs(number) >= 100 else f"{number:#.4g}"
 
 
 def distinct_texts(values: Iterable[float], digits: int) -> dict[float, str]:
@@ -104,3 +135,24 @@ def distinct_texts(values: Iterable[float], digits: int) -> dict[float, str]:
     short = {value: f"{value:.{digits}g}" for value in values}
     counts = collections.Counter(short.values())
     return {value: text if counts[text] == 1 else repr(value) for value, text in short.items()}
+
+
+def as_text(table: pd.DataFrame, labels: int, notes: Iterable[str] = ()) -> str:
+    """Lay texts out: so many columns of labels to the left, the others right, and notes below."""
+    rows = pd.DataFrame([table.columns, *table.to_numpy()]).map(_printable)
+    for place, column in rows.items():
+        rows[place] = column.str.ljust(column.str.len().max()) if place < labels else column
+    lines = (rows + " ").to_string(index=False, header=False).splitlines()
+    return "\n".join([*map(str.rstrip, lines), *map(_printable, notes)])
+
+
+def _printable(text: str) -> str:
+    """Escape what the standard output cannot encode, as Greek in cp1252."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def as_html(table: pd.DataFrame, notes: Iterable[str]) -> str:
+    """Write a table with notes below. Neither a browser nor MathJax reads any of its text."""
+    below = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{table.to_html(index=False)}{below}</div>'

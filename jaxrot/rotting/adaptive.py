@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import is_built_in, same_structure, with_inner_parts
-from jaxrot.parameters.signatures import check_methods
+from jaxrot.parameters.user_code import check_methods
 from jaxrot.rotting.memoryless import Pull, Rotting, clipped_share
 
 

@@ -73,11 +73,6 @@ def _has_unusable_gpu() -> bool:
     return not (hidden or limited) and machine.has_nvidia_gpu() and not _local("gpu")
 
 
-def has_accelerator() -> bool:
-    """Whether JAX can use a GPU or TPU. Asking starts its back ends."""
-    return jax.default_backend() != "cpu"
-
-
 def choose(wanted: DeviceArgument) -> Choice:
     """Read what `sweep(device=)` asks for, or else `jax.default_device`."""
     if wanted is None and (wanted := setting("default_device")) is None:
@@ -89,9 +84,7 @@ def choose(wanted: DeviceArgument) -> Choice:
         raise TypeError(f"device must be a name such as 'gpu', or JAX devices, got {wanted!r}")
     if len({device.platform for device in given}) > 1:
         raise ValueError(f"device must list devices of one kind, got {wanted!r}")
-    return Choice(
-        backend=given[0].platform, ids=tuple(dict.fromkeys(device.id for device in given))
-    )
+    return Choice(given[0].platform, ids=tuple(dict.fromkeys(device.id for device in given)))
 
 
 _tiles_running: collections.Counter[Any] = collections.Counter()  # by device
@@ -120,6 +113,7 @@ class Hardware(NamedTuple):
     platform: str
     devices: int
     memory: float  # bytes on each
+    choice: Choice = Choice()
 
     @property
     def workers(self) -> int:
@@ -135,11 +129,8 @@ def _likely_backend() -> str:
 
 def describe_remote(choice: Choice, workers: int) -> Hardware:
     """Describe other processes, each with a device of its own, and start no back end here."""
-    return Hardware(
-        platform=choice.backend or _likely_backend(),
-        devices=max(workers, len(choice.ids or ())),
-        memory=math.inf,
-    )
+    devices = max(workers, len(choice.ids or ()))
+    return Hardware(choice.backend or _likely_backend(), devices, memory=math.inf, choice=choice)
 
 
 def describe(choice: Choice) -> Hardware:
@@ -148,4 +139,4 @@ def describe(choice: Choice) -> Hardware:
     if choice.backend is None and _has_unusable_gpu():
         warn(f"This sweep runs on the CPU. {_INSTALL}")
     memory = (found[0].memory_stats() or {}).get("bytes_limit") or machine.memory()
-    return Hardware(platform=found[0].platform, devices=len(found), memory=memory)
+    return Hardware(platform=found[0].platform, devices=len(found), memory=memory, choice=choice)

@@ -9,28 +9,27 @@ narrower one would take just as long. So it gets whole *jobs*, unless there are 
 """
 
 import collections
-import dataclasses
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, Self
+import uuid
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxrot import stamps
-from jaxrot.backend import draws, forms, machine
-from jaxrot.backend.integers import divide_up
+from jaxrot.backend import draws, forms, machine, settings
+from jaxrot.backend.indexing import divide_up
 from jaxrot.backend.jax_releases import cpu_loop_can_be_one_kernel
 from jaxrot.engine import loops
 from jaxrot.engine.batches import Batch, advance_batch, start_batch
 from jaxrot.engine.compilation import NARROW_LANES
 from jaxrot.engine.loops import Segment
 from jaxrot.parameters.pytrees import with_array_leaves
-from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance.recipes import Recipe
 from jaxrot.results import spans
 from jaxrot.results.cells import Cell, grouped, run_count
 from jaxrot.results.spans import Spans
-from jaxrot.sweeps.devices import Choice, Hardware
+from jaxrot.sweeps.devices import Hardware
 from jaxrot.sweeps.experiment import Experiment
 from jaxrot.sweeps.setups import CellSetup
 from jaxrot.sweeps.tiles import Shape, Tile, stack
@@ -55,132 +54,112 @@ _LONG_RUN = 2**19  # steps, from which the overhead of a call does not matter
 _LARGEST_VARIED = 256  # elements of a parameter that may vary: every run gets a copy
 
 
-@dataclasses.dataclass(frozen=True)
-class RunSize:
+class RunSize(NamedTuple):
     """The length and the size of one run."""
 
     horizon: int
     slots: int
     state_bytes: int
 
-    @property
-    def cost(self) -> int:
-        return _run_cost(self.horizon, serial=self.slots > 1)
+    def cost(self, serial: bool = False) -> int:
+        """Estimate its time."""
+        return max(self.horizon, draws.CHUNK) * (_SERIAL_COST if serial or self.slots > 1 else 1)
 
 
-Sizes = Mapping[Cell, RunSize]
-
-
-class Family(NamedTuple):
+class _Family(NamedTuple):
     """Policies that can share a batch."""
 
     first: int  # the `id` of its first policy
     varied: tuple[int, ...] = ()  # which leaves of the policies' pytree differ within a batch
 
-    @classmethod
-    def of_only(cls, policy: Policy) -> Self:
-        return cls(first=id(policy))
-
 
 class _Job(NamedTuple):
     """What cells must have in common to share a batch."""
 
-    family: Family
+    family: _Family
     env: str
     horizon: int
     seeds: range
 
 
-def run_sizes(
-    experiment: Experiment, cells: Iterable[Cell], hardware: Hardware, tile_size: int | None
-) -> Sizes:
-    """Size one run of each cell, and refuse one whose tile cannot fit."""
-    runs = min(tile_size or 1, run_count(experiment.grid))
-    sizes: dict[Cell, RunSize] = {}
-    for setup, its_cells in grouped(cells, by=lambda cell: experiment.setups[cell]).items():
-        size = _run_size(setup, experiment.grid[its_cells[0]].recipe, hardware)
-        if (needed := _STATE_COPIES * size.state_bytes * runs) > hardware.memory:
-            raise ValueError(
-                f"{its_cells[0].policy} at horizon {size.horizon:,} needs {needed / 1e9:,.1f} GB "
-                f"of state for a tile of {runs:,}, and there are {hardware.memory / 1e9:,.1f} GB "
-                "of memory"
-            )
-        sizes |= dict.fromkeys(its_cells, size)
-    return sizes
-
-
-def _run_size(setup: CellSetup, recipe: Recipe, hardware: Hardware) -> RunSize:
+def run_size(setup: CellSetup, recipe: Recipe, hardware: Hardware) -> RunSize:
     """Size a run's state without making it."""
     policy, env = with_array_leaves(setup.policy), with_array_leaves(setup.env)
     horizon, its_stamps = setup.horizon, recipe.stamps.values()
     with forms.using(forms.accelerated_on(hardware.platform)), stamps.running(*its_stamps):
         state = loops.start.eval_shape(policy, env, draws.abstract_key(), horizon)
     state_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
-    slots = setup.policy._padded_slots(horizon)
-    return RunSize(horizon=horizon, slots=slots, state_bytes=state_bytes)
+    return RunSize(horizon, setup.policy._padded_slots(horizon), state_bytes)
 
 
 def plan(
     experiment: Experiment,
-    *,
     missing: Mapping[Cell, Spans],
-    sizes: Sizes,
-    device: Choice,
     hardware: Hardware,
-    tile_size: int | None = None,
-    trust: bool = False,
+    tile_size: int | None,
+    trust: bool,
 ) -> list[Tile]:
-    """Make tiles that cover exactly the missing seeds."""
-    family_of = families(experiment)
+    """Make tiles that cover exactly the missing seeds. Refuse a tile that cannot fit."""
+    grid, setups, family_of = experiment.grid, experiment.setups, _families(experiment)
+    sizes: dict[CellSetup, RunSize] = {}
     jobs: dict[_Job, list[Cell]] = collections.defaultdict(list)
+    fewest_runs = min(tile_size or 1, run_count(grid))  # in a tile
     for cell, its_spans in missing.items():
-        # Serial runs gain nothing from a batch in common.
-        alone = _is_always_serial(hardware, sizes[cell])
-        family = Family.of_only(experiment.setups[cell].policy) if alone else family_of[cell]
+        if (setup := setups[cell]) not in sizes:
+            sizes[setup] = run_size(setup, grid[cell].recipe, hardware)
+            _refuse_if_too_large(cell, sizes[setup], fewest_runs, hardware)
+        alone = _is_always_serial(hardware, sizes[setup])  # then a batch in common gains nothing
+        family = _Family(first=id(setup.policy)) if alone else family_of[cell]
         for seeds in its_spans:
             jobs[_Job(family=family, env=cell.env, horizon=cell.horizon, seeds=seeds)].append(cell)
 
     # Shapes follow the seeds that are wanted, and not those missing, so a resumed sweep keeps them.
-    wanted = {job: spans.count(experiment.grid[cells[0]].seeds) for job, cells in jobs.items()}
-    widest: collections.Counter[Family] = collections.Counter()
+    wanted = {job: spans.count(grid[cells[0]].seeds) for job, cells in jobs.items()}
+    widest: collections.Counter[_Family] = collections.Counter()
+    costs = {}
     for job, cells in jobs.items():
         widest[job.family] = max(widest[job.family], len(cells) * wanted[job])
-
-    costs = {job: len(job.seeds) * sum(sizes[x].cost for x in cells) for job, cells in jobs.items()}
+        costs[job] = len(cells) * len(job.seeds) * sizes[setups[cells[0]]].cost()
     workers = _workers_for_each(costs, hardware)
 
-    tiles = []
+    tiles, sweep_id = [], uuid.uuid4().hex
     for job, cells in jobs.items():
-        run = sizes[cells[0]]
+        run, its_workers, its_widest = sizes[setups[cells[0]]], workers[job], widest[job.family]
         shape = batch_shape(
-            hardware,
-            run,
-            cells=len(cells),
-            seeds=wanted[job],
-            tile_size=tile_size,
-            workers=workers[job],
-            widest=widest[job.family],
+            hardware, run, len(cells), wanted[job], tile_size, its_workers, its_widest
         )
         runs_per_tile = tile_size or _runs_per_tile(run, len(cells) * len(job.seeds), hardware)
         tiles += [
             Tile(
                 cells=some_cells,
                 seeds=some_seeds,
-                policies=tuple(experiment.setups[cell].policy for cell in some_cells),
-                recipe=experiment.grid[some_cells[0]].recipe,
+                setups=tuple(setups[cell] for cell in some_cells),
+                recipe=grid[some_cells[0]].recipe,
                 trust=trust,
                 varied=job.family.varied,
-                env=experiment.setups[cells[0]].env,
                 measures=experiment.measures,
-                key=np.array(experiment.key, np.uint32),
-                dtype=experiment.dtype,
-                settings=experiment.settings,
+                settings=settings.current(),
+                sweep_id=sweep_id,
+                device=hardware.choice,
                 shape=shape,
-                device=device,
+                state_bytes=shape.runs * run.state_bytes,
+                cost=len(some_cells) * len(some_seeds) * run.cost(shape.serial),
             )
             for some_cells, some_seeds in _cut(cells, job.seeds, shape, runs_per_tile)
         ]
-    return _in_order(tiles, family_of)
+    # One tile of each family comes first, so that threads compile different programs at once. The
+    # longest follow, so that no thread is left with a long one at the end.
+    tiles.sort(key=lambda tile: tile.cost, reverse=True)
+    leading = list({family_of[tile.cells[0]]: tile for tile in reversed(tiles)}.values())
+    return leading + [tile for tile in tiles if tile not in leading]
+
+
+def _refuse_if_too_large(cell: Cell, run: RunSize, runs: int, hardware: Hardware) -> None:
+    if (needed := _STATE_COPIES * run.state_bytes * runs) > hardware.memory:
+        raise ValueError(
+            f"{cell.policy} at horizon {run.horizon:,} needs {needed / 1e9:,.1f} GB of state for a "
+            f"tile of {runs:,}, and there are {hardware.memory / 1e9:,.1f} GB of memory"
+        )
 
 
 def _workers_for_each(costs: dict[_Job, int], hardware: Hardware) -> dict[_Job, int]:
@@ -196,8 +175,8 @@ def _workers_for_each(costs: dict[_Job, int], hardware: Hardware) -> dict[_Job, 
 def _runs_per_tile(run: RunSize, runs: int, hardware: Hardware) -> int:
     """Size tiles so that each worker gets several, and none is needlessly small."""
     per_worker = runs // hardware.workers
-    worthwhile = min(per_worker, _TILE_COST // 16 // run.cost)
-    return min(_TILE_COST // run.cost, _TILE_RUNS, max(per_worker // 8, worthwhile))
+    worthwhile = min(per_worker, _TILE_COST // 16 // run.cost())
+    return min(_TILE_COST // run.cost(), _TILE_RUNS, max(per_worker // 8, worthwhile))
 
 
 def _cut(
@@ -212,35 +191,15 @@ def _cut(
             yield tuple(cells[top : top + height]), seeds[left : left + width]
 
 
-def _in_order(tiles: list[Tile], family_of: Mapping[Cell, Family]) -> list[Tile]:
-    """Put one tile of each family first, so that threads compile different programs at once.
-
-    The longest follow, so that no thread is left with a long one at the end.
-    """
-    longest_first = sorted(tiles, key=cost, reverse=True)
-    leading = list({family_of[tile.cells[0]]: tile for tile in reversed(longest_first)}.values())
-    return leading + [tile for tile in longest_first if tile not in leading]
-
-
-def _run_cost(horizon: int, serial: bool) -> int:
-    return max(horizon, draws.CHUNK) * (_SERIAL_COST if serial else 1)
-
-
-def cost(tile: Tile) -> int:
-    """A rough measure of a tile's time, for ordering tiles and for the time left."""
-    serial = tile.shape.serial or tile.policy._padded_slots(tile.horizon) > 1
-    return len(tile.cells) * len(tile.seeds) * _run_cost(tile.horizon, serial)
-
-
-def threads(tiles: list[Tile], sizes: Sizes, hardware: Hardware) -> int:
+def threads(tiles: list[Tile], hardware: Hardware) -> int:
     """Count the tiles that can run here at once. Threads on a CPU share its memory."""
     if hardware.platform != "cpu":
         return hardware.workers
-    largest = max(tile.shape.runs * sizes[tile.cells[0]].state_bytes for tile in tiles)
+    largest = max(tile.state_bytes for tile in tiles)
     return max(1, int(min(hardware.workers, machine.memory() / (_STATE_COPIES * largest))))
 
 
-def families(experiment: Experiment) -> dict[Cell, Family]:
+def _families(experiment: Experiment) -> dict[Cell, _Family]:
     """Find the family of each cell's policy."""
     alike: dict[Any, list[Cell]] = collections.defaultdict(list)
     leaves_of: dict[Cell, list[np.ndarray]] = {}
@@ -253,10 +212,10 @@ def families(experiment: Experiment) -> dict[Cell, Family]:
     family_of = {}
     for cells in alike.values():
         first = experiment.setups[cells[0]]
-        family = Family(first=id(first.policy), varied=_varied(cells, leaves_of))
+        family = _Family(first=id(first.policy), varied=_varied(cells, leaves_of))
         together = not family.varied or _can_vary(first, experiment.grid[cells[0]].recipe, family)
         for cell in cells:
-            family_of[cell] = family if together else Family.of_only(experiment.setups[cell].policy)
+            family_of[cell] = family if together else _Family(id(experiment.setups[cell].policy))
     return family_of
 
 
@@ -271,7 +230,7 @@ def _varied(cells: list[Cell], leaves_of: dict[Cell, list[np.ndarray]]) -> tuple
     return tuple(sorted(places))
 
 
-def _can_vary(setup: CellSetup, recipe: Recipe, family: Family) -> bool:
+def _can_vary(setup: CellSetup, recipe: Recipe, family: _Family) -> bool:
     """Tell whether `vmap` accepts the family's varied parameters, which a callback may not."""
     if not recipe.policy.stamp:
         return True
@@ -302,7 +261,6 @@ def _is_always_serial(hardware: Hardware, run: RunSize) -> bool:
 def batch_shape(
     hardware: Hardware,
     run: RunSize,
-    *,
     cells: int,
     seeds: int,
     tile_size: int | None = None,

@@ -18,7 +18,7 @@ from jaxrot.provenance import recipes
 from jaxrot.provenance.descriptions import is_of_a_part, rebuild
 from jaxrot.provenance.recipes import ROLES, Recipe, Role
 from jaxrot.results.cells import Cell, Grid
-from jaxrot.results.runs import Runs
+from jaxrot.results.runs import Runs, merged
 from jaxrot.results.storage.directory import Directory
 from jaxrot.sweeps.experiment import Experiment
 from jaxrot.sweeps.setups import CellSetup, SetupMaker
@@ -36,6 +36,8 @@ class _Present(NamedTuple):
 def resume(experiment: Experiment, directory: Directory, workers: Workers) -> None:
     """Record the present stamps in the directory. ValueError if the sweep does not belong there."""
     saved, ledger = directory.manifest.grid, directory.ledger
+    if not ledger.pieces:
+        return
     recipe_of = experiment.recipe_maker(note_defaults=True)
     present = _present_cells(experiment, saved, recipe_of)
     _refuse_differences(present, directory)
@@ -44,11 +46,11 @@ def resume(experiment: Experiment, directory: Directory, workers: Workers) -> No
         before, now = saved[cell].recipe, present[cell].recipe
         reason = f"{cell.name_stamps(before, now)} is not as it was, and {outcome}"
         subjects = recipes.other_stamps(before, now, trust=False)
-        return directory.refusal(subjects, f"{reason}. {recipes.way_round(before, now)}")
+        return _refusal(directory, subjects, f"{reason}. {recipes.way_round(before, now)}")
 
     in_doubt = {
-        cell: ledger.gathered(cell)
-        for cell in ledger.pieces
+        cell: merged(pieces)
+        for cell, pieces in ledger.pieces.items()
         if recipes.other_stamps(saved[cell].recipe, present[cell].recipe, workers.trust)
     }
     for cell in in_doubt:
@@ -65,7 +67,7 @@ def resume(experiment: Experiment, directory: Directory, workers: Workers) -> No
         seeds = {cell: ledger.done(cell) for cell in setups}
         grid = {x: saved[x]._replace(seeds=seeds[x], recipe=recipe_of(setups[x])) for x in setups}
         again = dataclasses.replace(experiment, grid=grid, setups=setups)
-        workers.for_checking().play(again, seeds, compare)
+        workers.replay(again, seeds, compare)
 
     for cell, entry in list(saved.items()):
         if recipes.differences(entry.recipe, present[cell].recipe):
@@ -121,4 +123,9 @@ def _refuse_differences(present: dict[Cell, _Present], directory: Directory) -> 
             reasons.setdefault(cell.name_of(x.subject) + x.path, cell.explain(x) + where)
             subjects.append(x.subject)
     if reasons:
-        raise directory.refusal(subjects, "; ".join(reasons.values()))
+        raise _refusal(directory, subjects, "; ".join(reasons.values()))
+
+
+def _refusal(directory: Directory, subjects: list[str], reason: str) -> ValueError:
+    way_on = "another directory or label" if set(subjects) <= {*ROLES} else "another directory"
+    return ValueError(f"{directory.path} holds another experiment, so choose {way_on}: {reason}")

@@ -14,17 +14,17 @@ from jaxrot.backend import settings
 from jaxrot.engine.stamping import Stamper
 from jaxrot.env import Env
 from jaxrot.inputs import checks
-from jaxrot.inputs.values import parse_whole
 from jaxrot.measures import Functions
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.provenance.descriptions import describe, rebuild
 from jaxrot.results.cells import Cell
-from jaxrot.results.results import Results, warn_of_faults, write_tables
+from jaxrot.results.results import Results, write_tables
 from jaxrot.results.runs import Ledger, Runs
-from jaxrot.results.storage.directory import open_directory
-from jaxrot.sweeps import cluster, devices
-from jaxrot.sweeps.experiment import MAX_RUNS, OWN_RHO, Environments, Experiment, Policies, build
+from jaxrot.results.storage.directory import PathArgument, locked
+from jaxrot.sweeps import devices
+from jaxrot.sweeps.arguments import Environments, Policies
+from jaxrot.sweeps.experiment import OWN_RHO, Experiment, build
 from jaxrot.sweeps.resuming import resume
 from jaxrot.sweeps.workers import Workers
 
@@ -81,49 +81,16 @@ def sweep(
         raise ValueError("give rho, or an env that has one")
     axes = [(horizon, OWN_RHO if rho is None else rho)]
     experiment = build(policies, Env() if env is None else env, key, axes, seeds, measures)
-    return run(
-        experiment,
-        out=out,
-        executor=executor,
-        progress=progress,
-        tile_size=tile_size,
-        device=device,
-        trust=trust,
-    )
+    return run(experiment, Workers(executor, device, tile_size, progress, trust), out)
 
 
 def run(
     experiment: Experiment,
-    *,
-    out: str | os.PathLike[str] | None = None,
-    executor: Executor | None = None,
-    progress: bool | None = None,
-    tile_size: int | None = None,
-    device: devices.DeviceArgument = None,
-    trust: bool = False,
+    workers: Workers,
+    out: PathArgument | None,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> Results:
     """Sweep a grid of any shape. `meanwhile` is called after each tile, as others run."""
-    checks.flag("trust", trust)
-    if executor is not None:
-        checks.instance("executor", executor, Executor)
-        cluster.refuse_if_forking(executor)
-    if tile_size is not None:
-        tile_size = parse_whole("tile_size", tile_size, high=MAX_RUNS)
-    choice, executor = devices.choose(device), cluster.adapted(executor)
-    if cluster.is_remote(executor):
-        hardware = devices.describe_remote(choice, cluster.count_workers(executor))
-    else:
-        hardware = devices.describe(choice)
-    workers = Workers(
-        executor=executor,
-        choice=choice,
-        hardware=hardware,
-        tile_size=tile_size,
-        progress=progress,
-        trust=trust,
-    )
-    workers.refuse_if_they_share_an_accelerator()
     if settings.jit_is_disabled() and out is None:  # a breakpoint is to see only real numbers
         experiment = dataclasses.replace(experiment, stamper=Stamper(exports=False))
     experiment = experiment.with_recipes()
@@ -133,7 +100,7 @@ def run(
     with contextlib.ExitStack() as stack:
         directory, ledger, gaps = None, Ledger(), {}
         if out is not None:
-            directory = stack.enter_context(open_directory(out, experiment.key, experiment.dtype))
+            directory = stack.enter_context(locked(out))
             resume(experiment, directory, workers)
             directory.expect(experiment.grid, experiment.shows_env)
             ledger, gaps = directory.ledger, directory.gaps
@@ -142,8 +109,7 @@ def run(
             (directory or ledger).add(finished)
             meanwhile()
 
-        missing = ledger.missing(experiment.grid)
-        workers.play(experiment, missing, receive)
+        workers.play(experiment, ledger.missing(experiment.grid), receive)
         for label, env in experiment.envs.items():
             if label not in gaps and (found := _gaps_for_baselines(env, workers)):
                 gaps[label] = found
@@ -154,7 +120,7 @@ def run(
             write_tables(directory, gathered)
 
     results = Results(experiment.grid, gathered, gaps=gaps, shows_env=experiment.shows_env)
-    warn_of_faults(results)
+    checks.warn(*results._faults())
     return results
 
 

@@ -6,14 +6,16 @@ import json
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
+from jaxrot.backend.draws import as_key
 from jaxrot.engine.stamping import Stamper
 from jaxrot.env import Env
 from jaxrot.inputs import checks
 from jaxrot.measures import Measures
 from jaxrot.parameters.pytrees import replace_unchecked, with_array_leaves
 from jaxrot.policies.contract.base import Policy
-from jaxrot.provenance import recipes
+from jaxrot.provenance import labels, recipes
 from jaxrot.provenance.descriptions import array_digest, describe, describe_parts, digest
 from jaxrot.provenance.recipes import Ingredient, Recipe
 from jaxrot.provenance.revisions import revision
@@ -31,6 +33,11 @@ class CellSetup:
     policy: Policy
     env: Env  # its rho is not used: each cell has its own
     horizon: int
+
+    def of_run(self, recipe: Recipe, cell: Cell, seed: int) -> tuple[jax.Array, Policy, Env, int]:
+        """Return the arguments with which `simulate` plays one run of a cell."""
+        key = jax.random.fold_in(as_key(np.array(recipe.key, np.uint32)), seed)
+        return key, self.policy, replace_unchecked(self.env, rho=cell.rho), self.horizon
 
 
 class SetupMaker:
@@ -65,6 +72,14 @@ class SetupMaker:
         return policy
 
 
+def _outline(part: Policy | Env) -> str:
+    """It decides no run, so a parameter that cannot be looked into must not stop a sweep."""
+    try:
+        return json.dumps(labels.outline(part))
+    except (TypeError, RecursionError):
+        return ""
+
+
 def recipe_maker(
     shared: Recipe, measures: Measures, stamper: Stamper, note_defaults: bool = False
 ) -> Callable[[CellSetup], Recipe]:
@@ -83,6 +98,7 @@ def recipe_maker(
             revision=revision(part, horizon),
             stamp=stamp,
             leaves=digest(list(map(array_digest, leaves))) if stamp else "",
+            outline=_outline(part) if stamp else "",
         )
 
     of_envs: dict[int, Ingredient] = {}  # by `id`: one of a million means is slow to describe

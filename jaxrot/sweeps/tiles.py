@@ -11,14 +11,13 @@ import numpy as np
 
 from jaxrot import stamps
 from jaxrot.backend import draws, forms, settings
-from jaxrot.backend.integers import divide_up
+from jaxrot.backend.indexing import divide_up
 from jaxrot.backend.memo import Memo
 from jaxrot.engine import compilation, debugging, loops
 from jaxrot.engine.batches import Batch, PerRun, start_batch
 from jaxrot.engine.stamping import Stamper
-from jaxrot.env import Env
 from jaxrot.measures import REGRET, Measures
-from jaxrot.parameters.pytrees import replace_unchecked, with_array_leaves
+from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance import recipes
 from jaxrot.provenance.recipes import Recipe
@@ -52,37 +51,19 @@ class Tile:
 
     cells: tuple[Cell, ...]
     seeds: range
-    policies: tuple[Policy, ...]  # one for each cell
+    setups: tuple[CellSetup, ...]  # one for each cell
     recipe: Recipe  # the first cell's, with the stamps of the caller's code
     trust: bool  # whether the caller says that the worker's code is the same
     varied: tuple[int, ...]  # which leaves of the policies' pytree differ between cells
-    env: Env
     measures: Measures
-    key: np.ndarray
-    dtype: str
     settings: dict[str, Any]  # JAX's, in the thread that called `sweep`
-    shape: Shape
+    sweep_id: str
     device: devices.Choice
-    sweep_id: str = ""  # given as the tile is sent
-
-    @property
-    def horizon(self) -> int:
-        return self.cells[0].horizon
-
-    @property
-    def label(self) -> str:
-        """The label of the first cell's policy."""
-        return self.cells[0].policy
-
-    @property
-    def policy(self) -> Policy:
-        """The first cell's policy, for what all have in common."""
-        return self.policies[0]
-
-
-watchers: dict[str, Callable[[Tile, float], None]] = {}
-"""By sweep: who is told the share of a tile just done, and may raise to stop it. A worker in
-another process finds no entry, and runs its tile to the end."""
+    shape: Shape
+    state_bytes: int  # of a batch
+    cost: int  # a rough measure of its time
+    # In the caller's process, this is told each part of the cost that is done, and may raise.
+    report: Callable[[float], None] = lambda cost: None
 
 
 def run_tile(tile: Tile) -> list[Runs]:
@@ -105,16 +86,16 @@ def run_tile(tile: Tile) -> list[Runs]:
             _refuse_other_code(tile, stamper)
             finished = _TileRunner(tile, stamper, device).run()
         if debugs_nans:
-            for cell, policy, runs in zip(tile.cells, tile.policies, finished, strict=True):
-                for seed in runs.seed[np.isnan(runs.regret)].tolist():
-                    _raise_at_first_nan(tile, cell, policy, seed)
+            for cell, setup, runs in zip(tile.cells, tile.setups, finished, strict=True):
+                for seed in runs.seed[np.isnan(runs.totals(REGRET))].tolist():
+                    where = f"policy {cell.policy}, {cell.where()}, seed {seed}"
+                    debugging.raise_at_first_nan(*setup.of_run(tile.recipe, cell, seed), where)
         return finished
 
 
 def _refuse_other_code(tile: Tile, stamper: Stamper) -> None:
     """Refuse a tile if this worker's copy of the code is not the caller's."""
-    setup = CellSetup(policy=tile.policy, env=tile.env, horizon=tile.horizon)
-    asked, own = tile.recipe, recipe_maker(tile.recipe, tile.measures, stamper)(setup)
+    asked, own = tile.recipe, recipe_maker(tile.recipe, tile.measures, stamper)(tile.setups[0])
 
     def cannot_be_exported(subject: str) -> bool:
         return all(stamps.is_unique(recipe.stamps.get(subject, "")) for recipe in (asked, own))
@@ -126,13 +107,6 @@ def _refuse_other_code(tile: Tile, stamper: Stamper) -> None:
             "the workers this jaxrot and JAX, and restart them, so that they import your modules "
             f"anew. {recipes.way_round(asked, own)}"
         )
-
-
-def _raise_at_first_nan(tile: Tile, cell: Cell, policy: Policy, seed: int) -> None:
-    key = jax.random.fold_in(draws.as_key(tile.key), seed)
-    env = replace_unchecked(tile.env, rho=cell.rho)
-    where = f"policy {cell.policy}, {cell.where()}, seed {seed}"
-    debugging.raise_at_first_nan(key, policy, env, cell.horizon, where)
 
 
 def stack(policies: list[Policy], varied: tuple[int, ...]) -> Callable[[np.ndarray], Policy]:
@@ -188,31 +162,31 @@ class _TileRunner:
 
     def __init__(self, tile: Tile, stamper: Stamper, device: Any) -> None:
         self.tile, self.device, self.measures = tile, device, stamper.stamped(tile.measures)
-        of_env, of_measures = stamper.environment(tile.env), [x.stamp for x in self.measures]
-        self.stamps_of_start = of_env, stamper.policy(tile.policy, tile.horizon), *of_measures
-        self.stamps_of_loop = of_env, stamper.step(tile.policy, tile.horizon), *of_measures
+        policy, self.env, self.horizon = (first := tile.setups[0]).policy, first.env, first.horizon
+        of_env, of_measures = stamper.environment(self.env), [x.stamp for x in self.measures]
+        self.stamps_of_start = of_env, stamper.policy(policy, self.horizon), *of_measures
+        self.stamps_of_loop = of_env, stamper.step(policy, self.horizon), *of_measures
         self.layout = _BatchLayout(tile)
-        self.watcher = watchers.get(tile.sweep_id, lambda tile, share: None)
         self.advance: compilation.Advance | None = None
 
-        stops = loops.checkpoints(tile.horizon).chunks
+        stops = loops.checkpoints(self.horizon).chunks
         self.checkpoints = len(stops)
         # Short horizons have fewer checkpoints. Padded, they share the long ones' compilation.
         self.stops = np.pad(stops, (0, loops.CHECKPOINTS - len(stops)), "edge")
 
-        slots = tile.policy._padded_slots(tile.horizon)
+        slots = policy._padded_slots(self.horizon)
         pulls = _FIRST_SEGMENT_PULLS // (1 + slots // _SLOTS_IN_A_PULL)
         self.chunks_per_segment = 1 + pulls // (draws.CHUNK * tile.shape.runs)
 
     def run(self) -> list[Runs]:
         """Run the whole tile."""
         tile, layout, measures = self.tile, self.layout, self.measures
-        distinct = {id(policy): policy for policy in tile.policies}
+        distinct = {id(setup.policy): setup.policy for setup in tile.setups}
         in_arrays = {which: with_array_leaves(policy) for which, policy in distinct.items()}
-        policy_at = stack([in_arrays[id(policy)] for policy in tile.policies], tile.varied)
-        env = with_array_leaves(tile.env)
-        rho = np.array([cell.rho for cell in tile.cells], tile.dtype)
-        key_words = draws.seed_words(tile.key, layout.seed)
+        policy_at = stack([in_arrays[id(setup.policy)] for setup in tile.setups], tile.varied)
+        env = with_array_leaves(self.env)
+        rho = np.array([cell.rho for cell in tile.cells], tile.recipe.dtype)
+        key_words = draws.seed_words(np.array(tile.recipe.key, np.uint32), layout.seed)
 
         curves_of_batches, arms_drawn = [], []
         for lanes in layout.batches():
@@ -226,7 +200,7 @@ class _TileRunner:
             arms_drawn.append(drawn)
 
         backend = devices.backend_name(self.device.platform)
-        times, seed = loops.checkpoints(tile.horizon).steps, np.array(tile.seeds)
+        times, seed = loops.checkpoints(self.horizon).steps, np.array(tile.seeds)
         names = REGRET, *(measure.name for measure in measures)
         curves = {name: layout.by_cell([x[name] for x in curves_of_batches]) for name in names}
         drawn = layout.by_cell(arms_drawn)
@@ -244,16 +218,17 @@ class _TileRunner:
 
     def _run_batch(self, batch: Batch) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Return each run's totals at the checkpoints, and how many arms it drew."""
-        self._report(0)
+        self.tile.report(0)
+        cost = self.tile.cost * self.tile.shape.lanes / len(self.layout.seed)
         with stamps.running(*self.stamps_of_start):
-            state = start_batch(batch, self.tile.horizon)
+            state = start_batch(batch, self.horizon)
         shape = *batch.rho.shape, len(self.stops)
-        curves = {name: np.empty(shape, self.tile.dtype) for name in state.totals}
+        curves = {name: np.empty(shape, self.tile.recipe.dtype) for name in state.totals}
         done, total = 0, int(self.stops[-1])
         while done < total:
             until = min(total, done + self.chunks_per_segment)
             segment = loops.Segment(
-                horizon=np.int32(self.tile.horizon),
+                horizon=np.int32(self.horizon),
                 done=np.int32(done),
                 stops=self.stops.clip(done, until),
             )
@@ -268,10 +243,7 @@ class _TileRunner:
                 np.copyto(curve, at_stops[name], where=self.stops > done)
             if time.perf_counter() - began < _SEGMENT_SECONDS:
                 self.chunks_per_segment = min(total, 4 * self.chunks_per_segment)
-            self._report((until - done) / total)
+            self.tile.report(cost * (until - done) / total)
             done = until
         unpadded = {name: curve[..., : self.checkpoints] for name, curve in curves.items()}
         return unpadded, np.asarray(state.arms.drawn)
-
-    def _report(self, share_of_batch: float) -> None:
-        self.watcher(self.tile, share_of_batch * self.tile.shape.lanes / len(self.layout.seed))

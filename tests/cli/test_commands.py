@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 import jaxrot
 from jaxrot import cli
-from jaxrot.sweeps import dispatch
 
 ONE_RUN = "--policy optimal_stopping --rho 0.1 --horizon 5"
 
@@ -39,7 +38,7 @@ def test_paper_writes_everything_and_resumes(option, tmp_path, capsys, monkeypat
     assert (tmp_path / "out" / "figure.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "out" / "figure.pdf").read_bytes().startswith(b"%PDF")
 
-    monkeypatch.delattr(dispatch, "run_tiles")
+    monkeypatch.delattr("jaxrot.sweeps.workers.Workers.run")
     assert run(f"{line} --quiet") == 0
     assert capsys.readouterr() == ("", "")
 
@@ -122,7 +121,7 @@ def test_trace_draws_the_librarys_runs(monkeypatch):
 
 def test_plot_and_summary_simulate_nothing(tmp_path, monkeypatch, capsys):
     shutil.copytree(DATA / "format-1", "old")
-    monkeypatch.delattr(dispatch, "run_tiles")
+    monkeypatch.delattr("jaxrot.sweeps.workers.Workers.run")
     assert run("summary old --policy ssucb --rho 1/T") == 0
     assert capsys.readouterr().out.splitlines()[1].split()[:4] == ["ssucb", "1,000", "0.001", "4"]
     assert run("plot old") == run("plot old --kind time --log --out time.pdf") == 0

@@ -162,5 +162,6 @@ def test_importing_changes_nothing():
         "import jaxrot; from jax._src import xla_bridge\n"
         "assert dict(os.environ) == before[0]\n"
         "assert all(jax.config.values[name] == value for name, value in before[1].items())\n"
-        "assert 'matplotlib' not in sys.modules and not xla_bridge.backends_are_initialized()",
+        "assert not {'matplotlib', 'pandas'} & sys.modules.keys()",
+        "assert not xla_bridge.backends_are_initialized()",
     )

@@ -26,6 +26,7 @@ FORMS = {
     "tabs and decimal commas": SEMICOLONS.replace(";", "\t"),
     "quoted decimal commas": 'name,score\na,"0,5"\nb,"0,123"\nc,"1,285"\nd,"-0,25"\n',
     "percentages": "name,score\na,50%\nb,12.3 %\nc,128.5%\nd,\u221225%\n",
+    "wide digits and a minus behind": CLEAN.replace("0.5", "０．５").replace("-0.25", "0.25-"),
     "exponents": "name;score\na;5,0E-01\nb;1,23E-01\nc;1,285E+00\nd;-2,5E-01\n",
     "header's case and spaces": CLEAN.replace("name,score", "Name , SCORE\u00a0"),
     "title": f"My arms\n\n{CLEAN}",
@@ -86,6 +87,21 @@ def test_thousands(read):
     assert read('x\n"1,234.5"\n"1,234,567"\n1 234\n0.5') == [0.5, 1234, 1234.5, 1234567]
     assert read("a;x\nb;1.234,5\nc;1,285") == [1.285, 1234.5]
     assert read("a;x\nb;1,234\nc;1,285") == [1.234, 1.285]
+
+
+@pytest.mark.parametrize(
+    ("text", "largest"),
+    [
+        ('x,y\n"1,200",0.5\n34,0.25', 1200),
+        ("x;y\n1.200;0,5\n34;0,25", 1200),
+        ("x\ty\n1.200\t0,5\n34\t0,25", 1200),
+        ("x;y\n100.200;0.5\n34;0.25", 100.2),
+        ("x\ty\n100,200\t0,5\n34\t0,25", 100.2),
+        ("x,y\n100.200,5\n34,2", 100.2),
+    ],
+)
+def test_other_columns_show_which_mark_is_decimal(text, largest, read):
+    assert read(text, "x") == [34, largest]
 
 
 def test_an_exact_name_tells_two_apart(read):
@@ -195,7 +211,7 @@ def test_the_sheet_that_has_the_column(tmp_path):
             ["May 2026"],
             [],
             ["name", "rate", "cost"],
-            ["a", 0.5, 1.125],
+            ["a", "0,5", 1.125],
             ["b", "25%", 2],
         ],
         "June": [["name", "rate", "ratio"], ["a", 0.75, 1], ["b", 0.5, "#DIV/0!", "a remark"]],
@@ -251,6 +267,7 @@ def archive(*names):
         ('name,score\na,0.5\nb,"1,234"\n', None, "row 3 has '1,234', with an ambiguous comma"),
         ("name\tscore\na\t1,234\nb\t987\n", None, "row 2 has '1,234', with an ambiguous comma"),
         ("name;score\na;0,5\nb;1.234\n", None, "row 3 has '1.234', with an ambiguous point"),
+        ("name;score\na;34\nb;1.200\n", None, "row 3 has '1.200', with an ambiguous point"),
         ("name,score\na,0,5\nb,0,7\n", "score", "row 2 has 3 cells, and not 2.*ambiguous comma"),
         ("Score\n1,0.5\n2,0.7\n", "score", "row 2 has 2 cells, and not 1"),
         ("0\n0,5\n0,7\n", None, "row 2 has '0,5', with an ambiguous comma"),

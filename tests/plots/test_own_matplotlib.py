@@ -12,10 +12,10 @@ from matplotlib import pyplot
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.text import Text
 
 import jaxrot
 from jaxrot.cli import main
-from jaxrot.plots import lettering
 
 KINDS = "rho", "horizon", "time", "spread"
 AWKWARD = r"my_50% $a$ & {b} #1 ^~\<|>"
@@ -90,11 +90,20 @@ def test_a_baseline_is_listed_only_where_it_shows(rho, points, ax):
     assert [line.get_marker() for line in dashed] == ["_"] * points  # a lone point has no line
 
 
-def test_a_legend_beside_the_axes_widens_the_figure_once():
+def test_a_large_legend_makes_a_new_figure_taller_and_no_other():
     ax = sweep(*"abcdefghijklm").plot()
-    width = ax.figure.get_figwidth()
-    assert sweep("a").plot(ax).figure.get_figwidth() == width > pyplot.rcParams["figure.figsize"][0]
+    height = ax.figure.get_figheight()
+    assert height > pyplot.rcParams["figure.figsize"][1]
+    assert sweep("a").plot(ax).figure.get_figheight() == height
     pyplot.close(ax.figure)
+
+
+def test_the_legend_can_be_left_to_the_user(ax):
+    results = sweep("a", "$b$")
+    assert results.plot(ax, baselines=True, legend=False).get_legend() is None
+    assert not results.plot_panels(Figure(), legend=False).legends
+    ax.legend()
+    assert legend(ax) == ["a", r"\$b\$", "optimum λ*·T", "always fresh"]  # which draws as $b$
 
 
 def test_boxes_go_below_those_on_the_same_axes():
@@ -135,15 +144,17 @@ def test_symbols_are_mathematics_and_labels_are_text(ax):
     sweep("a_$1$", horizon=[100, 200]).plot(ax, kind="time", baselines=True)
     assert legend(ax)[0] == r"a_\$1\$, $T$ = 100, $\varrho$ = 0.001"
     assert legend(ax)[-2] == r"optimum $\lambda^* \cdot T$"
-    assert ax.lines[0].get_label() == "a_$1$, T = 100, ϱ = 0.001"
+    assert ax.lines[0].get_label() == r"a_\$1\$, T = 100, ϱ = 0.001"
 
 
-def test_latex_is_given_only_what_it_can_set():
+def test_latex_is_given_only_what_it_can_set(ax):
     with matplotlib.rc_context({"text.usetex": True}):
-        escaped = lettering.typeset(("a_5% ", lettering.RHO, " T^2"))
-        greek = lettering.typeset(("β_1",))
-    assert escaped["text"] == r"a\_5\% $\varrho$ T\textasciicircum{}2"
-    assert (escaped["usetex"], greek["usetex"], greek["text"]) == (True, False, "β_1")
+        sweep("a_5% T^2").plot(ax, kind="time", legend=False)
+        (panel,) = jaxrot.plot_trace({"β_1": run(9)}, Figure().subplots())
+    escaped = r"a\_5\% T\textasciicircum{}2, $\varrho$ = 0.001"
+    assert ax.lines[0].get_label() == escaped
+    titles = [x for x in panel.findobj(Text) if x.get_text().startswith("β_1")]
+    assert [title.get_usetex() for title in titles] == [False]
 
 
 def test_computer_modern_does_not_draw_an_underscore_as_a_dot():

@@ -1,17 +1,18 @@
 """Lines against any parameter, and a legend on narrow axes."""
 
 import io
+from typing import Any
 
 import numpy as np
 import pytest
-from helpers import Restless, pretend
+from helpers import DATA, Restless, pretend
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import jaxrot
 from jaxrot import UCBTP, Env, cli
 from jaxrot.noise import Gaussian
-from jaxrot.reservoirs import BetaRegular
+from jaxrot.reservoirs import BetaRegular, Reservoir
 
 OPTIONS = {"rho": 0.01, "horizon": 200, "seeds": 4}
 
@@ -36,7 +37,7 @@ def test_a_line_rises_through_the_means_and_a_level_one_spans_it():
     means = results.summary()["mean"]
     ax = results.plot(Figure().subplots(), x="confidence", baselines=True)
     lines = lines_of(ax)
-    assert list(lines) == ["ucb_tp", "always_fresh"]
+    assert list(lines)[:2] == ["ucb_tp", "always_fresh"]
     assert lines["ucb_tp"].get_xydata().tolist() == [[0.5, means[2]], [2, means[0]], [10, means[1]]]
     assert lines["always_fresh"].get_xydata().tolist() == [[0.5, means[3]], [10, means[3]]]
     assert ax.lines[-2].get_ydata() == pytest.approx([200 * jaxrot.theory.optimal_rate(0.01)] * 3)
@@ -74,11 +75,66 @@ def test_a_rule_stays_in_its_label():
     }
 
 
+def version(offset, static=False):
+    class Mine(jaxrot.AlwaysFresh):
+        period: int = jaxrot.static(default=1) if static else 1
+
+        def select(self, state, t):
+            return jaxrot.Action(fresh=(t == 1) | (t % self.period == offset))
+
+    return Mine
+
+
 def test_two_versions_of_one_class_are_two_lines():
-    edited = type("Restless", (Restless,), {})
-    versions = {"old": Restless, "new": edited}
-    named = {f"{v}, period={p}": cls(period=p) for v, cls in versions.items() for p in (3, 9)}
-    assert drawn(named, "period") == {"old": [3, 9], "new": [3, 9]}
+    policies = [version(offset)(period) for offset, period in ((0, 3), (0, 4), (1, 5), (1, 6))]
+    assert drawn(policies, "period") == {
+        "mine(period=3) to mine(period=4)": [3, 4],
+        "mine(period=5) to mine(period=6)": [5, 6],
+    }
+
+
+def test_a_static_parameter_makes_one_line_unless_two_versions_have_one_value():
+    old, new = version(0, static=True), version(1, static=True)
+    assert drawn([old(3), old(4), old(5)], "period") == {"mine": [3, 4, 5]}
+    with pytest.raises(ValueError, match=r"'a', 'c'.* other code"):
+        drawn({"a": old(3), "b": old(4), "c": new(3)}, "period")
+
+
+class Scored(Restless):
+    window: int = jaxrot.static(default=1)
+    score: Any = jaxrot.static(default=None)
+
+
+@pytest.mark.parametrize("x", ["period", "window"])
+def test_policies_that_differ_in_a_function_are_two_lines(x, tmp_path):
+    up, down = (lambda r: r), (lambda r: -r)
+    policies = [Scored(score=f, **{x: k}) for f, k in ((up, 2), (up, 3), (down, 4))]
+    assert list(drawn(policies, x, out=tmp_path).values()) == [[2, 3], [4]]
+    assert jaxrot.theory.slopes(jaxrot.load(tmp_path), x)["points"].tolist() == [2]
+
+
+def test_the_users_class_keeps_its_defaults_out_of_a_label():
+    policies = [Scored(period=p, window=w) for w in (1, 2) for p in (3, 50)]
+    assert drawn(policies, "period") == {"scored": [3, 50], "scored(window=2)": [3, 50]}
+
+
+def test_a_directory_that_records_no_defaults_has_its_lines():
+    ax = jaxrot.load(DATA / "format-4").select("tuned").plot(Figure().subplots(), x="periods")
+    assert [x.get_xdata().tolist() for x in lines_of(ax).values()] == [[100], [300]] * 2
+
+
+def test_a_parameter_of_the_same_name_in_another_part_stays():
+    class Spread(Reservoir):
+        scale: float = 1.0
+
+        def quantile(self, u):
+            return 1 - self.scale * (1 - u)
+
+    envs = [Env(reservoir=Spread(a), noise=Gaussian(b)) for a in (1, 0.2) for b in (0.5, 2)]
+    assert drawn(jaxrot.AlwaysFresh(), "noise.scale", env=envs) == {
+        "always_fresh, spread(scale=1), gaussian": [0.5, 2],
+        "always_fresh, spread(scale=0.2), gaussian": [0.5, 2],
+    }
 
 
 def test_each_horizon_and_environment_has_its_own_line():
@@ -126,7 +182,7 @@ def test_an_axis_takes_any_name_and_then_the_users_mathematics():
 
 @pytest.fixture(scope="module")
 def four_policies():
-    policies = [UCBTP(), *(UCBTP(confidence=c) for c in (0.5, 2)), jaxrot.AlwaysFresh()]
+    policies = [UCBTP(confidence=c) for c in (10, 0.5, 2, 0.01)]
     labels = "ucb_tp", "marginal_value", "optimal_stopping", "forager"
     return jaxrot.sweep(dict(zip(labels, policies, strict=True)), **OPTIONS | {"rho": [0.01, 0.1]})
 
@@ -136,11 +192,12 @@ def assert_nothing_is_under_the_legend(ax):
     canvas.draw()
     box = legend.get_window_extent()
     assert len(legend.get_texts()) == 6
-    assert all(ax.bbox.contains(*corner) for corner in box.corners())
+    assert all(ax.figure.bbox.contains(*corner) for corner in box.corners())
+    assert ax.bbox.height > ax.figure.bbox.height / 4
 
     ax.figure.set_layout_engine("none")
     legend.set_visible(False)
-    ax.set_axis_off()
+    ax.grid(False)
     canvas.draw()
     (left, bottom), (right, top) = box.get_points().round().astype(int)
     assert (np.asarray(canvas.buffer_rgba())[::-1][bottom:top, left:right] == 255).all()
@@ -173,4 +230,5 @@ def test_plots_one_after_another_take_no_more_room_than_one(four_policies):
     four_policies.plot(together, baselines=True)
     for label in dict.fromkeys(four_policies.runs["policy"]):
         four_policies.select(label).plot(in_turn, baselines=True)
-    assert in_turn.get_ylim() == pytest.approx(together.get_ylim(), rel=0.1)
+    assert in_turn.bbox.size == pytest.approx(together.bbox.size, rel=0.1)
+    assert_nothing_is_under_the_legend(in_turn)

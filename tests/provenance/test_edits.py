@@ -9,7 +9,7 @@ import pytest
 from helpers import ENVIRONMENTS, POLICIES, Stay
 
 import jaxrot
-from jaxrot.parameters.authors import has_user_code
+from jaxrot.parameters.user_code import has_user_code
 
 KEY, ENV = jax.random.key(0), jaxrot.Env(0.01)
 

@@ -37,7 +37,7 @@ def test_32_lines_leave_room_and_can_be_told_apart(what, given):
     legend = ax.get_legend()
     assert min(ax.get_window_extent().size) >= 200
     assert all(ax.figure.bbox.contains(*corner) for corner in legend.get_window_extent().corners())
-    assert given or not legend.get_window_extent().overlaps(ax.get_window_extent())
+    assert not legend.get_window_extent().overlaps(ax.get_window_extent())
     assert len({text.get_text() for text in legend.get_texts()}) == 32
     assert len({(line.get_color(), line.get_marker()) for line in ax.lines}) == 32
 
@@ -97,4 +97,5 @@ def test_a_notebook_shows_progress_and_an_escaped_table(notebook):
         "import jaxrot\njaxrot.sweep({'<b>&': jaxrot.AlwaysFresh()}, rho=0, horizon=100, seeds=2)"
     )
     assert "100%|" in outputs["stderr"]
-    assert "<tr><td>&lt;b&gt;&amp;</td><td>100</td><td>0</td><td>2</td>" in outputs["text/html"]
+    row = "<tr><td>&lt;b&gt;&amp;</td><td>100</td><td>0</td><td>2</td>"
+    assert row in "".join(outputs["text/html"].split())

@@ -141,7 +141,7 @@ def test_unrelated_files_are_left_alone(tmp_path, name, message):
 
 def test_an_unwritable_directory_fails_before_any_work(tmp_path):
     (tmp_path / "file").touch()
-    with Recording() as executor, pytest.raises(OSError, match="cannot write to the directory"):
+    with Recording() as executor, pytest.raises(OSError, match="cannot write"):
         jaxrot.sweep(Stay(), rho=0, horizon=5, out=tmp_path / "file" / "out", executor=executor)
     assert not executor.tiles
 

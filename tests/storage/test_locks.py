@@ -2,53 +2,47 @@
 
 import errno
 import os
-import socket
-import stat
 
 import pytest
-from helpers import Stay, pretend, python
+from helpers import Pretending, Stay, contents, pretend
 
-from jaxrot.results.storage import locks
+import jaxrot
 
 fcntl = pytest.importorskip("fcntl")
+pytestmark = pytest.mark.filterwarnings("ignore:flock not supported")
 
 
-def sweep(out):
-    return pretend(Stay(), rho=0, horizon=5, out=out)
+def sweep(out, **options):
+    return pretend(Stay(), rho=0, horizon=5, out=out, **options)
 
 
-@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK])
-def folder(request, tmp_path, monkeypatch):
-    """A directory that was written with `flock`, and has moved to where there is none."""
-
+def fail_with(code, monkeypatch):
     def flock(file, operation):
-        """As on Lustre and NFS, it fails only on a regular file."""
-        if stat.S_ISREG(os.fstat(file if isinstance(file, int) else file.fileno()).st_mode):
-            raise OSError(request.param, os.strerror(request.param))
+        raise OSError(code, os.strerror(code))
 
-    sweep(tmp_path)
     monkeypatch.setattr(fcntl, "flock", flock)
-    return tmp_path
 
 
-def test_a_finished_sweep_leaves_nothing_and_a_running_one_blocks(folder):
-    sweep(folder)
-    assert not (folder / locks.NAME).exists()
-    with locks.held(folder), pytest.raises(BlockingIOError, match=f"process {os.getpid()} on"):
-        sweep(folder)
-    sweep(folder)
+@pytest.mark.parametrize("has_flock", [True, False])
+def test_a_running_sweep_blocks_and_a_finished_one_does_not(has_flock, tmp_path, monkeypatch):
+    class Intruded(Pretending):
+        def submit(self, function, tile):
+            with pytest.raises(BlockingIOError, match=r"another sweep.*\.jaxrot-lock"):
+                sweep(tmp_path)
+            return super().submit(function, tile)
+
+    if not has_flock:
+        fail_with(errno.ENOSYS, monkeypatch)
+    with Intruded() as executor:
+        jaxrot.sweep(Stay(), rho=0, horizon=5, seeds=2, out=tmp_path, executor=executor)
+    assert executor.tiles
+    assert sweep(tmp_path).missing == 0
 
 
-def test_a_kill_on_another_machine_names_the_file_and_its_holder(folder):
-    (folder / locks.NAME).write_text("process 1234 on another-node\n")
-    with pytest.raises(BlockingIOError, match=r"1234 on another-node\. .* delete .*\.jaxrot-lock"):
-        sweep(folder)
-    (folder / locks.NAME).unlink()
-    sweep(folder)
-
-
-def test_a_kill_on_this_machine_blocks_nothing(folder):
-    ended = int(python("-c", "import os; print(os.getpid())"))
-    (folder / locks.NAME).write_text(f"process {ended} on {socket.gethostname()}\n")
-    sweep(folder)
-    assert not (folder / locks.NAME).exists()
+def test_a_file_that_cannot_be_locked_is_named(tmp_path, monkeypatch):
+    sweep(tmp_path)
+    tiles = contents(tmp_path / "tiles")
+    fail_with(errno.ENOLCK, monkeypatch)
+    with pytest.raises(OSError, match=r"\.jaxrot-lock: No locks"):
+        sweep(tmp_path, seeds=20)
+    assert contents(tmp_path / "tiles") == tiles

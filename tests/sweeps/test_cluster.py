@@ -17,7 +17,7 @@ from helpers import ROOT, Stay, assert_same_runs, python, running, wait_for
 
 import jaxrot
 from jaxrot.backend import machine
-from jaxrot.sweeps import dispatch
+from jaxrot.sweeps import workers
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX signals")
 
@@ -68,7 +68,7 @@ def test_a_class_that_a_worker_lacks_is_told_from_an_error_in_its_run(monkeypatc
         pytest.raises(ValueError, match=r"cannot load a tile of policy stay .*Absent"),
     ):
         jaxrot.sweep(Stay(), rho=0, horizon=5, executor=pool)
-    monkeypatch.setattr(dispatch, "run_tile", lambda tile: tile.absent)
+    monkeypatch.setattr(workers, "run_tile", lambda tile: tile.absent)
     with pytest.raises(AttributeError, match="absent"):
         jaxrot.sweep(Stay(), rho=0, horizon=5)
 
@@ -173,7 +173,7 @@ def test_a_sweep_says_what_it_waits_for_and_ends_with_its_scheduler(how, tmp_pat
 @pytest.mark.end_to_end
 def test_a_scheduler_that_dies_late_costs_no_saved_tile(tmp_path):
     # One tile at a time, so that three are saved before the last is fetched.
-    one_by_one = "from jaxrot.sweeps import dispatch\ndispatch._IN_FLIGHT = 1\n"
+    one_by_one = "from jaxrot.sweeps import workers\nworkers._IN_FLIGHT = 1\n"
     (tmp_path / "dies.py").write_text(DIES_WHEN_FETCHING)
     dying = scheduler_and_sweep(tmp_path, "--preload", "dies.py", first=one_by_one)
     with (

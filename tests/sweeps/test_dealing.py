@@ -1,7 +1,7 @@
 """How a sweep's jobs are dealt out to several accelerators, here or in other processes."""
 
 import collections
-import math
+import functools
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
@@ -11,33 +11,18 @@ from helpers import LOOPBACK, Stay, python
 
 import jaxrot
 from jaxrot import cli
-from jaxrot.sweeps import cluster, devices, dispatch
-
-
-class Planned(Exception):
-    """Stops a sweep once its tiles are made."""
+from jaxrot.sweeps import devices
 
 
 @pytest.fixture
-def tiles_of(monkeypatch):
+def tiles_of(planned):
     """The tiles that a call would run on four GPUs."""
-
-    def stop(tiles, *_):
-        raise Planned(tiles)
-
-    def planned(function, *args, **options):
-        with pytest.raises(Planned) as stopped:
-            function(*args, **options)
-        return stopped.value.args[0]
-
-    monkeypatch.setattr(devices, "describe", lambda _: devices.Hardware("gpu", 4, math.inf))
-    monkeypatch.setattr(dispatch, "run_tiles", stop)
-    return planned
+    return functools.partial(planned, devices=4)
 
 
 def test_the_papers_jobs_stay_whole(tiles_of, tmp_path):
     tiles = tiles_of(cli.main, ["paper", "--seeds=1000", f"--out={tmp_path}"])
-    assert len(tiles) == len({(tile.label, tile.horizon) for tile in tiles}) == 33
+    assert len(tiles) == len({tile.cells[0][1:3] for tile in tiles}) == 33
     assert all(tile.shape.runs == len(tile.cells) * 1000 for tile in tiles)
 
 
@@ -53,7 +38,7 @@ def test_the_papers_jobs_stay_whole(tiles_of, tmp_path):
 )
 def test_only_spare_devices_cut_a_job_and_the_longest_first(policies, parts, tiles_of):
     tiles = tiles_of(jaxrot.sweep, policies, rho=[0, 0.1], horizon=1e4, seeds=4000)
-    counts = collections.Counter(tile.label for tile in tiles)
+    counts = collections.Counter(tile.cells[0].policy for tile in tiles)
     assert [counts[policy.name] for policy in policies] == parts
 
 
@@ -91,7 +76,6 @@ def test_a_pool_that_has_a_plan_for_its_gpus_is_let_be(tiles_of, monkeypatch):
 
     assert parts(pool(1)) == 1
     assert parts(pool(3, initializer=print)) == 3
-    assert cluster.would_share_a_device(pool(2))
     monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     assert parts(pool(2)) == 2
 

@@ -11,8 +11,8 @@ from helpers import POLICIES, ROOT, Recording, Stay, python
 import jaxrot
 from jaxrot import cli
 from jaxrot.backend import machine
-from jaxrot.sweeps import devices, dispatch
-from jaxrot.sweeps.devices import Choice, Hardware
+from jaxrot.sweeps import workers
+from jaxrot.sweeps.devices import Choice
 
 
 def sweep(**options):
@@ -98,7 +98,7 @@ def test_a_client_sizes_tiles_for_a_device_that_only_its_workers_have(monkeypatc
     def run_tile(tile):
         raise LookupError(tile.device.backend, *tile.shape[:2])
 
-    monkeypatch.setattr(dispatch, "run_tile", run_tile)
+    monkeypatch.setattr(workers, "run_tile", run_tile)
     with pytest.raises(LookupError, match=r"\('gpu', 1, 5000\)"):
         sweep(seeds=5000, device="gpu", executor=Remote())
 
@@ -117,20 +117,17 @@ def test_a_gpu_that_jax_cannot_use_names_the_extra(monkeypatch, unlimited_platfo
 
 
 @pytest.fixture
-def advice(monkeypatch):
+def advice(planned):
     """What a sweep on a GPU says of the CPU. Nothing is run."""
 
     def said(policies, **options):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            jaxrot.sweep(policies, rho=[0, 0.1], **options)
+            planned(lambda: jaxrot.sweep(policies, rho=[0, 0.1], **options), cores=64)
         about_it = [warning for warning in caught if 'device="cpu"' in str(warning.message)]
         assert all(warning.filename == __file__ for warning in about_it)
         return [str(warning.message) for warning in about_it]
 
-    monkeypatch.setattr(devices, "describe", lambda *_: Hardware("gpu", 1, 40e9))
-    monkeypatch.setattr(dispatch, "run_tiles", lambda *_: None)
-    monkeypatch.setattr(machine, "cores", lambda: 64)
     return said
 
 

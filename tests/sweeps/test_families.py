@@ -13,26 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrot
-from jaxrot import Env
-from jaxrot.backend import machine
-from jaxrot.sweeps import planning
-from jaxrot.sweeps.devices import Choice, Hardware
-from jaxrot.sweeps.experiment import build
-from jaxrot.sweeps.planning import RunSize
 
-
-def plan(policies, rhos, seeds, hardware, tile_size=None):
-    experiment = build(policies, Env(), None, [(10**6, rho) for rho in rhos], seeds)
-    sizes = dict.fromkeys(experiment.grid, RunSize(10**6, 1, 50))
-    missing = {cell: [range(seeds)] for cell in experiment.grid}
-    return planning.plan(
-        experiment,
-        missing=missing,
-        sizes=sizes,
-        device=Choice(),
-        hardware=hardware,
-        tile_size=tile_size,
-    )
+pytestmark = pytest.mark.filterwarnings("ignore:The widest batch")
 
 
 def labels(tile):
@@ -43,15 +25,15 @@ def settings(count):
     return [jaxrot.UCBTP(confidence=c) for c in range(1, count + 1)]
 
 
-def test_a_hundred_settings_are_one_batch_on_a_gpu():
-    (tile,) = plan(settings(100), [1e-3], 32, Hardware("gpu", 1, 40e9))
+def test_a_hundred_settings_are_one_batch_on_a_gpu(planned):
+    (tile,) = planned(jaxrot.sweep, settings(100), rho=1e-3, horizon=1e6, seeds=32)
     assert tile.shape[:2] == (100, 32)
 
 
-def test_sixteen_settings_fill_their_lanes_on_a_cpu_and_leave_work_for_each_core(monkeypatch):
+def test_sixteen_settings_fill_their_lanes_on_a_cpu_and_leave_work_for_each_core(planned):
+    options = {"rho": 1e-3, "horizon": 1e6, "seeds": 32, "on": "cpu"}
     for cores, shape in (1, (8, 64)), (2, (4, 64)), (8, (1, 64)):
-        monkeypatch.setattr(machine, "cores", lambda cores=cores: cores)
-        tiles = plan(settings(16), [1e-3], 32, Hardware("cpu", 1, 40e9))
+        tiles = planned(jaxrot.sweep, settings(16), cores=cores, **options)
         assert [tile.shape[:2] for tile in tiles] == [shape] * cores
 
 
@@ -59,11 +41,14 @@ def test_sixteen_settings_fill_their_lanes_on_a_cpu_and_leave_work_for_each_core
     count=st.integers(1, 20),
     rhos=st.integers(1, 9),
     seeds=st.integers(1, 300),
-    hardware=st.builds(Hardware, st.sampled_from(["cpu", "gpu"]), st.integers(1, 8), st.just(4e10)),
+    hardware=st.fixed_dictionaries(
+        {"on": st.sampled_from(["cpu", "gpu"]), "devices": st.integers(1, 8)}
+    ),
     tile_size=st.none() | st.integers(50, 5000),
 )
-def test_tiles_cover_every_run_once(count, rhos, seeds, hardware, tile_size):
-    tiles = plan(settings(count), np.arange(rhos) / 10, seeds, hardware, tile_size)
+def test_tiles_cover_every_run_once(planned, count, rhos, seeds, hardware, tile_size):
+    options = {"rho": np.arange(rhos) / 10, "horizon": 1e6, "seeds": seeds, "tile_size": tile_size}
+    tiles = planned(jaxrot.sweep, settings(count), **options, **hardware)
     runs = [run for tile in tiles for run in itertools.product(tile.cells, tile.seeds)]
     assert len(runs) == len(set(runs)) == count * rhos * seeds
     assert max(len(tile.cells) * len(tile.seeds) for tile in tiles) <= (tile_size or math.inf)
@@ -99,7 +84,7 @@ def test_each_member_gets_its_own_numbers(name, parameter, form, tmp_path, monke
         assert_same_runs(together.select(policy=label), jaxrot.sweep({label: policy}, **options))
 
 
-def test_who_is_in_a_family():
+def test_who_is_in_a_family(planned):
     class Weighted(Stay):
         weights: np.ndarray = None
 
@@ -111,12 +96,9 @@ def test_who_is_in_a_family():
         "large": Weighted(weights=np.zeros(1000)),
         "other large": Weighted(weights=np.ones(1000)),
     }
-    by_cell = planning.families(build(policies, Env(), None, [(10, 0)], 1))
-    found = {cell.policy: family for cell, family in by_cell.items()}
-    assert [label for label, x in found.items() if x.first != id(policies[label])] == [
-        "other rates"
-    ]
-    assert len(found["first"].varied) == 1
+    tiles = planned(jaxrot.sweep, policies, rho=0, horizon=10, seeds=1)
+    assert [labels(tile) for tile in tiles if len(tile.cells) > 1] == [["first", "other rates"]]
+    assert sorted(len(tile.varied) for tile in tiles) == [0, 0, 0, 0, 1]
 
 
 def test_a_parameter_that_cannot_be_batched_keeps_its_policy_apart():

@@ -1,6 +1,5 @@
 import math
 import re
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +8,18 @@ import pytest
 from helpers import DATA, POLICIES, Recording, Stay, assert_same_runs, policy_names, rows
 
 import jaxrot
-from jaxrot import Env
+from jaxrot import Env, cli
 from jaxrot.backend import forms, machine
 from jaxrot.backend.packed_table import PackedTable
-from jaxrot.cli import paper
 from jaxrot.engine import loops
 from jaxrot.engine.batches import Batch, advance_batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
-from jaxrot.sweeps import planning, tiles
-from jaxrot.sweeps.devices import Choice, Hardware
-from jaxrot.sweeps.planning import RunSize, batch_shape
+from jaxrot.sweeps import tiles
 
 KEY = jax.random.key(11)
 RHO = [0.01, 1e-4, 0.3]
 HORIZON = 3001
 PINNED = rows(DATA / "format-1-numbers.csv")
-CPU, GPU = (Hardware(platform, 1, 40e9) for platform in ("cpu", "gpu"))
 
 
 def sweep(policy, **options):
@@ -161,13 +156,16 @@ def test_a_sweep_past_a_limit_is_refused_with_its_size(monkeypatch):
         sweep(jaxrot.UCBTASW(), horizon=2e9)
 
 
-def test_large_states_get_fewer_threads(monkeypatch):
+@pytest.mark.parametrize(("horizon", "threads"), [(2e9, 3), (100, 64)])
+def test_large_states_get_fewer_threads(horizon, threads, monkeypatch):
+    def pool(count, name):
+        raise LookupError(f"{count} threads")
+
     monkeypatch.setattr(machine, "cores", lambda: 64)
     monkeypatch.setattr(machine, "memory", lambda: 40e9)
-    tile = SimpleNamespace(cells=["a"], shape=tiles.Shape(1, 1))
-    for state_bytes, threads in (4e9, 3), (100, 64):
-        sizes = {"a": RunSize(1, 1, state_bytes)}
-        assert planning.threads([tile], sizes, CPU) == threads
+    monkeypatch.setattr("jaxrot.sweeps.workers.ThreadPoolExecutor", pool)
+    with pytest.raises(LookupError, match=f"^{threads} threads"):
+        sweep(jaxrot.UCBTASW(), horizon=horizon)
 
 
 @pytest.mark.parametrize("faulty", [Stay(fill=0), Stay(slot=1)])
@@ -178,36 +176,50 @@ def test_nan_regret_is_reported_and_not_averaged_away(faulty):
     assert "NaN for policy 'bad'" in str(results)
 
 
-def test_tiles_suit_the_back_end_and_the_state():
-    small, large = RunSize(10**5, 1, 50), RunSize(10**7, 1, 2**25)
-    assert batch_shape(CPU, small, cells=8, seeds=10**5).runs <= 1024
-    assert batch_shape(GPU, small, cells=8, seeds=10**5).runs >= 10**5
-    assert batch_shape(GPU, small, cells=8, seeds=10**5, tile_size=5000).runs in range(4000, 5001)
-    for hardware in CPU, GPU:
-        assert batch_shape(hardware, large, cells=8, seeds=10**5).runs * 2**25 <= 2**30
+class Hoarding(Stay):
+    """Its state has so many bytes."""
+
+    size: int = jaxrot.static(default=4)
+
+    def init(self, key, problem):
+        return jnp.zeros(self.size, jnp.uint8)
 
 
-def test_long_histories_get_narrow_batches_on_a_cpu():
-    assert batch_shape(CPU, RunSize(10**5, 1, 2**18), cells=8, seeds=256) == (1, 32, False)
+@pytest.fixture
+def shape(planned):
+    """The one shape of a sweep's batches."""
+
+    def of(policy, on, rhos=8, **options):
+        options = {"rho": np.arange(rhos) / 10, "horizon": 1e5, "seeds": 10**5} | options
+        (found,) = {tile.shape for tile in planned(jaxrot.sweep, policy, on=on, **options)}
+        return found
+
+    return of
 
 
-def test_few_runs_fill_no_wide_batch():
-    run = RunSize(10**7, 1, 50)
-    shapes = [batch_shape(CPU, run, cells=1, seeds=x, workers=2) for x in (1, 2, 9, 96, 97)]
+@pytest.mark.filterwarnings("ignore:The widest batch")
+def test_tiles_suit_the_back_end_and_the_state(shape):
+    assert shape(Stay(), "cpu").runs <= 1024
+    assert shape(Stay(), "gpu").runs >= 10**5
+    assert shape(Stay(), "gpu", tile_size=5000).runs in range(4000, 5001)
+    for platform in "cpu", "gpu":
+        assert shape(Hoarding(size=2**25), platform, seeds=1000).runs * 2**25 <= 2**30
+
+
+def test_long_histories_get_narrow_batches_on_a_cpu(shape):
+    assert shape(Hoarding(size=2**18), "cpu", seeds=256) == (1, 32, False)
+
+
+def test_few_runs_fill_no_wide_batch(shape):
+    shapes = [shape(Stay(), "cpu", rhos=1, horizon=1e7, seeds=x) for x in (1, 2, 9, 96, 97)]
     assert shapes == [(1, 1, True)] * 2 + [(1, 32, False)] * 2 + [(1, 64, False)]
 
 
 @pytest.mark.parametrize("seeds", [1, 10, 20])
-def test_the_papers_experiment_has_one_shape_for_each_policy(seeds, monkeypatch):
-    monkeypatch.setattr(machine, "cores", lambda: 2)
-    experiment = paper.experiment(1e6, seeds, None, released=True)
-    sizes = {
-        cell: RunSize(cell.horizon, 1024 if "ssucb" in cell.policy else 1, 50)
-        for cell in experiment.grid
-    }
-    missing = {cell: [range(seeds)] for cell in experiment.grid}
-    planned = planning.plan(experiment, missing=missing, sizes=sizes, device=Choice(), hardware=CPU)
-    assert len({(tile.cells[0].policy, tile.shape) for tile in planned}) == 3
+def test_the_papers_experiment_has_one_shape_for_each_policy(seeds, planned, tmp_path):
+    words = ["paper", "--released", f"--seeds={seeds}", f"--out={tmp_path}"]
+    tiles = planned(cli.main, words, on="cpu")
+    assert len({(tile.cells[0].policy, tile.shape) for tile in tiles}) == 3
 
 
 def test_a_further_horizon_compiles_only_its_start(compilations):

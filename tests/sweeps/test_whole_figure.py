@@ -15,7 +15,6 @@ from jaxrot import Env, cli
 from jaxrot.backend.jax_releases import cpu_loop_can_be_one_kernel
 from jaxrot.noise import Gaussian
 from jaxrot.reservoirs import BetaRegular
-from jaxrot.sweeps import dispatch
 
 POLICIES = {
     "ucb_tp": jaxrot.UCBTP(),
@@ -249,17 +248,18 @@ class TestEnvironments:
         )
         refused(f"stamp of policy restless is not as it was.*{way_on}", env=NOISES)
 
-    def test_an_interrupted_sweep_goes_on(self, monkeypatch):
-        def one_tile(tiles, *others):
-            run_tiles(tiles[:1], *others)
+    def test_an_interrupted_sweep_goes_on(self):
+        class Stopping(Recording):
+            def submit(self, function, tile):
+                return super().submit(stop if self.tiles else function, tile)
+
+        def stop(tile):
             raise RuntimeError("stopped")
 
-        whole = functools.partial(sweep, in_quarters, env=NOISES, seeds=range(4, 8))
-        run_tiles = dispatch.run_tiles
-        with monkeypatch.context() as patch:
-            patch.setattr(dispatch, "run_tiles", one_tile)
-            with pytest.raises(RuntimeError, match="stopped"):
-                whole(out="out")
+        options = {"env": NOISES, "rho": 0.01, "horizon": 200, "seeds": range(4, 8)}
+        whole = functools.partial(sweep, in_quarters, **options)
+        with Stopping(1) as executor, pytest.raises(RuntimeError, match="stopped"):
+            jaxrot.sweep(in_quarters, out="out", executor=executor, **options)
         with pytest.warns(UserWarning, match="unfinished"):
             missing = jaxrot.load("out").missing
         resumed, done = whole(out="out")

@@ -13,7 +13,7 @@ from jax import Array
 from jaxrot.backend.batching import unshared, varying_with
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.parameters.pytrees import float_parameters, replace_unchecked
-from jaxrot.parameters.signatures import check_methods
+from jaxrot.parameters.user_code import check_methods
 from jaxrot.policies.contract.base import Policy, Problem
 
 F = TypeVar("F", bound=Callable[..., Any])

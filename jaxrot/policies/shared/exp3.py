@@ -10,8 +10,7 @@ from jax import Array
 from jaxrot.backend import draws, sums
 from jaxrot.backend.floats import unfused
 from jaxrot.backend.folds import fold_in_order
-from jaxrot.backend.indexing import read_row
-from jaxrot.backend.integers import divide_up
+from jaxrot.backend.indexing import divide_up, read_row
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import set_parameter, static
 from jaxrot.policies.contract.base import Problem, ceil_sqrt

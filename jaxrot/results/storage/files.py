@@ -1,23 +1,27 @@
-"""Write and read tiles, gaps and tables.
+"""Write and read the files of a results directory.
 
 A sweep may be killed, or its disk may fill, in the middle of a file. So each is written under
 another name, and renamed once it is whole.
 """
 
 import contextlib
-import csv
 import errno
 import io
+import json
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.provenance.descriptions import digest
+from jaxrot.results.cells import Cell
+from jaxrot.results.runs import Runs
 from jaxrot.results.storage.migrations import TILE_DEFAULTS, Json
+
+Arrays = dict[str, np.ndarray]
 
 PARTIAL = ".jaxrot-partial"
 _TILE_ARRAYS = (
@@ -25,7 +29,6 @@ _TILE_ARRAYS = (
     *("rho", "seed", "times", "curve", "arms_drawn"),
 )
 _FORMULA_STARTS = tuple("=+-@")
-_ROWS_AT_ONCE = 2**16
 _CANNOT_SYNC = errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOTSUP  # Windows, some mounts
 
 
@@ -63,11 +66,32 @@ def atomically(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
-def save_tile(folder: Path, tile: Json) -> None:
-    """Save a tile's arrays. Labels are hashed, so that no text of the user's is in a file name."""
-    which, seeds = digest([tile["env"], tile["policy"], tile["rho"].tolist()]), tile["seed"]
-    with atomically(folder / f"{which}-T{tile['horizon']}-{seeds[0]}-{seeds[-1]}.npz") as file:
-        np.savez(file, **tile)
+def save_json(path: Path, content: Json) -> None:
+    """Save a manifest's content."""
+    with atomically(path) as file:
+        file.write(json.dumps(content, indent=1, ensure_ascii=False).encode() + b"\n")
+
+
+def save_tile(folder: Path, tile: Mapping[Cell, Runs], rho: list[float], identity: str) -> None:
+    """Save runs of the same seeds, whose cells differ only in rho."""
+    (cell, first), all_runs = next(iter(tile.items())), tile.values()
+    arrays: Json = cell._asdict() | {
+        "backend": " + ".join(first.backends),
+        "identity": identity,
+        "rho": rho,
+        "seed": first.seed,
+        "times": first.times,
+        "curve": [runs.curve for runs in all_runs],
+        "arms_drawn": [runs.arms_drawn for runs in all_runs],
+    }
+    if names := list(first.measures):
+        arrays["measure_names"] = names
+        arrays["measure_curves"] = [[runs.measures[name] for runs in all_runs] for name in names]
+    which = digest([cell.env, cell.policy, rho])  # so that no text of the user's is in a file name
+    with atomically(
+        folder / f"{which}-T{cell.horizon}-{first.seed[0]}-{first.seed[-1]}.npz"
+    ) as file:
+        np.savez(file, **arrays)
 
 
 def read_tile(path: Path) -> Json | None:
@@ -85,6 +109,19 @@ def read_tile(path: Path) -> Json | None:
     except Exception:  # damage surfaces as many kinds of error, from zipfile, zlib and NumPy
         return None
     return tile if whole else None
+
+
+def runs_in(tile: Json) -> Iterator[Runs]:
+    """Yield the runs of each of a tile's values of rho."""
+    for row in range(len(tile["rho"])):
+        yield Runs(
+            times=tile["times"],
+            seed=tile["seed"],
+            curve=tile["curve"][row],
+            arms_drawn=tile["arms_drawn"][row],
+            backends=tuple(filter(None, tile["backend"].split(" + "))),
+            measures={name: curves[row] for name, curves in tile["measures"].items()},
+        )
 
 
 def save_gaps(path: Path, gaps: Gaps) -> None:
@@ -106,25 +143,15 @@ def read_gaps(path: Path) -> Gaps | None:
         return None
 
 
-def _text(label: str) -> str:
-    if label.lstrip().startswith(_FORMULA_STARTS):  # a spreadsheet would run it
-        label = f"'{label}"
-    line = io.StringIO()
-    csv.writer(line, lineterminator="").writerow([label])
-    return line.getvalue()
-
-
-def _cells(column: np.ndarray) -> list[str]:
-    """Format a column. Most repeat a few values, so each value is formatted once."""
-    values, places = np.unique(column, return_inverse=True)
-    show: Any = _text if column.dtype.kind == "U" else repr
-    return np.array([show(x) if x == x else "" for x in values.tolist()], object)[places].tolist()
-
-
-def save_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+def save_table(path: Path, columns: Arrays) -> None:
     """Save UTF-8 CSV with a header. Floats are written in full, and NaN as an empty field."""
+    import pandas as pd
+
+    def as_text(label: str) -> str:  # a spreadsheet would run a formula
+        return f"'{label}" if label.lstrip().startswith(_FORMULA_STARTS) else label
+
+    table = pd.DataFrame(columns, copy=False)
+    for name in {"env", "policy"} & set(columns):
+        table[name] = table[name].astype("category").map(as_text)  # once for each label
     with atomically(path) as file:
-        file.write(f"{','.join(map(_text, columns))}\n".encode())
-        for first in range(0, len(columns["policy"]), _ROWS_AT_ONCE):
-            cells = [_cells(x[first : first + _ROWS_AT_ONCE]) for x in columns.values()]
-            file.write("\n".join(map(",".join, zip(*cells, strict=True))).encode() + b"\n")
+        table.to_csv(file, index=False, header=list(map(as_text, columns)), lineterminator="\n")

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import platform
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jaxrot.inputs.values import checked_seeds
 from jaxrot.provenance.descriptions import digest
 from jaxrot.provenance.recipes import ROLES, Ingredient, Recipe, Role, Source
 from jaxrot.results import spans
-from jaxrot.results.cells import Cell, Entry, Grid, measure_names, merged_grid, rounded
+from jaxrot.results.cells import Cell, Entry, Grid, any_recipe, merged_grid, rounded
 from jaxrot.results.storage import migrations
 from jaxrot.results.storage.migrations import Json
 from jaxrot.version import VERSION
@@ -34,8 +34,6 @@ class Manifest:
     Its recipes keep their descriptions word for word, because each tile carries a hash of them.
     """
 
-    key: tuple[Any, ...]
-    dtype: str
     grid: Grid = dataclasses.field(default_factory=dict)
     versions: list[dict[str, str]] = dataclasses.field(default_factory=list)
     backends: list[str] = dataclasses.field(default_factory=list)
@@ -46,15 +44,15 @@ class Manifest:
         """Return the hash that a tile must carry to belong here, if this is its first cell."""
         recipe = self.grid[cell].recipe
         descriptions = map(recipe.description, ROLES)
-        return digest([self.key, self.dtype, *descriptions, *sorted(recipe.measure_names)])
+        return digest([recipe.key, recipe.dtype, *descriptions, *sorted(recipe.measure_names)])
 
-    def cell_of(self, saved: Json) -> Cell:
+    def cell_of(self, saved: Json, dtype: str = "") -> Cell:
         """Return the cell of something saved, which has the fields of one."""
         return Cell(
             env=saved["env"] or self.label_of_unlabelled,
             policy=saved["policy"],
             horizon=checks.whole("horizon", saved["horizon"]),
-            rho=rounded(saved["rho"], self.dtype),
+            rho=rounded(saved["rho"], dtype or any_recipe(self.grid).dtype),
         )
 
     def gaps_file(self, env: str) -> str:
@@ -78,9 +76,9 @@ class Manifest:
         return {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
-            "key": list(self.key),
-            "dtype": self.dtype,
-            "measures": list(measure_names(self.grid)),
+            "key": list(any_recipe(self.grid).key),
+            "dtype": any_recipe(self.grid).dtype,
+            "measures": list(any_recipe(self.grid).measure_names),
             "environments": by_label("environment"),
             "shows_env": self.shows_env,
             "label_of_unlabelled": self.label_of_unlabelled,
@@ -90,8 +88,18 @@ class Manifest:
             "backends": self.backends,
         }
 
-    def dumps(self) -> bytes:
-        return json.dumps(self.content(), indent=1, ensure_ascii=False).encode() + b"\n"
+    def note_present_versions(self) -> None:
+        """Record the versions of the software, and the kind of machine, that write a directory."""
+        present = {
+            "jaxrot": VERSION,
+            "jax": jax.__version__,
+            "jaxlib": JAXLIB_VERSION,
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+            "machine": platform.machine(),
+        }
+        if present not in self.versions:
+            self.versions.append(present)
 
     @classmethod
     def read(cls, path: Path, tiles: list[Json]) -> Self:
@@ -103,29 +111,24 @@ class Manifest:
             if content["format_version"] <= FORMAT_VERSION:
                 return cls.of_content(content, tiles)
         except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
-            raise ValueError(
-                f"{path} is damaged, or is not a jaxrot manifest ({error!r})"
-            ) from None
+            raise ValueError(f"{path} is damaged, or not a jaxrot manifest ({error!r})") from None
         raise too_new(str(path), content)
 
     @classmethod
     def of_content(cls, content: Json, tiles: list[Json]) -> Self:
         """Make a manifest from the content of one, of this format or an earlier one."""
         content = migrations.migrated(content, tiles)
-        manifest = cls(
-            key=tuple(content["key"]),
-            dtype=content["dtype"],
-            versions=content["versions"],
-            backends=content["backends"],
-            shows_env=content["shows_env"],
-            label_of_unlabelled=content["label_of_unlabelled"],
-        )
+        plain = "versions", "backends", "shows_env", "label_of_unlabelled"
+        manifest = cls(**{name: content[name] for name in plain})
         usual: _Descriptions = {}
         for role, table in zip(ROLES, ["environments", "policies"], strict=True):
             usual |= {(role, label): json.dumps(x) for label, x in content[table].items()}
-        cells = map(manifest.cell_of, content["grid"])
-        entries = (_entry(row, content, usual) for row in content["grid"])
-        manifest.grid = merged_grid(zip(cells, entries, strict=True))
+        manifest.grid = merged_grid(
+            (manifest.cell_of(row, content["dtype"]), _entry(row, content, usual))
+            for row in content["grid"]
+        )
+        if not manifest.grid:
+            raise ValueError("it has no cells")
         return manifest
 
 
@@ -180,19 +183,4 @@ def _entry(row: Json, content: Json, usual: _Descriptions) -> Entry:
         measures=tuple((name, row["recipe"]["measures"][name]) for name in content["measures"]),
         source=Source(*row["recipe"]["source"]),
     )
-    rules, from_function = tuple(row["rules"]), row["from_function"]
-    return Entry(
-        seeds=seeds, recipe=recipe, typed_rho=rho, rules=rules, from_function=from_function
-    )
-
-
-def present_versions() -> dict[str, str]:
-    """Return the versions of the software, and the kind of machine, that write a directory."""
-    return {
-        "jaxrot": VERSION,
-        "jax": jax.__version__,
-        "jaxlib": JAXLIB_VERSION,
-        "numpy": np.__version__,
-        "python": platform.python_version(),
-        "machine": platform.machine(),
-    }
+    return Entry(seeds, recipe, rho, rules=tuple(row["rules"]), from_function=row["from_function"])

@@ -1,4 +1,4 @@
-"""Refuse a user's method that would not be called as it was written, or not at all.
+"""Find the user's code in a policy or a part, and refuse a method that a run would call wrongly.
 
 Most arguments are arrays of one shape, so nothing else would notice two that are swapped.
 """
@@ -8,9 +8,44 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxrot.parameters.pytrees import PytreeDataclass, is_built_in, user_classes
+from jaxrot.parameters.pytrees import PytreeDataclass, built_in_classes, is_built_in, user_classes
 
 _BY_POSITION = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+
+_members_at_import: dict[type, list[Any]] = {}
+
+
+def _members(cls: type) -> list[Any]:
+    """Return a class's methods and constants, and the code that `%autoreload` replaces in them."""
+    found = []
+    for base in cls.__mro__[:-1]:
+        for name, member in vars(base).items():
+            if not name.startswith("__"):
+                undecorated = getattr(member, "__wrapped__", member)
+                found += [member, getattr(undecorated, "__code__", None)]
+    return found
+
+
+def remember_built_in_classes() -> None:
+    """Note what jaxrot's classes hold, before anyone can patch them."""
+    _members_at_import.update({cls: _members(cls) for cls in built_in_classes()})
+
+
+def _is_as_imported(cls: type) -> bool:
+    """A patch may copy the name and the module of what it replaces, so only identity will do."""
+    original = _members_at_import.get(cls, [])
+    return list(map(id, original)) == list(map(id, _members(cls)))
+
+
+def has_user_code(value: Any) -> bool:
+    """Tell whether a policy or a part has a class, function or patch of the user's at any depth."""
+    if isinstance(value, PytreeDataclass):
+        return not _is_as_imported(type(value)) or has_user_code(vars(value))
+    if isinstance(value, dict):
+        return any(map(has_user_code, value.values()))
+    if isinstance(value, list | tuple):
+        return any(map(has_user_code, value))
+    return callable(value)
 
 
 def _positional_names(function: Callable[..., Any]) -> list[str]:
