@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import functools
+import itertools
 import os
 import re
 import subprocess
@@ -49,6 +50,13 @@ ENVIRONMENTS = {  # between them, every built-in part
         (rotting.Uneven(),),
     ]
 }
+
+
+def crossed(first, second):
+    """Every pair. Those that have neither axis's first value add little, so they are end to end."""
+    pairs = itertools.product(enumerate(first), enumerate(second))
+    longer = pytest.mark.end_to_end
+    return [pytest.param(a, b, marks=longer if i and j else []) for (i, a), (j, b) in pairs]
 
 
 def policy_names(*quick):
@@ -194,6 +202,11 @@ def pretend(*args, **options):
     """A sweep whose new runs are made up."""
     with Pretending() as executor:
         return jaxrot.sweep(*args, executor=executor, **options)
+
+
+def label(policy):
+    """The label that a sweep gives a policy."""
+    return pretend(policy, rho=0.01, horizon=9, seeds=1).runs["policy"].item()
 
 
 def runs_of(tile):

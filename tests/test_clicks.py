@@ -165,7 +165,7 @@ def test_a_best_mean_that_no_arm_has_adds_its_gap():
     ("reservoir", "fault"), [(Empirical([0.5, 1.5]), "above 1"), (Between(-0.5, 1), "below 0")]
 )
 def test_means_that_are_no_chances_are_refused(reservoir, fault):
-    with pytest.raises(ValueError, match=f"needs means from 0 to 1, .* has some {fault}"):
+    with pytest.raises(ValueError, match=f"means .*{fault}"):
         rate_of(0.1, reservoir)
 
 

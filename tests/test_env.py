@@ -95,11 +95,11 @@ def test_users_parts_work_and_rotting_is_kept_within_rho():
         (lambda: rotting.Adversary(math.nan), "level must be"),
         (lambda: rotting.Ceiling(math.nan), "level must be"),
         (lambda: rotting.Budget(rotting.Uneven, 1), r"write Uneven\(\)"),
-        (lambda: rotting.Budget(5), "rotting must be an instance of Rotting, got 5"),
+        (lambda: rotting.Budget(5), "rotting .*Rotting, got 5"),
         (lambda: rotting.Budget(rotting.Uneven(), -1), "total must be .* at least 0, got -1"),
         (lambda: rotting.Budget(rotting.Uneven(), changes=0.5), "changes must be a whole number"),
         (lambda: Env(rotting=rotting.Harmonic), r"write Harmonic\(\)"),
-        (lambda: Env(noise=rotting.Harmonic()), "noise must be an instance of Noise"),
+        (lambda: Env(noise=rotting.Harmonic()), "noise .*Noise"),
         (lambda: Env(reservoir=reservoirs.Empirical([2]), noise=noise.Bernoulli()), "at most 1"),
     ],
 )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import own_loop, pretend
+from helpers import crossed, own_loop, pretend
 from jax.scipy.special import ndtr, ndtri
 
 import jaxrot
@@ -121,9 +121,9 @@ REFUSED = [
 ]
 
 
-@pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize(("env", "message"), REFUSED)
-def test_means_that_would_give_wrong_numbers_are_refused(env, message, call):
+@pytest.mark.parametrize(("case", "call"), crossed(REFUSED, CALLS))
+def test_means_that_would_give_wrong_numbers_are_refused(case, call):
+    env, message = case
     with pytest.raises(ValueError, match=message):
         CALLS[call](env)
 

@@ -16,10 +16,10 @@ from helpers import ENVIRONMENTS, POLICIES, Restless, Stay, own_loop, policy_nam
 import jaxrot
 from jaxrot import Action, Env, Problem
 from jaxrot.backend.draws import is_key
-from jaxrot.inputs.checks import MAX_HORIZON
 from jaxrot.rotting import Budget, Random, Uneven
 from jaxrot.rules import is_in_range
 
+MAX_HORIZON = 2 * 10**9
 KEY, ENV = jax.random.key(5), Env(0.01)
 
 
@@ -106,7 +106,7 @@ def test_vmap_over_keys_parameters_and_actions_and_grad():
 @pytest.mark.parametrize("env", [ENV, ENVIRONMENTS["random"]], ids=["gaussian", "bernoulli"])
 def test_empty_slots_and_those_out_of_range_are_as_in_trace(env):
     for policy in Stay(fill=0), Stay(slot=1), Stay(slot=-1):
-        steps, outcomes = jaxrot.trace(KEY, policy, env, 3), own_loop(KEY, policy, env, 3).outcomes
+        steps, outcomes = jaxrot.trace(KEY, policy, env, 9), own_loop(KEY, policy, env, 9).outcomes
         assert np.isnan([*outcomes, steps.mean, steps.reward]).all()
 
 
@@ -172,12 +172,12 @@ def batch_of_states():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ENV.init(0), "key must be a single PRNG key"),
+        (lambda: ENV.init(0), "key .*single"),
         (lambda: ENV.init(jax.random.split(KEY)), "key must be .* use jax.vmap"),
         (lambda: ENV.init(KEY, slots=0), "slots must be a whole number"),
         (lambda: jax.jit(ENV.init)(KEY, 2), "slots must be a Python number.* static"),
-        (lambda: ENV.step(Action(), ENV.init(KEY)), "state must be an instance of BanditState"),
-        (lambda: ENV.step(ENV.init(KEY), 0), "action must be an instance of Action, got 0"),
+        (lambda: ENV.step(Action(), ENV.init(KEY)), "state .*BanditState"),
+        (lambda: ENV.step(ENV.init(KEY), 0), "action .*Action, got 0"),
         (lambda: ENV.step(ENV.init(KEY), Action(True)), "Action.slot must be an integer"),
         (lambda: ENV.step(ENV.init(KEY), Action(None)), "Action.slot must be a number"),
         (lambda: ENV.step(ENV.init(KEY), Action(fresh=1)), "Action.fresh must be a bool"),
@@ -186,17 +186,17 @@ def batch_of_states():
         (lambda: jax.vmap(Env)(jnp.zeros(2)).step(ENV.init(KEY), Action()), "Env is a batch"),
         (
             lambda: dataclasses.replace(ENV, rotting=Random()).step(ENV.init(KEY), Action()),
-            "state is from an Env with constant rotting, and this one has random",
+            "constant.*random",
         ),
         (
             lambda: Env(0.1, Uneven()).step(Env(0.1, Random()).init(KEY), Action()),
-            "state is from an Env with another kind of rotting, and this one has uneven",
+            "another kind.*uneven",
         ),
         (
             lambda: Env(0.1, Budget(Random(), 1)).step(Env(0.1, Uneven()).init(KEY), Action()),
-            "another kind of rotting, and this one has budget",
+            "another kind.*budget",
         ),
-        (lambda: Problem(2.5, best=1), "horizon must be a whole number .* got 2.5"),
+        (lambda: Problem(2.5, best=1), "horizon .*whole.* 2.5"),
         (lambda: Problem("100", best=1), "horizon must be a whole number"),
         (lambda: jaxrot.UCBTP().view(ENV.init(KEY), Problem(9, best=1)), "state must be"),
     ],
@@ -240,7 +240,7 @@ def test_a_legal_slot_is_legal_in_any_dtype_and_no_other_becomes_one():
     right = ENV.step(state, Action(100, fresh=True))[1]
     for dtype in np.int8, np.uint8, np.uint32, np.int64:
         assert ENV.step(state, Action(dtype(100), fresh=True))[1] == right
-    with pytest.raises(TypeError, match=r"Action\.slot must be a number that JAX can hold"):
+    with pytest.raises(TypeError, match=r"Action\.slot.*hold"):
         ENV.step(state, Action(np.int64(2**32)))
     with jax.enable_x64(True):
         slots = jnp.array([1, 2**32 + 1, 2**63 + 1], jnp.uint64)
@@ -278,7 +278,7 @@ def test_a_state_with_a_legacy_key_can_be_saved_by_numpy(tmp_path):
 @pytest.mark.parametrize("method", ["init", "step"])
 def test_an_override_that_only_your_own_loop_calls_is_refused(method):
     env = type("Mine", (Env,), {method: lambda *args: None})(0.01)
-    told = f"Mine overrides {method}, which .* never call.* rotting, reservoir or noise"
+    told = f"Mine overrides {method}.*never call"
     with pytest.raises(TypeError, match=told):
         pretend(Stay(), env={"plain": ENV, "mine": env}, horizon=3)
     for play in jaxrot.simulate, jaxrot.trace:

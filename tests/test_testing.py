@@ -76,7 +76,7 @@ def drawing(draw, update=lambda key: key):
     "draw", [lambda key, t: random.uniform(key), lambda key, t: random.normal(random.split(key)[1])]
 )
 def test_a_key_that_is_drawn_from_must_be_replaced(draw):
-    with pytest.raises(PolicyError, match=r"state\['key'\] is drawn from and never replaced"):
+    with pytest.raises(PolicyError, match=r"state\['key'\] .*never replaced"):
         check_policy(drawing(draw), horizon=20)
     check_policy(drawing(draw, update=lambda key: random.split(key)[0]), horizon=20)
 

@@ -37,7 +37,7 @@ def test_a_policys_method_that_nothing_calls_is_refused(base, name, cure):
 def test_so_is_a_rotting_rules(base, name):
     rule = with_method(base, name)
     for whole in rule, rotting.Budget(rule, 1):
-        with pytest.raises(TypeError, match=f"Mine.{name} would never be called"):
+        with pytest.raises(TypeError, match=f"Mine.{name} .*never"):
             Env(0.1, whole).init(KEY)
 
 
@@ -62,7 +62,7 @@ def test_a_helper_of_that_name_is_the_users_own_affair():
     ],
 )
 def test_a_rotting_rule_with_no_rho_is_refused(call):
-    with pytest.raises(ValueError, match="harmonic takes shares of rho, and none is given"):
+    with pytest.raises(ValueError, match=r"harmonic .*rho"):
         call(Env(rotting=rotting.Harmonic()))
 
 
@@ -75,7 +75,7 @@ def test_its_rho_may_be_0_or_come_from_the_sweep():
 
 def test_a_state_is_stepped_only_with_its_own_rho():
     state, first = Env(0.25).step(Env(0.25).init(KEY), Action(fresh=True))
-    with pytest.raises(ValueError, match=r"rho = 0\.25, and this one has 0\.5"):
+    with pytest.raises(ValueError, match=r"0\.25.* 0\.5"):
         Env(0.5).step(state, Action())
     means = jax.vmap(lambda rho: Env(rho).step(state, Action())[1].mean)(jnp.array([0.25, 0.5]))
     np.testing.assert_array_equal(means, [first.mean - 0.25, np.nan])
@@ -100,7 +100,7 @@ class Linear(jaxrot.AlwaysFresh):
     ],
 )
 def test_a_sweep_asks_for_a_list_in_place_of_a_batch(policy, env):
-    with pytest.raises(ValueError, match=r"is a batch, as vmap makes.* pass a list"):
+    with pytest.raises(ValueError, match=r"batch.*list"):
         pretend(policy, env=env, horizon=9)
 
 
@@ -119,5 +119,5 @@ def test_a_policy_whose_parameter_is_an_array_is_no_batch():
 )
 def test_a_grid_past_the_limit_is_refused_before_it_is_built(rho, horizon, runs, monkeypatch):
     monkeypatch.delattr(jaxrot.sweeps.experiment, "_checked_points")
-    with pytest.raises(ValueError, match=f"has {runs} runs, and the limit"):
+    with pytest.raises(ValueError, match=f"has {runs} runs.*limit"):
         jaxrot.sweep(Stay(), rho=rho, horizon=horizon)

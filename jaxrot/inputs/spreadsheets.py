@@ -246,7 +246,8 @@ def _cells(table: _Table, place: int, totals: list[int]) -> Iterator[tuple[int, 
 
 def _numbers(table: _Table, cells: Iterator[tuple[int, str]], empty: list[int]) -> list[float]:
     """Return the cells' values. The row numbers of those that have none go to `empty`."""
-    values, marks = [], set()
+    values: list[float] = []
+    marks = set()
     in_doubt: dict[str, list[int]] = {}  # the places of the ambiguous values, by their mark
     firsts: dict[str, str] = {}
     for row, cell in cells:

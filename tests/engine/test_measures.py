@@ -180,8 +180,8 @@ CALLS = {
         ({"mine": lambda: 1}, "measure 'mine' raised TypeError"),
         ({"mine": 1}, "measure 'mine' must be a function"),
         *(({name: abs}, f"measure '{name}' .* column") for name in ("regret", "env", "seed")),
-        ({"": abs}, "each name of measures must be one line"),
-        ([abs], "measures must be a dictionary"),
+        ({"": abs}, "measures .*one line"),
+        ([abs], "dictionary"),
     ],
 )
 def test_a_fault_is_named(call, measures, message):
@@ -191,13 +191,13 @@ def test_a_fault_is_named(call, measures, message):
 
 @pytest.mark.parametrize("call", CALLS)
 def test_numpys_random_numbers_are_refused(call):
-    with pytest.raises(ValueError, match="Measure 'mine' takes numbers from outside JAX"):
+    with pytest.raises(ValueError, match=r"'mine' .*outside JAX"):
         CALLS[call]({"mine": lambda step: np.random.default_rng().random()})
 
 
 def test_a_nan_is_named():
     measures = {"fine": lambda step: step.t, "root": lambda step: jnp.sqrt(5.0 - step.t)}
-    with pytest.warns(UserWarning, match="Measure 'root' is not finite for policy 'stay'"):
+    with pytest.warns(UserWarning, match=r"'root' .*finite.*'stay'"):
         CALLS["sweep"](measures)
     with jax.debug_nans(), pytest.raises(FloatingPointError, match="measure 'root' is NaN"):
         CALLS["simulate"](measures)

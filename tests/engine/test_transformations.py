@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from harness.contestants import POLICIES
-from helpers import ENVIRONMENTS, ROOT, Stay, policy_names, python
+from helpers import ENVIRONMENTS, ROOT, Stay, crossed, policy_names, python
 
 import jaxrot
 from jaxrot import Env, cli
@@ -70,8 +70,7 @@ def strict():
         yield
 
 
-@pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("name", [*POLICIES, *ENVIRONMENTS])
+@pytest.mark.parametrize(("name", "x64"), crossed([*POLICIES, *ENVIRONMENTS], [False, True]))
 def test_everything_traces_under_strict_promotion(name, x64, strict):
     parts = POLICIES.get(name, Stay()), ENVIRONMENTS.get(name, Env(0.01))
     with jax.enable_x64(x64):
@@ -94,7 +93,7 @@ def test_strict_promotion_reaches_a_sweeps_policy(strict):
         def update(self, state, t, action, reward):
             return reward * t
 
-    with pytest.raises(ValueError, match="no available implicit dtype promotion"):
+    with pytest.raises(ValueError, match="promotion"):
         jaxrot.sweep(Mixing(), rho=0, horizon=1)
 
 

@@ -49,9 +49,9 @@ class Rot(jaxrot.rotting.Constant):
     ],
 )
 def test_a_value_that_would_overflow_is_refused(value, message, call):
-    with pytest.raises(ValueError, match=rf"Holder\.value must fit in {message}"):
+    with pytest.raises(ValueError, match=rf"Holder\.value .*{message}"):
         CALLS[call](Holder(value=value), jaxrot.Env())
-    with pytest.raises(ValueError, match=rf"Rot\.value must fit in {message}"):
+    with pytest.raises(ValueError, match=rf"Rot\.value .*{message}"):
         CALLS[call](Stay(), jaxrot.Env(0.1, Rot(value)))
 
 

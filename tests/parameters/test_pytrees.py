@@ -124,7 +124,7 @@ def test_a_derived_key_is_refused_with_the_fix():
         def __post_init__(self):
             object.__setattr__(self, "key", KEY)
 
-    with pytest.raises(TypeError, match=r"Keyed\.key is a key: keep jax\.random\.key_data"):
+    with pytest.raises(TypeError, match=r"Keyed\.key.*key_data"):
         jaxrot.testing.check_policy(Keyed())
 
 

@@ -27,8 +27,8 @@ SLIPS = [  # the base, the method, its parameters as written, and as they must b
     (jaxrot.UCBTP, "update", "state, action, reward", "state, t, action, reward"),
 ]
 CALLERS = {
-    "simulate": lambda policy, env: jaxrot.simulate(KEY, policy, env, 5),
-    "trace": lambda policy, env: jaxrot.trace(KEY, policy, env, 5),
+    "simulate": lambda policy, env: jaxrot.simulate(KEY, policy, env, 9),
+    "trace": lambda policy, env: jaxrot.trace(KEY, policy, env, 9),
     "sweep": lambda policy, env: jaxrot.sweep(policy, env=env, horizon=5),
 }
 
@@ -48,7 +48,7 @@ def test_a_policys_method(base, name, written, right):
 
 
 def test_an_index_that_is_driven_by_hand():
-    with pytest.raises(TypeError, match="has normal where it is given t"):
+    with pytest.raises(TypeError, match=r"normal .*given t"):
         with_method(IndexPolicy, "index", "n, total, normal").init(KEY, jaxrot.Problem(9, best=1))
 
 

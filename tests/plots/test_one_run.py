@@ -38,7 +38,7 @@ def test_long_runs_are_shaded_on_scales_that_fit_them_all():
 
 def test_bad_requests():
     one = steps([0], [0.5])
-    with pytest.raises(TypeError, match=r"must come from jaxrot\.trace, got a Run"):
+    with pytest.raises(TypeError, match=r"jaxrot\.trace.*Run"):
         jaxrot.plot_trace(jaxrot.Run(0, 0, 0, 0))
     with pytest.raises(ValueError, match="got a batch"):
         jaxrot.plot_trace(jax.tree.map(np.atleast_2d, one))

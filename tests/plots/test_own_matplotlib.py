@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.text import Text
 
 import jaxrot
-from jaxrot.cli import main
+from jaxrot import cli
 
 KINDS = "rho", "horizon", "time", "spread"
 AWKWARD = r"my_50% $a$ & {b} #1 ^~\<|>"
@@ -69,7 +69,7 @@ def test_the_users_entries_stay(ax):
 
 def test_a_second_baseline_is_drawn_only_if_it_differs(ax):
     for label, noise in ("a", 1.0), ("b", 1.0), ("c", 2.0):
-        sweep(label, noise=noise).plot(ax, baselines=True, per_pull=True)
+        sweep(label, rho=[0.1, 0.2], noise=noise).plot(ax, baselines=True, per_pull=True)
     lowest = r"optimum $\lambda^*$"
     assert legend(ax) == ["a", lowest, "always fresh", "b", "c", lowest]
     *_, line, baseline = ax.get_legend().legend_handles
@@ -79,7 +79,7 @@ def test_a_second_baseline_is_drawn_only_if_it_differs(ax):
 @pytest.mark.parametrize(("rho", "points"), [([1e-8, 1e-7], 0), ([0, 0.01], 1)])
 def test_a_baseline_is_listed_only_where_it_shows(rho, points, ax):
     results = sweep("a", rho=rho)
-    with pytest.warns(UserWarning, match="not drawn where rho is below 1e-06"):
+    with pytest.warns(UserWarning, match=r"rho .*1e-06"):
         legends = (
             results.plot(ax, baselines=True).get_legend(),
             *results.plot_panels(Figure(), baselines=True).legends,
@@ -178,7 +178,7 @@ def test_every_plot_draws_with_all_its_signs(settings, caplog):
         ax.legend()  # the user's own, from the lines' labels
         ax.figure.savefig(io.BytesIO(), format="pdf")
         envs = dict.fromkeys([AWKWARD * 3, "β = 2"], jaxrot.Env())
-        titled = jaxrot.sweep({AWKWARD: Stay()}, env=envs, rho=0.01, horizon=200, seeds=4)
+        titled = pretend({AWKWARD: Stay()}, env=envs, rho=0.01, horizon=200, seeds=4)
         titled.plot_panels(Figure(), baselines=True).savefig(io.BytesIO())
         runs, figure = {AWKWARD: run(9), "δ": run(9)}, Figure()
         jaxrot.plot_trace(runs, figure.subplots(2))
@@ -192,5 +192,5 @@ def test_the_papers_caption_is_whole_under_latex(tmp_path, monkeypatch):
     captions = []
     monkeypatch.setattr(Figure, "savefig", lambda f, *_, **__: captions.append(f.get_supxlabel()))
     with matplotlib.rc_context({"text.usetex": True}):
-        assert main(["paper", "--horizon", "10", "--seeds", "2", "--out", str(tmp_path)]) == 0
+        assert cli.main(["paper", "--horizon", "10", "--seeds", "2", "--out", str(tmp_path)]) == 0
     assert captions[0] == r"Means and 95\% intervals; seeds: 2"

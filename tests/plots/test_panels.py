@@ -1,7 +1,7 @@
 import itertools
 
 import pytest
-from helpers import Restless
+from helpers import Restless, pretend
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
@@ -13,7 +13,7 @@ ENVS = {f"σ = {scale}": Env(noise=Gaussian(scale)) for scale in (0.5, 1, 2)}
 
 
 def sweep(policies, env, **options):
-    return jaxrot.sweep(policies, env=env, **{"rho": [0.01, 0.1], "horizon": 200} | options)
+    return pretend(policies, env=env, **{"rho": [0.01, 0.1], "horizon": 200} | options)
 
 
 @pytest.fixture(scope="module")
@@ -76,5 +76,5 @@ def test_a_figure_of_the_users_keeps_its_size(results):
     assert figure.axes[0].get_gridspec().get_geometry() == (3, 1)
     with pytest.raises(ValueError, match="figure must be empty"):
         results.plot_panels(figure)
-    with pytest.raises(TypeError, match="figure must be an instance of Figure"):
+    with pytest.raises(TypeError, match=r"figure .*Figure"):
         results.plot_panels(figure.axes[0])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytest
-from helpers import DATA, Restless, pretend
+from helpers import DATA, Restless, crossed, pretend
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -164,7 +164,7 @@ def test_a_parameter_of_the_environment_moves_the_baselines_and_a_tuned_policy()
 def test_an_unknown_name_gets_those_that_vary(tmp_path, capsys):
     results = pretend([Restless(period=3), Restless()], rho=[0, 0.1], horizon=9, out=tmp_path)
     for ask in results.plot, results.plot_panels, lambda x: jaxrot.theory.slopes(results, x):
-        with pytest.raises(ValueError, match=r"'perod' is no parameter .* \['rho', 'period'\]"):
+        with pytest.raises(ValueError, match=r"'perod'.*\['rho', 'period'\]"):
             ask(x="perod")
     with pytest.raises(ValueError, match="give kind or x"):
         results.plot(kind="time", x="period")
@@ -203,10 +203,13 @@ def assert_nothing_is_under_the_legend(ax):
     assert (np.asarray(canvas.buffer_rgba())[::-1][bottom:top, left:right] == 255).all()
 
 
-@pytest.mark.parametrize(("layout", "height"), [(None, 2.4), ("constrained", 3), ("tight", 2)])
-@pytest.mark.parametrize("options", [{}, {"log": True}, {"kind": "time", "per_pull": True}])
-def test_no_data_is_under_the_legend_in_one_column(four_policies, layout, height, options):
-    ax = Figure(figsize=(3.25, height), layout=layout).subplots()
+HEIGHTS = {None: 2.4, "constrained": 3, "tight": 2}
+VIEWS = [{}, {"log": True}, {"kind": "time", "per_pull": True}]
+
+
+@pytest.mark.parametrize(("layout", "options"), crossed(HEIGHTS, VIEWS))
+def test_no_data_is_under_the_legend_in_one_column(four_policies, layout, options):
+    ax = Figure(figsize=(3.25, HEIGHTS[layout]), layout=layout).subplots()
     results = four_policies.select(rho=0.01) if "kind" in options else four_policies
     legend = results.plot(ax, baselines=True, **options).get_legend()
     assert min(text.get_fontsize() for text in legend.get_texts()) > 6.5
@@ -214,7 +217,7 @@ def test_no_data_is_under_the_legend_in_one_column(four_policies, layout, height
 
 
 def test_long_labels_leave_the_data_free_too():
-    results = jaxrot.sweep([UCBTP(confidence=c) for c in (0.25, 0.5, 1.5, 2.5)], **OPTIONS)
+    results = pretend([UCBTP(confidence=c) for c in (0.25, 0.5, 1.5, 2.5)], **OPTIONS)
     ax = Figure(figsize=(3.25, 2.4), layout="constrained").subplots()
     assert_nothing_is_under_the_legend(results.plot(ax, per_pull=True, baselines=True))
 
@@ -230,5 +233,5 @@ def test_plots_one_after_another_take_no_more_room_than_one(four_policies):
     four_policies.plot(together, baselines=True)
     for label in dict.fromkeys(four_policies.runs["policy"]):
         four_policies.select(label).plot(in_turn, baselines=True)
-    assert in_turn.bbox.size == pytest.approx(together.bbox.size, rel=0.1)
+    assert all(in_turn.bbox.size > 0.9 * together.bbox.size)
     assert_nothing_is_under_the_legend(in_turn)

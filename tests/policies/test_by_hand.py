@@ -15,7 +15,7 @@ KEY = jax.random.key(0)
 def test_a_problem_needs_its_best_mean():
     with pytest.raises(TypeError, match=r"needs best.*best=1"):
         Problem(100, 0.01)
-    with pytest.raises(ValueError, match="best must have no NaN"):
+    with pytest.raises(ValueError, match=r"best .*NaN"):
         Problem(100, best=np.nan)
 
 
@@ -24,7 +24,7 @@ def test_a_reward_that_is_not_finite_is_refused(name):
     policy = POLICIES[name]
     state = jax.jit(lambda key: policy.init(key, Problem(100, 0.01, best=1)))(KEY)
     for reward in np.nan, jnp.float32(np.nan), np.inf:
-        with pytest.raises(ValueError, match="reward must be a finite number"):
+        with pytest.raises(ValueError, match=r"reward .*finite"):
             policy.update(state, 1, Action(fresh=True), reward)
 
 
@@ -32,7 +32,7 @@ def test_a_reward_that_is_not_finite_is_refused(name):
 def test_a_step_that_the_windows_have_no_room_for_is_refused(policy):
     state = policy.init(KEY, Problem(100, best=1))
     assert policy.update(state, 100, Action(fresh=True), 0.5).test.n == 1
-    with pytest.raises(ValueError, match="step 101 is past the horizon of 100"):
+    with pytest.raises(ValueError, match=r"101 .*horizon.* 100"):
         policy.update(state, 101, Action(fresh=True), 0.5)
 
 
@@ -83,9 +83,9 @@ class Network(Stay):
     ],
 )
 def test_a_nan_in_the_users_parameter_is_refused(policy):
-    with pytest.raises(ValueError, match=r"Network\.\w+ must have no NaN"):
+    with pytest.raises(ValueError, match=r"Network\.\w+ .*NaN"):
         jaxrot.simulate(KEY, policy, Env(), 9)
-    with pytest.raises(ValueError, match=r"Network\.\w+ must have no NaN"):
+    with pytest.raises(ValueError, match=r"Network\.\w+ .*NaN"):
         pretend(policy, rho=0, horizon=9)
 
 

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from forager_trials import NEAR, sweep
+from helpers import label
 from leaderboard import over_the_rate
 from scipy.optimize import brentq
 
@@ -12,7 +13,6 @@ import jaxrot
 from jaxrot import Env
 from jaxrot.noise import Gaussian
 from jaxrot.policies import forager
-from jaxrot.provenance.labels import label
 
 KEY, SHORT = jax.random.key(0), 3 * 10**5
 

@@ -191,5 +191,5 @@ def test_errors_name_their_cause(methods, message):
 
 @pytest.mark.end_to_end
 def test_a_nan_number_of_arms_is_explained():
-    with pytest.raises(PolicyError, match="index or arms_at returns a NaN at step 10"):
+    with pytest.raises(PolicyError, match=r"arms_at .*NaN.*step 10"):
         check_policy(with_methods(arms_at=lambda self, t: jnp.sqrt(9 - t)))

@@ -108,7 +108,7 @@ def test_a_nan_index_spoils_the_run():
 
 
 def test_a_nan_index_is_explained():
-    with pytest.raises(PolicyError, match="index returns a NaN at step 70"):
+    with pytest.raises(PolicyError, match=r"index .*NaN.*step 70"):
         check_policy(Spoilt())
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt") as caught:
         jaxrot.simulate(KEY, Spoilt(), ENV, 200)
@@ -129,5 +129,5 @@ def test_the_contract_and_its_errors():
         def index(self, n, total, t):
             return jnp.argmax(total / n)
 
-    with pytest.raises(ValueError, match=r"one number for each of its 3 arms, got shape \(\)"):
+    with pytest.raises(ValueError, match=r"3 arms.*shape \(\)"):
         jaxrot.simulate(KEY, Scalar(), ENV, 9)

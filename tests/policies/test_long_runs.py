@@ -11,7 +11,6 @@ import jaxrot
 from jaxrot import Problem
 from jaxrot.backend import sums
 from jaxrot.backend.floats import KahanSum
-from jaxrot.inputs.checks import MAX_HORIZON
 
 KEY = jax.random.key(0)
 
@@ -35,7 +34,7 @@ def at(total, value):
 
 def test_ucb_tp_adds_a_small_shortfall_to_a_large_deficit():
     policy = jaxrot.UCBTP(delta=0)
-    state = policy.init(KEY, Problem(MAX_HORIZON, best=1))
+    state = policy.init(KEY, Problem(2 * 10**9, best=1))
     test = state.test._replace(
         n=jnp.int32(10**9), deficit=at(state.test.deficit, 4e5), failed=jnp.bool_(False)
     )
@@ -43,7 +42,7 @@ def test_ucb_tp_adds_a_small_shortfall_to_a_large_deficit():
     assert sums.value(state.test.deficit) == 4e5 + 32
 
 
-@pytest.mark.parametrize("horizon", [MAX_HORIZON, None, math.inf])
+@pytest.mark.parametrize("horizon", [2 * 10**9, None, math.inf])
 def test_marginal_value_spends_a_large_credit(horizon):
     policy = jaxrot.MarginalValue(allowance=0, patience=0)
     state = policy.init(KEY, Problem(horizon, best=1))
@@ -54,7 +53,7 @@ def test_marginal_value_spends_a_large_credit(horizon):
 
 def test_forager_spends_a_large_credit():
     policy = jaxrot.Forager()
-    state = policy.init(KEY, Problem(MAX_HORIZON, best=1))
+    state = policy.init(KEY, Problem(2 * 10**9, best=1))
     terms = state.terms._replace(cap=jnp.float32(2e4))
     state = state._replace(credit=at(state.credit, 1e4), terms=terms, leave=jnp.bool_(False))
     state, _ = drive(policy, state, jnp.full(32, 1 - 2**-13), first=2)  # the terms stay
@@ -63,7 +62,7 @@ def test_forager_spends_a_large_credit():
 
 def test_elimination_adds_a_small_loss_to_a_large_score():
     policy = jaxrot.Elimination()
-    state = policy.init(KEY, Problem(MAX_HORIZON, best=1))
+    state = policy.init(KEY, Problem(2 * 10**9, best=1))
     chosen = state.chosen._replace(number=jnp.int32(1), score=at(state.chosen.score, 4e4))
     epoch = state.epoch._replace(m=jnp.int32(22), pulls=jnp.int32(10**6))
     state = state._replace(chosen=chosen, epoch=epoch, live=jnp.int32(1))
@@ -73,7 +72,7 @@ def test_elimination_adds_a_small_loss_to_a_large_score():
 
 def test_a_long_block_counts_all_its_rewards():
     policy = jaxrot.AUCBTP(block_length=10**9)
-    state, _ = drive(policy, policy.init(KEY, Problem(MAX_HORIZON, best=1)), jnp.zeros(1))
+    state, _ = drive(policy, policy.init(KEY, Problem(2 * 10**9, best=1)), jnp.zeros(1))
     state = state._replace(block=state.block._replace(reward=at(state.block.reward, 2**26)))
     state, _ = drive(policy, state, jnp.ones(1024), first=2)
     assert sums.value(state.block.reward) == 2**26 + 1024

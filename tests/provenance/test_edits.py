@@ -77,9 +77,9 @@ def test_an_environment_part_is_followed():
             return 0.5
 
     env = jaxrot.Env(reservoir=Level())
-    assert jaxrot.trace(KEY, jaxrot.AlwaysFresh(), env, 1).mean == 0.5
+    assert jaxrot.trace(KEY, jaxrot.AlwaysFresh(), env, 9).mean[0] == 0.5
     Level.quantile = lambda self, u: 0.25
-    assert jaxrot.trace(KEY, jaxrot.AlwaysFresh(), env, 1).mean == 0.25
+    assert jaxrot.trace(KEY, jaxrot.AlwaysFresh(), env, 9).mean[0] == 0.25
 
 
 MODULE = """
@@ -155,7 +155,7 @@ def test_a_patch_that_looks_like_the_built_in_method_is_followed(monkeypatch):
 
 def test_a_patched_constant_of_a_built_in_part_is_followed(monkeypatch):
     def last_mean():
-        return jaxrot.trace(KEY, Stay(), jaxrot.Env(1.0), 3).mean[-1]
+        return jaxrot.trace(KEY, Stay(), jaxrot.Env(1.0), 9).mean[2]
 
     assert last_mean() < -1
     monkeypatch.setattr(jaxrot.noise.Gaussian, "mean_range", (0.0, 1.0))

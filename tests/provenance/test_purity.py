@@ -8,7 +8,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from helpers import Stay
+from helpers import Stay, crossed
 
 import jaxrot
 
@@ -20,8 +20,8 @@ CALLS = {
     "sweep": lambda policy, env: jaxrot.sweep(policy, env=env, horizon=9),
 }
 DRAWS = {
-    "global": lambda: np.random.rand(),  # noqa: NPY002
     "generator": lambda: GENERATOR.random(),
+    "global": lambda: np.random.rand(),  # noqa: NPY002
     "counter": lambda: next(COUNT),
     "unexportable": lambda: jax.debug.print("") or random.random(),
     "unseeded": lambda: np.random.default_rng().random(),
@@ -38,8 +38,7 @@ def policy_that_calls(draw):
     return Drawing()
 
 
-@pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("draw", DRAWS)
+@pytest.mark.parametrize(("draw", "call"), crossed(DRAWS, CALLS))
 def test_a_policy_is_shown_the_way_with_a_key(draw, call):
     policy = policy_that_calls(DRAWS[draw])
     for _ in range(2):
@@ -91,7 +90,7 @@ def test_the_draws_of_another_thread_are_not_blamed_and_hide_none_of_numpys(paus
 
 def test_seeded_constants_and_runs_without_jit_pass():
     seeded = policy_that_calls(lambda: np.random.default_rng(1).random())
-    assert jaxrot.simulate(KEY, seeded, jaxrot.Env(), 1).arms_drawn == 1
+    assert jaxrot.simulate(KEY, seeded, jaxrot.Env(), 9).arms_drawn == 1
     with jax.disable_jit():
         results = jaxrot.sweep(policy_that_calls(DRAWS["global"]), rho=0, horizon=1, seeds=1)
         assert jaxrot.Env(0.1, Rot()).init(KEY).steps == 0

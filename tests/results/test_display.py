@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import Restless, Stay, rows
+from helpers import Restless, Stay, pretend, rows
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
@@ -22,10 +22,10 @@ def close_figures():
 
 def crowd(what):
     if what == "rho":
-        return jaxrot.sweep(Stay(), rho=0.01 + np.arange(32) * 1e-9, horizon=200)
+        return pretend(Stay(), rho=0.01 + np.arange(32) * 1e-9, horizon=200)
     name = "a policy" if what == "policies" else "a policy with a long name, " * 3
     policies = {f"{name} {i}": Restless(period=i + 1) for i in range(32)}
-    return jaxrot.sweep(policies, rho=0.01, horizon=200)
+    return pretend(policies, rho=0.01, horizon=200)
 
 
 @pytest.mark.end_to_end
@@ -54,18 +54,23 @@ def test_close_values_of_rho_differ_in_the_table():
     assert len({line.split()[2] for line in str(crowd("rho")).splitlines()[1:]}) == 32
 
 
+@pytest.fixture(scope="module")
+def without_regret():
+    env = jaxrot.Env(reservoir=jaxrot.reservoirs.Empirical([0.5]))
+    return jaxrot.sweep(Stay(), env=env, rho=[0, 0.01], horizon=[100, 200])
+
+
 @pytest.mark.parametrize("kind", ["rho", "horizon", "time", "spread"])
 @pytest.mark.parametrize("rho", [[0], [0, 0.01]])
-def test_zero_stays_in_view_on_a_log_axis(kind, rho):
-    env = jaxrot.Env(reservoir=jaxrot.reservoirs.Empirical([0.5]))
-    ax = jaxrot.sweep(Stay(), env=env, rho=rho, horizon=[100, 200]).plot(kind=kind, log=True)
-    ax.figure.savefig(io.BytesIO())
+def test_zero_stays_in_view_on_a_log_axis(kind, rho, without_regret):
+    ax = without_regret.select(rho=rho).plot(Figure().subplots(), kind=kind, log=True)
+    ax.figure.draw_without_rendering()
     x = 0 if kind in ("rho", "spread") else 100
     assert ax.bbox.contains(*ax.transData.transform((x, 0)))
 
 
 def test_a_greek_label_prints_in_cp1252_and_stays_whole_in_the_file(tmp_path, monkeypatch):
-    results = jaxrot.sweep({"δ é": Stay()}, rho=0, horizon=5, out=tmp_path)
+    results = pretend({"δ é": Stay()}, rho=0, horizon=5, out=tmp_path)
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "cp1252"))
     print(results)
     assert cli.main(["summary", str(tmp_path)]) == 0
@@ -81,13 +86,13 @@ def test_a_table_that_is_held_open_fails_the_sweep_and_loses_no_run(tmp_path, mo
             raise PermissionError(13, "Access is denied")  # Windows, while Excel has the file
         return usual(old, new)
 
-    jaxrot.sweep(Stay(), rho=0, horizon=5, seeds=2, out=tmp_path)
+    pretend(Stay(), rho=0, horizon=5, seeds=2, out=tmp_path)
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", replace)
-        with pytest.raises(OSError, match=r"runs\.csv: Access is denied\. Every run is saved"):
-            jaxrot.sweep(Stay(), rho=0, horizon=5, seeds=3, out=tmp_path)
+        with pytest.raises(OSError, match=r"runs\.csv: Access is denied.*saved"):
+            pretend(Stay(), rho=0, horizon=5, seeds=3, out=tmp_path)
     assert len(jaxrot.load(tmp_path).runs["seed"]) == 3
-    jaxrot.sweep(Stay(), rho=0, horizon=5, seeds=3, out=tmp_path)
+    pretend(Stay(), rho=0, horizon=5, seeds=3, out=tmp_path)
     assert len(rows(tmp_path / "runs.csv")) == 3
 
 

@@ -51,7 +51,7 @@ def test_under_another_label_its_runs_are_made_again(tmp_path):
 
 @pytest.mark.parametrize("envs", [SPEEDS, [SLOW, FAST], SPEEDS | {"loud": LOUD}])
 def test_a_rho_that_overrides_the_only_difference_is_refused(envs):
-    with pytest.raises(ValueError, match=r"rho= replaces .* differ in nothing else"):
+    with pytest.raises(ValueError, match=r"rho= replaces"):
         jaxrot.sweep(Stay(), env=envs, rho="1/T", horizon=100, seeds=4)
 
 

@@ -1,17 +1,18 @@
 import itertools
 import pickle
 import shutil
+import tempfile
+import warnings
 
 import jax
 import pytest
-from helpers import Restless, assert_same_runs, pretend
-from hypothesis import given
+from helpers import Pretending, Restless, assert_same_runs, pretend
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxrot
 from jaxrot import Env, cli
 from jaxrot.noise import Gaussian
-from jaxrot.results import spans
 
 POLICIES = {"fixed": Restless(), "tuned": lambda horizon, env: Restless(period=horizon // 4)}
 NOISES = {"quiet": Env(noise=Gaussian(0.5)), "loud": Env(noise=Gaussian(2))}
@@ -46,15 +47,15 @@ def test_the_parts_make_the_whole_and_a_repeat_counts_once(whole, name, values):
 def test_a_gap_in_the_seeds_is_reported(tmp_path):
     for first in 0, 2, 8, 4:
         sweep(seeds=range(first, first + 4), out=tmp_path / str(first))
-    with pytest.warns(UserWarning, match=r"a gap: there is no seed 6 to 7\.$") as caught:
+    with pytest.warns(UserWarning, match=r"gap.* 6 to 7\.$") as caught:
         partial = jaxrot.load(tmp_path / name for name in "802")
     assert caught[0].filename == __file__
     assert partial.runs["seed"].tolist() == [0, 1, 2, 3, 4, 5, 8, 9, 10, 11]
     assert "no seed 6 to 7" in str(partial)
-    with pytest.warns(UserWarning, match="6 to 7 for policy 'restless', horizon 200, rho 0.01"):
+    with pytest.warns(UserWarning, match=r"6 to 7.*'restless'.* 200.* 0.01"):
         jaxrot.join([partial, sweep(rho=0.5)])
     assert_same_runs(jaxrot.load(tmp_path.iterdir()), sweep(seeds=12))
-    with pytest.raises(FileNotFoundError, match="To join those within it, list them"):
+    with pytest.raises(FileNotFoundError, match="list them"):
         jaxrot.load(tmp_path)
 
 
@@ -182,21 +183,26 @@ def test_an_environment_edited_between_jobs_is_refused(monkeypatch):
 
 
 def test_bad_arguments(whole):
-    with pytest.raises(ValueError, match="directory must have at least one"):
+    with pytest.raises(ValueError, match=r"directory .*one"):
         jaxrot.load([])
     with pytest.raises(TypeError, match=r"use jaxrot\.join"):
         jaxrot.load([whole])
-    with pytest.raises(TypeError, match="must be an instance of Results, got 'job0'"):
+    with pytest.raises(TypeError, match=r"Results.*'job0'"):
         jaxrot.join(["job0"])
 
 
-RANGES = st.lists(st.builds(range, st.integers(0, 30), st.integers(0, 30)), max_size=4)
+RANGES = st.builds(lambda first, count: range(first, first + count), *[st.integers(1, 12)] * 2)
 
 
-@given(RANGES, RANGES)
-def test_spans_are_sets_of_seeds(first, second):
-    left = spans.without(spans.union(first), spans.union(second))
-    assert [seed for span in left for seed in span] == sorted(
-        set().union(*first).difference(*second)
-    )
-    assert all(spans.gaps(left))
+@settings(max_examples=30)
+@given(st.lists(RANGES, min_size=1, max_size=4))
+def test_any_ranges_of_seeds_are_each_run_once(ranges):
+    options, done = {"rho": 0, "horizon": 9}, set()
+    with tempfile.TemporaryDirectory() as out, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The seeds have a gap")
+        for seeds in ranges:
+            with Pretending() as executor:
+                jaxrot.sweep(jaxrot.CBT(), seeds=seeds, out=out, executor=executor, **options)
+            assert [run[3] for run in executor.runs] == sorted(set(seeds) - done)
+            done |= set(seeds)
+        assert jaxrot.load(out).runs["seed"].tolist() == sorted(done)

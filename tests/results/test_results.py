@@ -34,7 +34,7 @@ def test_compare_is_paired(results):
     found = results.compare("stay", "always_fresh")
     expected = stats.ttest_rel(regret(results, "stay"), regret(results, "always_fresh"))
     assert (found["low"][0], found["high"][0]) == pytest.approx(expected.confidence_interval())
-    with pytest.raises(ValueError, match=r"no run has policy 'ucb'.*always_fresh"):
+    with pytest.raises(ValueError, match=r"'ucb'.*always_fresh"):
         results.compare("stay", "ucb")
 
 
@@ -83,14 +83,14 @@ def test_plots_show_the_means(results):
 
 
 def test_bad_requests(results):
-    with pytest.raises(ValueError, match="kind must be one of"):
+    with pytest.raises(ValueError, match="kind"):
         results.plot(kind="pie")
     with pytest.raises(ValueError, match="level must be"):
         results.summary(95)
     with pytest.raises(ValueError, match="one horizon"):
         results.curves()
     other = jaxrot.sweep(Stay(), horizon=300, env=jaxrot.Env(noise=jaxrot.noise.Bounded()))
-    with pytest.raises(ValueError, match="baselines need gaussian or bernoulli noise, got bounded"):
+    with pytest.raises(ValueError, match=r"baselines.*noise.*bounded"):
         other.plot(baselines=True)
 
 

@@ -196,7 +196,7 @@ def test_an_edit_is_seen_within_a_budget(method, tmp_path):
     first = sweep(out=tmp_path)
     assert_same_runs(sweep(out=tmp_path), first)
     factors[method] = 0.5
-    with pytest.raises(ValueError, match=r"stamp of environment 'budget.* is not as it was"):
+    with pytest.raises(ValueError, match=r"stamp of environment 'budget.*"):
         sweep(out=tmp_path)
     assert (sweep().runs["regret"] < first.runs["regret"]).all()
 

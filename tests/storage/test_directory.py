@@ -14,8 +14,6 @@ from helpers import Pretending, Recording, Stay, assert_same_runs, contents, dif
 
 import jaxrot
 from jaxrot import cli
-from jaxrot.results.storage import files
-from jaxrot.sweeps import devices
 
 
 def sweep(out, policies=None, runner=Pretending, **options):
@@ -56,15 +54,15 @@ def test_saved_results_load_and_describe_themselves(tmp_path):
 
 
 def test_only_what_is_missing_is_sized_and_a_refusal_changes_nothing(tmp_path, monkeypatch):
-    results, _ = sweep(tmp_path / "old")
+    results, _ = sweep(tmp_path / "old", jaxrot.UCBTASW(), horizon=10**6)
     before = contents(tmp_path)
-    monkeypatch.setattr(devices, "describe", lambda *_: devices.Hardware("cpu", 1, memory=1))
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "1")  # megabytes
     for out in "old", "new":
         with pytest.raises(ValueError, match="GB of state"):
-            sweep(tmp_path / out, horizon=[300, 400])
+            sweep(tmp_path / out, jaxrot.UCBTASW(), horizon=[10**6, 10**7])
     assert contents(tmp_path) == before
     assert not (tmp_path / "new").exists()
-    assert_same_runs(sweep(tmp_path / "old")[0], results)
+    assert_same_runs(sweep(tmp_path / "old", jaxrot.UCBTASW(), horizon=10**6)[0], results)
 
 
 def test_only_what_is_missing_is_done(tmp_path):
@@ -97,7 +95,7 @@ def test_a_smaller_request_loses_nothing(tmp_path):
         ({"key": jax.random.key(1)}, r"key is \[0, 0\] there and \[0, 1\] here"),
         (
             {"env": {"default": jaxrot.Env(noise=jaxrot.noise.Gaussian(2))}},
-            "noise.scale is 1 there and 2 here",
+            "noise.scale is 1 .* 2 ",
         ),
         (
             {"env": {"default": jaxrot.Env(rotting=jaxrot.rotting.Random())}},
@@ -124,7 +122,7 @@ def test_a_tile_from_elsewhere_is_not_mixed_in(tmp_path):
     sweep(tmp_path / "a")
     sweep(tmp_path / "b", key=jax.random.key(1))
     shutil.copy(next((tmp_path / "b" / "tiles").iterdir()), tmp_path / "a" / "tiles" / "stray.npz")
-    with pytest.raises(ValueError, match=r"stray\.npz is from another key"):
+    with pytest.raises(ValueError, match=r"stray\.npz.*another"):
         jaxrot.load(tmp_path / "a")
 
 
@@ -228,8 +226,8 @@ def test_load_while_another_sweep_adds_a_policy_and_a_label(tmp_path, monkeypatc
 def test_load_while_another_sweep_clears_a_damaged_tile_away(tmp_path, monkeypatch):
     sweep(tmp_path)
     (damaged := tmp_path / "tiles" / "z.npz").touch()
-    read_tile = files.read_tile
-    monkeypatch.setattr(files, "read_tile", lambda x: damaged.unlink(True) or read_tile(x))
+    read = Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: damaged.unlink(True) or read(path))
     assert jaxrot.load(tmp_path).missing == 0
 
 

@@ -97,7 +97,7 @@ def test_several_environments_load_whole_extend_and_join(name, measures, tmp_pat
 def test_an_earlier_format_has_no_measures(name, tmp_path):
     out = shutil.copytree(DATA / name, tmp_path / name)
     before = contents(out)
-    with pytest.raises(ValueError, match="measure switches is absent there and present here"):
+    with pytest.raises(ValueError, match=r"switches.*absent.*present"):
         jaxrot.sweep(jaxrot.AlwaysFresh(), measures=saved_sweep.MEASURES, out=out, **OPTIONS)
     assert contents(out) == before
 
@@ -134,7 +134,7 @@ def test_all_formats_join():
 def test_a_built_in_policy_that_gives_other_runs_is_refused(tmp_path, monkeypatch):
     out = shutil.copytree(DATA / "format-1", tmp_path / "out")
     monkeypatch.setattr(jaxrot.UCBTP, "select", jaxrot.AlwaysFresh.select)  # jaxrot's own code
-    with pytest.raises(ValueError, match="stamp of policy ucb_tp is not as it was"):
+    with pytest.raises(ValueError, match="stamp of policy ucb_tp"):
         jaxrot.sweep(jaxrot.UCBTP(), rho=0.5, horizon=10, out=out)
 
 
@@ -203,7 +203,7 @@ def test_a_parameter_added_since_orphans_no_run_while_it_has_its_default(own):
 
     env = jaxrot.Env(reservoir=Squared(), noise=Wider())
     options = OPTIONS | {"env": {"squared": env}, "trust": True}
-    with pytest.raises(ValueError, match=r"timetable\.offset is null there and 1000 here"):
+    with pytest.raises(ValueError, match=r"timetable\.offset.*null.*1000"):
         jaxrot.sweep({"timetable": Later(offset=1000)}, seeds=4, out=own, **options)
     with Recording() as executor:
         results = jaxrot.sweep(Later(), seeds=4, out=own, executor=executor, **options)

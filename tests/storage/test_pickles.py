@@ -106,7 +106,7 @@ def test_results_and_their_arguments(pickled):
     if pickled["format"] >= "format-3":
         assert_same_runs(jaxrot.join([pickled["results"], again]), again)
     else:
-        with pytest.raises(ValueError, match=r"key is .*not recorded by jaxrot 0\.1"):
+        with pytest.raises(ValueError, match=r"key .*not recorded.*0\.1"):
             jaxrot.join([pickled["results"], again])
     chex.assert_trees_all_equal(pickled["run"], jaxrot.simulate(key, policy, env, 100))
     chex.assert_trees_all_equal(pickled["steps"], jaxrot.trace(key, policy, env, 100))

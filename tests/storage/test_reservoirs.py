@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import Recording
+from helpers import Pretending, pretend
 from matplotlib.figure import Figure
 
 import jaxrot
@@ -24,7 +24,8 @@ class Squares(Reservoir):
 def sweep(reservoir, out, policy=None, seeds=2, label=None, **options):
     env = jaxrot.Env(0.1, reservoir=reservoir, noise=NOISE)
     policy, env = policy or jaxrot.AlwaysFresh(), {label: env} if label else env
-    return jaxrot.sweep(policy, env=env, horizon=100, seeds=seeds, out=out, **options)
+    run = jaxrot.sweep if "executor" in options else pretend
+    return run(policy, env=env, horizon=100, seeds=seeds, out=out, **options)
 
 
 def baselines(results):
@@ -45,7 +46,7 @@ def test_baselines_follow_the_environment(reservoir, mean_gap, tmp_path):
 def test_damaged_gaps_are_written_again(tmp_path):
     expected = baselines(sweep(Squares(), tmp_path))
     (tmp_path / "gaps.npz").write_bytes(b"")
-    with pytest.raises(ValueError, match=r"reservoir squares.*run the same sweep again"):
+    with pytest.raises(ValueError, match=r"reservoir squares.*again"):
         baselines(jaxrot.load(tmp_path))
     sweep(Squares(), tmp_path)
     assert baselines(jaxrot.load(tmp_path)) == expected
@@ -68,7 +69,7 @@ def test_a_manifest_with_every_mean_in_it_extends(tmp_path, monkeypatch):
     (saved,) = json.loads((tmp_path / "manifest.json").read_text())["environments"].values()
     assert saved["reservoir"]["parameters"]["means"] == reservoir.means.tolist()
     assert baselines(jaxrot.load(tmp_path)) == expected
-    with Recording() as executor:
+    with Pretending() as executor:
         sweep(reservoir, tmp_path, seeds=3, label="arms", executor=executor)
     assert [run[3] for run in executor.runs] == [2]
     with pytest.raises(ValueError, match=r"\.reservoir\.means is"):

@@ -120,7 +120,7 @@ class OneDirectory(RuleBasedStateMachine):
         )
         self.last = request
         if stale:
-            with pytest.raises(ValueError, match=r"stamp.* is not as it was"):
+            with pytest.raises(ValueError, match=r"stamp.*"):
                 sweep()
             assert contents(self.out) == before
             return

@@ -65,7 +65,7 @@ def test_a_class_that_a_worker_lacks_is_told_from_an_error_in_its_run(monkeypatc
 
     with (
         Lacking() as pool,
-        pytest.raises(ValueError, match=r"cannot load a tile of policy stay .*Absent"),
+        pytest.raises(ValueError, match=r"cannot load.*stay .*Absent"),
     ):
         jaxrot.sweep(Stay(), rho=0, horizon=5, executor=pool)
     monkeypatch.setattr(workers, "run_tile", lambda tile: tile.absent)

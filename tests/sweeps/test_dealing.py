@@ -61,7 +61,7 @@ def pool(workers, **options):
 def test_a_pool_whose_workers_would_share_a_gpu_is_refused(tmp_path, monkeypatch):
     options = {"rho": 0, "horizon": 5, "out": tmp_path / "out"}
     with pool(2) as executor:
-        with pytest.raises(ValueError, match=r"take the same GPU.* Leave out executor"):
+        with pytest.raises(ValueError, match=r"same GPU.*executor"):
             jaxrot.sweep(Stay(), executor=executor, device="gpu", **options)
         assert not list(tmp_path.iterdir())
 

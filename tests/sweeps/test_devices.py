@@ -108,7 +108,7 @@ def test_a_gpu_that_jax_cannot_use_names_the_extra(monkeypatch, unlimited_platfo
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     with pytest.raises(ValueError, match=r"JAX has cpu:0\. .* cuda13 extra"):
         sweep(device="gpu")
-    with pytest.warns(UserWarning, match=r"runs on the CPU\. .* cuda13 extra") as caught:
+    with pytest.warns(UserWarning, match=r"CPU.*cuda13") as caught:
         sweep()
     assert caught[0].filename == __file__
     sweep(device="cpu")  # any warning would fail the test

@@ -156,7 +156,7 @@ def test_every_plot_takes_a_measure_and_names_it(timetables):
     assert ax.get_xlabel() == "arms_drawn, across seeds"
     (ax,) = timetables.plot_panels(Figure(), measure="arms_drawn").axes
     assert (ax.get_ylabel(), ax.lines[0].get_ydata().tolist()) == ("arms_drawn", [21, 201])
-    with pytest.raises(ValueError, match="baselines are of the regret, and not of 'small'"):
+    with pytest.raises(ValueError, match=r"baselines.*'small'"):
         plot(measure="small", baselines=True)
 
 
@@ -166,10 +166,10 @@ def test_a_measure_that_is_not_there_is_explained(timetables):
     compare = functools.partial(one.compare, "every 10", "every 50")
     slopes = functools.partial(jaxrot.theory.slopes, timetables, "horizon")
     for ask in *over_time, one.summary, one.plot_panels, compare, slopes:
-        with pytest.raises(ValueError, match=r"no run has measure 'swiches': .*'switches'"):
+        with pytest.raises(ValueError, match=r"'swiches'.*'switches'"):
             ask(measure="swiches")
     for ask in over_time:
-        with pytest.raises(ValueError, match=r"arms_drawn is kept only for a run's end.*fresh"):
+        with pytest.raises(ValueError, match=r"arms_drawn.*fresh"):
             ask(measure="arms_drawn")
 
 

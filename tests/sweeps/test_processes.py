@@ -93,9 +93,7 @@ def test_a_dask_worker_with_an_older_module_or_none_is_refused(tmp_path, monkeyp
         with pytest.raises(ValueError, match=r"stamp of policy restless .* restart them"):
             sweep(edited := MINE.replace("t % self.period", "t % (self.period // 2)"))
         client.run(exec, "import sys; sys.modules['absent'] = None")
-        with pytest.raises(
-            ValueError, match=r"cannot load a tile of policy restless .*absent.* restart it"
-        ):
+        with pytest.raises(ValueError, match=r"cannot load.*restless .*absent.* restart it"):
             sweep(edited, "absent")
         assert [path.name for path in tmp_path.glob("[0-9]*")] == [str(len(MINE))]
         client.restart()

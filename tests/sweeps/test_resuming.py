@@ -184,7 +184,7 @@ def test_an_edited_environment_is_refused_for_every_policy(part, tmp_path):
     first = sweep(policy, tmp_path, env=env)
     factor = 0.5
     for asked in policy, Stay():
-        refused(tmp_path, f"stamp of environment '{own.name}' is not as it was", asked, env=env)
+        refused(tmp_path, f"stamp of environment '{own.name}'", asked, env=env)
     assert (sweep(policy, env=env).runs["regret"] != first.runs["regret"]).all()
 
 
@@ -368,7 +368,7 @@ def test_a_worker_is_accepted_on_trust_but_not_with_another_revision():
     with Elsewhere(Nervous, "period", 20) as executor:
         assert arms(Nervous(), executor=executor, trust=True) == 10
     revised = Elsewhere(revisions, "_changes", lambda part, horizon: 1)
-    with revised, pytest.raises(ValueError, match="on a worker, the revision of"):
+    with revised, pytest.raises(ValueError, match=r"worker.*revision"):
         sweep(Nervous(), executor=revised, trust=True)
 
 

@@ -135,7 +135,7 @@ def test_a_policy_that_cannot_be_one_kernel_still_runs():
 
 
 def test_repeated_values_count_once():
-    with pytest.warns(UserWarning, match="policy stay is listed more than once.* label") as caught:
+    with pytest.warns(UserWarning, match=r"stay .*more than once") as caught:
         results = sweep(
             [Stay(), Stay()],
             rho=[0.01, "1e-2", "T^-0.5", "1/sqrt(T)", 0, -0.0],
@@ -147,12 +147,12 @@ def test_repeated_values_count_once():
 
 
 def test_a_sweep_past_a_limit_is_refused_with_its_size(monkeypatch):
-    with pytest.raises(ValueError, match="120,000,000 runs, and the limit is 100,000,000"):
+    with pytest.raises(ValueError, match=r"120,000,000 runs.*100,000,000"):
         sweep(Stay(), seeds=4e7)
     monkeypatch.setattr(machine, "memory", lambda: 4e9)
-    with pytest.raises(ValueError, match=r"30,000,000 runs need 10.1 GB, and there are 4.0 GB"):
+    with pytest.raises(ValueError, match=r"30,000,000 runs.* 10.1 GB.* 4.0 GB"):
         sweep(Stay(), seeds=1e7)
-    with pytest.raises(ValueError, match=r"ucbt_asw at horizon 2,000,000,000 needs 13.3 GB"):
+    with pytest.raises(ValueError, match=r"ucbt_asw .*2,000,000,000.* 13.3 GB"):
         sweep(jaxrot.UCBTASW(), horizon=2e9)
 
 

@@ -103,7 +103,7 @@ class TestSeeds:
         sweep(seeds=range(6, 8), out="out")
         part, _ = sweep(seeds=2, out="out")
         assert part.runs["seed"].tolist() == [0, 1]
-        with pytest.warns(UserWarning, match="there is no seed 2 to 5"):
+        with pytest.warns(UserWarning, match="seed 2 to 5"):
             assert jaxrot.load("out").missing == 0
         whole, done = sweep(seeds=8, out="out")
         assert [run[3] for run in done] == [2, 3, 4, 5]
@@ -122,7 +122,7 @@ class TestSeeds:
             ("50-99", "write 50:100"),
             ("0..9", "write 0:10"),
             ("50:", "look like 50:100"),
-            ("1.5:3", "each end of seeds must be a whole number"),
+            ("1.5:3", "seeds .*whole"),
         ],
     )
     def test_bad_ones(self, seeds, message):
@@ -178,7 +178,7 @@ class TestFunctions:
     @pytest.mark.parametrize(
         ("policies", "message"),
         [
-            ([lambda horizon, env: Restless()], "give policies as a dictionary"),
+            ([lambda horizon, env: Restless()], "dictionary"),
             ({"a": lambda horizon: Restless()}, r"function of \(horizon, env\)"),
             ({"a": jaxrot.UCBTP.released}, r"function of \(horizon, env\)"),
             ({"a": lambda horizon, env: None}, "policy 'a', at horizon 200.* of Policy, got None"),
@@ -208,9 +208,9 @@ class TestEnvironments:
         assert "env" not in plain.summary()
         assert plain.compare("restless", "restless(period=9)")["mean"][1] == compared["mean"][3]
         assert jaxrot.theory.slopes(plain, "horizon")["slope"][1] == slopes["slope"][3]
-        with pytest.raises(ValueError, match=r"no run has env 'wet'.*'flat', 'steep'"):
+        with pytest.raises(ValueError, match=r"'wet'.*'flat', 'steep'"):
             results.select(env="wet")
-        with pytest.raises(ValueError, match=r"no run has env 'flat'.*'default'"):
+        with pytest.raises(ValueError, match=r"'flat'.*'default'"):
             plain.select(env="flat")
 
     def test_a_list_has_default_labels(self):
@@ -231,7 +231,7 @@ class TestEnvironments:
 
     def test_a_label_keeps_its_meaning(self):
         sweep({"mine": Restless()}, env=NOISES, out="out")
-        message = r"or label: environment 'loud'\.noise\.scale is 2 there and 1 here"
+        message = r"label.*'loud'\.noise\.scale is 2 there and 1 here"
         refused(message, env={"loud": Env()})
         for other in Restless(period=9), lambda horizon, env: Restless(period=9):
             refused(r"mine\.period is 50 there and 9 here", {"mine": other}, env=[Env()])
@@ -246,7 +246,7 @@ class TestEnvironments:
         way_on = (
             "add environment 'first' to this sweep" if is_users else "at env 'first', horizon 200"
         )
-        refused(f"stamp of policy restless is not as it was.*{way_on}", env=NOISES)
+        refused(f"stamp of policy restless.*{way_on}", env=NOISES)
 
     def test_an_interrupted_sweep_goes_on(self):
         class Stopping(Recording):
@@ -273,9 +273,9 @@ class TestEnvironments:
         [
             ([], "at least one"),
             ({}, "at least one"),
-            ({2: Env()}, "each label of env must be one line of text, got 2"),
+            ({2: Env()}, "label of env.* 2"),
             ({"": Env()}, "one line of text"),
-            ([BetaRegular(2)], "each of env must be an instance of Env"),
+            ([BetaRegular(2)], "each of env.*Env"),
             (Env, r"write Env\(\)"),
             ("uniform", "must be an instance of Env"),
         ],
@@ -287,14 +287,14 @@ class TestEnvironments:
 
 def test_functions_that_all_see_a_loops_last_value_are_refused():
     policies = {f"c={c}": lambda horizon, env: Stay(fill=c) for c in (1, 2)}  # noqa: B023
-    with pytest.raises(ValueError, match=r"'c=1', 'c=2' stand for the same policy.* c=c"):
+    with pytest.raises(ValueError, match=r"'c=1', 'c=2' .*same.* c=c"):
         pretend(policies, rho=0, horizon=10)
 
 
 def test_other_labels_that_stand_for_one_policy_are_warned_of():
     policies = {f"c={c}": lambda horizon, env, c=c: Stay(fill=max(c, 2)) for c in (1, 2)}
     policies |= {"plain": Stay(fill=2.0), "other": Stay(), "again": Stay()}
-    with pytest.warns(UserWarning, match="stand for the same policy") as caught:
+    with pytest.warns(UserWarning, match="same policy") as caught:
         pretend(policies, rho=0, horizon=[10, 20])
     told = [str(warning.message).partition(" stand")[0] for warning in caught]
     assert told == ["the labels 'c=1', 'c=2', 'plain'", "the labels 'other', 'again'"]

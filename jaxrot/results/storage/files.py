@@ -151,7 +151,7 @@ def save_table(path: Path, columns: Arrays) -> None:
         return f"'{label}" if label.lstrip().startswith(_FORMULA_STARTS) else label
 
     table = pd.DataFrame(columns, copy=False)
-    for name in {"env", "policy"} & set(columns):
-        table[name] = table[name].astype("category").map(as_text)  # once for each label
+    for name in {"env", "policy", "rho"} & set(columns):  # as a category, each is written once
+        table[name] = table[name].astype("category").map(str).map(as_text)
     with atomically(path) as file:
         table.to_csv(file, index=False, header=list(map(as_text, columns)), lineterminator="\n")
