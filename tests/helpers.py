@@ -59,6 +59,11 @@ def crossed(first, second):
     return [pytest.param(a, b, marks=longer if i and j else []) for (i, a), (j, b) in pairs]
 
 
+def quick_for(*quick, among):
+    """Parameters, of which all but these are end to end."""
+    return [pytest.param(x, marks=[] if x in quick else pytest.mark.end_to_end) for x in among]
+
+
 def policy_names(*quick):
     """Every policy. Each costs seconds to compile, so all but these are marked slow."""
     return [pytest.param(n, marks=[] if n in quick else pytest.mark.slow) for n in POLICIES]

@@ -44,6 +44,7 @@ def ratio_for_clicks(case):
     return ratios[1]
 
 
+@pytest.mark.end_to_end
 def test_two_rows_of_the_table():
     assert np.mean([ratio_for_clicks(x) for x in [("uniform", 1e-3), ("headlines", 1e-4)]]) <= 1.06
 

@@ -32,6 +32,7 @@ def test_empirical_means_keep_their_frequencies():
     assert stats.chisquare(counts, np.array([1, 1, 2]) * STEPS / 4).pvalue > SIGNIFICANCE
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("part", "law"),
     [(noise.Gaussian(2.5), stats.norm(0, 2.5)), (noise.Bounded(0.5), stats.uniform(-0.5, 1))],
@@ -57,6 +58,7 @@ def test_bernoulli_pays_its_mean_and_stops_rotting_at_zero():
     assert not steps.reward[80_010:].any()
 
 
+@pytest.mark.end_to_end
 def test_users_parts_work_and_rotting_is_kept_within_rho():
     class Wild(rotting.Rotting):
         def share(self, pull):

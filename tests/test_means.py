@@ -67,6 +67,7 @@ def test_a_top_of_one_is_exactly_one(quantile):
     assert Own(quantile).best() == 1
 
 
+@pytest.mark.end_to_end
 def test_regret_is_measured_from_that_top_with_traced_parameters_too():
     def both(top):
         env = Env(reservoir=Scaled(top))
@@ -76,6 +77,7 @@ def test_regret_is_measured_from_that_top_with_traced_parameters_too():
     np.testing.assert_allclose(*jax.vmap(both)(jnp.array([0.1, 10])), rtol=1e-5)
 
 
+@pytest.mark.end_to_end
 def test_a_table_of_numpys_gives_its_top_within_the_users_loop():
     class Listed(Reservoir):
         table: np.ndarray

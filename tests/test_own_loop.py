@@ -58,6 +58,7 @@ def test_every_environment_part(name):
     assert_is_the_trace(Restless(period=120), ENVIRONMENTS[name], 301)
 
 
+@pytest.mark.end_to_end
 def test_x64_mode_and_strict_promotion_in_the_accelerator_form(accelerator_form):
     strict = jax.numpy_dtype_promotion("strict")
     with jax.enable_x64(True), strict, jax.numpy_rank_promotion("raise"):
@@ -88,6 +89,7 @@ def test_a_plain_loop_compiles_once_and_its_state_can_be_pickled(compilations):
     np.testing.assert_allclose(rewards, jaxrot.trace(KEY, Restless(3), ENV, 7).reward, atol=1e-6)
 
 
+@pytest.mark.end_to_end
 def test_vmap_over_keys_parameters_and_actions_and_grad():
     keys, rho = jax.random.split(KEY, 3), jnp.array([0, 0.1, 0.2])
     envs = jax.vmap(lambda rho: Env(rho, noise=jaxrot.noise.Gaussian(rho)))(rho)
@@ -103,6 +105,7 @@ def test_vmap_over_keys_parameters_and_actions_and_grad():
     assert slopes.rho.tolist() == [1, 1, 1]
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("env", [ENV, ENVIRONMENTS["random"]], ids=["gaussian", "bernoulli"])
 def test_empty_slots_and_those_out_of_range_are_as_in_trace(env):
     for policy in Stay(fill=0), Stay(slot=1), Stay(slot=-1):
@@ -235,6 +238,7 @@ def test_a_trace_goes_on_with_the_same_arm_after_a_slot_out_of_range():
     jaxrot.testing.check_policy(Slips(), horizon=1)
 
 
+@pytest.mark.end_to_end
 def test_a_legal_slot_is_legal_in_any_dtype_and_no_other_becomes_one():
     state = ENV.init(KEY, slots=256)
     right = ENV.step(state, Action(100, fresh=True))[1]

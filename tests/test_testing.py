@@ -72,6 +72,7 @@ def drawing(draw, update=lambda key: key):
     )
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "draw", [lambda key, t: random.uniform(key), lambda key, t: random.normal(random.split(key)[1])]
 )
@@ -81,6 +82,7 @@ def test_a_key_that_is_drawn_from_must_be_replaced(draw):
     check_policy(drawing(draw, update=lambda key: random.split(key)[0]), horizon=20)
 
 
+@pytest.mark.end_to_end
 def test_a_key_that_is_folded_need_not():
     check_policy(drawing(lambda key, t: random.uniform(random.fold_in(key, t))), horizon=20)
 
@@ -89,6 +91,7 @@ def leaving(when):
     return faulty(select=lambda s, x, t: jaxrot.Action(0, (t == 1) | when(t)))
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("policy", "effect"),
     [
@@ -106,6 +109,7 @@ def test_an_int32_that_overflows_within_the_horizon_is_reported(policy, effect):
         check_policy(policy, horizon=2000)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "when",
     [

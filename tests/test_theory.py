@@ -71,6 +71,7 @@ def rate_and_regret(rho, reservoir, scale):
     return theory.optimal_rate(rho, **parts), regret
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("scale", "reservoir", "expected"),
     [
@@ -122,6 +123,7 @@ def test_the_limits_of_noise_and_of_one_arm():
     assert theory.optimal_rate(1e-3, reservoir=Empirical([0.3])) == 0
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("rho", "reservoir", "scale"),
     [
@@ -249,6 +251,7 @@ def test_slope_intervals_have_the_width_of_the_delta_method():
     assert found["low"] < found["slope"] < found["high"]
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("seeds", [3, 10])
 def test_slope_intervals_cover_the_true_slope_95_times_in_100(seeds):
     x, generator = np.array([1, 10, 100]), np.random.default_rng(0)

@@ -69,6 +69,7 @@ def test_normals_are_box_muller_to_float32_accuracy():
     assert radius.min() < -6.6
 
 
+@pytest.mark.end_to_end
 def test_an_index_gets_the_same_normals_in_both_forms(streams):
     with forms.using(True):
         found = jax.jit(draws.normals, static_argnums=1)(draws.step_key(words(0), 1), 63)
@@ -84,6 +85,7 @@ def test_uniforms(streams, name):
         assert stats.binomtest(int(tail.sum()), COUNT, 1e-4).pvalue > SIGNIFICANCE
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("name", ["normal", "index normal"])
 def test_normals_and_their_tails(streams, name):
     z = streams[name]

@@ -86,6 +86,7 @@ def test_optimal_stopping_is_told_the_environment():
     assert_same_runs(jaxrot.load("out"), expected)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.filterwarnings("default:only the last")
 def test_several_parts_give_every_combination_and_a_repeated_option_adds_to_them():
     one_run = "sweep -q --policy helpers:Restless --rho 0.01 --horizon 200 --seeds 4"
@@ -108,6 +109,7 @@ def test_environments_from_files_are_labelled_by_their_files():
     ]
 
 
+@pytest.mark.end_to_end
 def test_trace_draws_the_librarys_runs(monkeypatch):
     figures, save = [], Figure.savefig
     monkeypatch.setattr(Figure, "savefig", lambda *x, **y: (figures.append(x[0]), save(*x, **y)))

@@ -23,6 +23,7 @@ def simulate(policy, env=ENV):
     return jaxrot.simulate(KEY, policy, env, 200)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "name",
     [*policy_names("ucb_tp"), *(pytest.param(n, marks=pytest.mark.slow) for n in ENVIRONMENTS)],
@@ -77,6 +78,7 @@ class BadNoise(jaxrot.noise.Noise):
         return jnp.log(normal)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("play", "policy", "env", "method", "note"),
     [
@@ -89,17 +91,8 @@ class BadNoise(jaxrot.noise.Noise):
         ),
         (simulate, BornBad(), ENV, "init", "run of born_bad"),
         (simulate, Stay(), Env(0.01, rotting=BadRotting()), "share", "step 151"),
-        pytest.param(
-            simulate,
-            Stay(),
-            Env(0.01, BadMemory()),
-            "step",
-            "step 151",
-            marks=pytest.mark.end_to_end,
-        ),
-        pytest.param(
-            simulate, Stay(), Env(0.01, BadMemory(-1)), "init", "stay", marks=pytest.mark.end_to_end
-        ),
+        (simulate, Stay(), Env(0.01, BadMemory()), "step", "step 151"),
+        (simulate, Stay(), Env(0.01, BadMemory(-1)), "init", "stay"),
         *(
             pytest.param(sweep, Stay(), *case, marks=pytest.mark.slow)
             for case in [
@@ -119,6 +112,7 @@ def test_a_nan_is_caught_at_the_line_that_makes_it(play, policy, env, method, no
     assert (last.name, "jnp.log" in last.line) == (method, True)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(("policy", "slot"), [(Stay(fill=0), 0), (Stay(slot=1), 1)])
 def test_an_empty_slot_is_caught_too(policy, slot):
     message = f"step 1 pulls slot {slot}, which is empty"
@@ -126,6 +120,7 @@ def test_an_empty_slot_is_caught_too(policy, slot):
         sweep(policy)
 
 
+@pytest.mark.end_to_end
 def test_a_nan_is_caught_under_vmap():
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
         jax.vmap(lambda key: jaxrot.simulate(key, BornBad(), ENV, 9))(jax.random.split(KEY))
@@ -144,6 +139,7 @@ def disable_jit(request):
     return until_the_test_ends
 
 
+@pytest.mark.end_to_end
 def test_without_jit_a_policy_sees_values_in_the_callers_thread(disable_jit):
     class Chatty(Stay):
         def update(self, state, t, action, reward):
@@ -158,6 +154,7 @@ def test_without_jit_a_policy_sees_values_in_the_callers_thread(disable_jit):
     np.testing.assert_allclose(found.runs["regret"], right.runs["regret"], rtol=1e-6)
 
 
+@pytest.mark.end_to_end
 def test_without_jit_a_nan_that_is_not_kept_is_caught_too():
     class Swallowing(jaxrot.UCBTP):
         def select(self, state, t):
@@ -174,6 +171,7 @@ def test_without_jit_a_nan_that_is_not_kept_is_caught_too():
 
 
 @pytest.mark.parametrize("name", policy_names("ucb_tp"))
+@pytest.mark.end_to_end
 def test_eager_runs_are_saved_and_extended(name, tmp_path):
     with jax.disable_jit(), jax.debug_nans(True):
         sweep(POLICIES[name], horizon=10, out=tmp_path)
@@ -195,6 +193,7 @@ class Splits(jaxrot.Policy):
         return key, jax.random.bernoulli(for_coin)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("policy", [jaxrot.AlwaysFresh(), Splits()], ids=lambda x: x.name)
 def test_the_check_for_reused_keys_lets_one_key_start_many_runs(policy):
     def paired(key):

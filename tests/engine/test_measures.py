@@ -47,14 +47,15 @@ def fields_by_trace(policy):
     }
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("form", "policy"),
     [
         ("", jaxrot.UCBTP(confidence=1)),
         ("", Hopping()),
         ("accelerator", Hopping()),
-        pytest.param("accelerator", jaxrot.UCBTP(confidence=1), marks=LONGER),
-        pytest.param("accelerator", Hopping(count=300), marks=LONGER),  # in a packed table
+        ("accelerator", jaxrot.UCBTP(confidence=1)),
+        ("accelerator", Hopping(count=300)),  # in a packed table
     ],
 )
 def test_each_field_is_as_in_the_trace_at_every_step(form, policy, monkeypatch):
@@ -137,6 +138,7 @@ def test_it_has_derivatives_under_jit():
     assert jax.jit(jax.jacfwd(paid))(0.01) == -45
 
 
+@pytest.mark.end_to_end
 def test_only_an_edit_is_compiled_again(compilations):
     def total():
         measures = {"late": lambda step: step.t > late}
@@ -152,6 +154,7 @@ def test_only_an_edit_is_compiled_again(compilations):
     assert total() == (4, 4)
 
 
+@pytest.mark.end_to_end
 def test_with_jit_disabled_a_sweep_is_the_same():
     options = {"rho": 0.125, "horizon": 5, "seeds": 1, "measures": MEASURES}
     with jax.disable_jit():
@@ -195,6 +198,7 @@ def test_numpys_random_numbers_are_refused(call):
         CALLS[call]({"mine": lambda step: np.random.default_rng().random()})
 
 
+@pytest.mark.end_to_end
 def test_a_nan_is_named():
     measures = {"fine": lambda step: step.t, "root": lambda step: jnp.sqrt(5.0 - step.t)}
     with pytest.warns(UserWarning, match=r"'root' .*finite.*'stay'"):

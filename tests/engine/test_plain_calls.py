@@ -28,6 +28,7 @@ def plain_calls(monkeypatch):
     return horizons
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("play", [jaxrot.simulate, jaxrot.trace])
 def test_it_gives_what_a_call_under_jit_gives(play, plain_calls, compilations):
     under_jit = jax.jit(lambda key: play(key, Restless(), ENV, HORIZON))(KEY)

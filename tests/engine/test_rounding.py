@@ -61,9 +61,8 @@ def assert_same_bits(first, second):
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
-@pytest.mark.parametrize(
-    "env", [Env(), ELSEWHERE, pytest.param(ADAPTIVE, marks=pytest.mark.end_to_end)]
-)
+@pytest.mark.end_to_end
+@pytest.mark.parametrize("env", [Env(), ELSEWHERE, ADAPTIVE])
 def test_every_reward(env):
     key = jax.random.fold_in(jax.random.key(0), 0)
     padded = -(-HORIZON // loops.CHUNK) * loops.CHUNK

@@ -14,6 +14,7 @@ KEY = jax.random.key(3)
 
 
 @pytest.mark.parametrize("rotting", [jaxrot.rotting.Constant(), jaxrot.rotting.Plateau(0)])
+@pytest.mark.end_to_end
 def test_float32_keeps_tiny_rotting_over_a_long_run(rotting):
     horizon, rho = 5 * 10**7, 1e-9
     results = jaxrot.sweep(
@@ -34,6 +35,7 @@ def test_trace_is_the_same_run_and_legacy_keys_work():
     assert run.arms_drawn == steps.arm.max() + 1
 
 
+@pytest.mark.end_to_end
 def test_one_key_is_one_bandit():
     fresh = trace(KEY, jaxrot.AlwaysFresh(), Env(), 300)
     other = trace(KEY, jaxrot.SSUCB(), Env(0.1), 201)
@@ -89,6 +91,7 @@ def test_a_misspelt_form_is_refused(monkeypatch):
         simulate(KEY, Stay(), Env(), 5)
 
 
+@pytest.mark.end_to_end
 def test_an_overridden_update_is_called_and_does_the_rare_updates():
     class Scaled(jaxrot.UCBTASW):
         gain: float = 1.0
@@ -108,6 +111,7 @@ def working_bytes(policy, horizon):
     return run.lower(KEY, policy, Env(0.1)).compile().memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(("name", "per_arm"), [("ucb_tp", 0), ("aucb_tp", 0), ("ssucb", 100)])
 def test_memory_does_not_grow_with_the_horizon(name, per_arm):
     assert working_bytes(POLICIES[name], 2e9) < 10_000 + per_arm * math.sqrt(2e9)

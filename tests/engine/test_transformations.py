@@ -80,6 +80,7 @@ def test_everything_traces_under_strict_promotion(name, x64, strict):
 
 
 @pytest.mark.parametrize("name", policy_names("ucb_tp"))
+@pytest.mark.end_to_end
 def test_strict_promotion_changes_no_number(name):
     sweep = functools.partial(jaxrot.sweep, POLICIES[name], rho=0.01, horizon=500, seeds=2)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -97,6 +98,7 @@ def test_strict_promotion_reaches_a_sweeps_policy(strict):
         jaxrot.sweep(Mixing(), rho=0, horizon=1)
 
 
+@pytest.mark.end_to_end
 def test_forward_mode_and_trace_give_the_slope_and_grad_is_an_error():
     def regret(rho):
         return jaxrot.simulate(KEY, Stay(), Env(rho), 100).regret
@@ -111,6 +113,7 @@ def test_forward_mode_and_trace_give_the_slope_and_grad_is_an_error():
             reverse(0.01)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "name", [*policy_names("optimal_stopping"), pytest.param("index", marks=pytest.mark.slow)]
 )

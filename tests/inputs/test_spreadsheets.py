@@ -289,6 +289,7 @@ def test_faults_get_one_line(content, column, message, read):
         read(content, column)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("name", ["huge.csv", "huge.csv.gz", "huge.xlsx"])
 def test_the_limit_is_of_the_unpacked_size(name, tmp_path):
     path, megabyte = tmp_path / name, bytes(10**6)

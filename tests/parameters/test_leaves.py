@@ -65,6 +65,7 @@ def test_values_that_fit_are_kept():
         assert jaxrot.simulate(KEY, Restless(sys.maxsize), jaxrot.Env(), 9).arms_drawn == 1
 
 
+@pytest.mark.end_to_end
 def test_bfloat16_is_numeric(tmp_path):
     class Halves(Holder):
         def select(self, state, t):
@@ -109,6 +110,7 @@ def test_equinox_networks_are_parameters_with_labels_of_their_own(tmp_path):
         jaxrot.sweep({label: policies[1]}, rho=0.01, horizon=50, seeds=1, out=tmp_path)
 
 
+@pytest.mark.end_to_end
 def test_a_network_in_a_part_may_be_made_after_its_parameters():
     class Learned(jaxrot.reservoirs.Reservoir):
         def __post_init__(self):

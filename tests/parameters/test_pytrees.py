@@ -15,6 +15,7 @@ import jaxrot
 KEY, ENV = jax.random.key(0), jaxrot.Env(0.01)
 
 
+@pytest.mark.end_to_end
 def test_a_subclass_sets_a_default_without_an_annotation():
     class Narrow(jaxrot.UCBTP):
         confidence = 2
@@ -91,6 +92,7 @@ class Derived(jaxrot.AlwaysFresh):
         return state
 
 
+@pytest.mark.end_to_end
 def test_attributes_from_post_init_are_kept():
     policy = pickle.loads(pickle.dumps(Derived(rate=0.05)))
     jaxrot.testing.check_policy(policy)

@@ -163,6 +163,7 @@ def test_computer_modern_does_not_draw_an_underscore_as_a_dot():
     assert [x.get_fontname() for x in ax.get_legend().get_texts()] == ["cmr10", "STIXGeneral"]
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "settings",
     [COMPUTER_MODERN, pytest.param({"text.usetex": True}, marks=[needs_latex, pytest.mark.slow])],

@@ -58,6 +58,7 @@ def test_on_one_axes_the_names_tell_environments_apart(results):
     assert texts(ax.get_legend()) == [f"tuned, {label}" for label in ENVS]
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("kind", ["time", "spread"])
 def test_nothing_overlaps_or_is_cut_off(kind):
     long = {f"{'a rather long name, ' * 3}{k}": Env() for k in range(4)}

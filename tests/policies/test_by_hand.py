@@ -43,6 +43,7 @@ def test_other_policies_go_on_past_the_horizon(name):
     assert policy.select(state, 102).fresh
 
 
+@pytest.mark.end_to_end
 def test_with_jit_disabled_a_run_still_fills_its_last_chunk():
     class Logged(jaxrot.UCBTASW):
         def update(self, state, t, action, reward):
@@ -59,6 +60,7 @@ class Spoilt(jaxrot.noise.Noise):
         return jnp.where(uniform < 0.01, self.value * jnp.inf, mean)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("value", [0.0, 1.0])
 def test_one_such_reward_in_a_run_makes_its_regret_nan(value):
     env = Env(0.01, noise=Spoilt(value))

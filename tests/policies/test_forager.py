@@ -27,6 +27,7 @@ class Scaled(jaxrot.reservoirs.Reservoir):
         return self.unit
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("case", [(0.1, "uniform", 1e-3), (3, "uniform", 1e-3)])
 def test_it_is_near_the_rate_where_marginal_value_is_not(case):
     (ratio,), (margin,) = over_the_rate(jaxrot.Forager(), NEAR[case])
@@ -55,6 +56,7 @@ def test_no_unit_is_built_in(noise):
     assert in_units(2**-20) == usual  # where no rounding differs
 
 
+@pytest.mark.end_to_end
 def test_fast_rotting_costs_it_little_more_than_always_taking_a_fresh_arm():
     assert sweep(jaxrot.Forager(), Env(0.5), horizon=SHORT).summary()["mean"][0] < 0.7 * SHORT
 

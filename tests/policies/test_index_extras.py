@@ -129,6 +129,7 @@ def test_the_manuals_examples_are_short(name):
     assert len(example(name).splitlines()) <= 15
 
 
+@pytest.mark.end_to_end
 def test_the_numbers_differ_between_steps_arms_and_seeds():
     seen = []
 

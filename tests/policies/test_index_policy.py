@@ -32,6 +32,7 @@ def form(request):
         request.getfixturevalue("accelerator_form")
 
 
+@pytest.mark.end_to_end
 def test_ssucb_written_as_an_index_picks_its_arms(form):
     with jax.enable_x64(True):
         for seed, rho in enumerate([0, 1e-4, 0.003, 0.06]):
@@ -43,6 +44,7 @@ def test_ssucb_written_as_an_index_picks_its_arms(form):
             assert len(set(ours[-1000:].tolist())) > 20
 
 
+@pytest.mark.end_to_end
 def test_ties_go_to_the_lowest_slot_as_in_ss_greedy():
     env = jaxrot.Env(0.002, noise=jaxrot.noise.Bernoulli())
     results = jaxrot.sweep([Greedy(), jaxrot.SSGreedy()], env=env, horizon=3001, seeds=4)
@@ -92,6 +94,7 @@ def test_counts_and_sums_stay_right_in_float32():
     assert (state.n[0], state.total.value[0]) == (many + 8, many + 4)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(("arms", "horizon", "drawn"), [(None, 1, 1), (1e3, 9, 9)])
 def test_the_smallest_samples(arms, horizon, drawn):
     run = jaxrot.simulate(KEY, UCB(arms=arms), ENV, horizon)
@@ -99,6 +102,7 @@ def test_the_smallest_samples(arms, horizon, drawn):
     assert 0 < run.regret < horizon
 
 
+@pytest.mark.end_to_end
 def test_a_nan_index_spoils_the_run():
     with pytest.warns(UserWarning, match=r"NaN for policy 'spoilt.*', horizon 70"):
         results = jaxrot.sweep(Spoilt(arms=9), rho=0.01, horizon=[69, 70], seeds=1)
@@ -107,6 +111,7 @@ def test_a_nan_index_spoils_the_run():
     assert np.flatnonzero(np.isnan(steps.mean)).tolist() == list(range(69, 200))  # a NaN was paid
 
 
+@pytest.mark.end_to_end
 def test_a_nan_index_is_explained():
     with pytest.raises(PolicyError, match=r"index .*NaN.*step 70"):
         check_policy(Spoilt())
@@ -116,6 +121,7 @@ def test_a_nan_index_is_explained():
     assert "index" in [frame.name for frame in traceback.extract_tb(caught.tb)]
 
 
+@pytest.mark.end_to_end
 def test_the_contract_and_its_errors():
     check_policy(UCB(), horizon=200)
     assert (UCB(3).confidence, UCB(3).arms) == (3, None)

@@ -89,6 +89,7 @@ def fresh_by_the_formula(rewards, threshold, width):
     return fresh
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("earlier", [0, -2e9])
 def test_ucbt_asw_has_exact_windows_whatever_the_arms_have_earned(earlier):
     """An arm that is far above the threshold collapses, and then others rot at many speeds."""

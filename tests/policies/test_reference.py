@@ -79,6 +79,7 @@ def test_every_policy(name):
     assert len(bandit.means) > 40
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("cls", "parameters"),
     [
@@ -112,6 +113,7 @@ def test_views_before_the_first_step():
     np.testing.assert_array_equal(ssucb, [[0] * 10, [np.nan] * 10])
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("cls", [jaxrot.SSUCB, jaxrot.SSGreedy])
 def test_subsamples_of_many_rows_with_ties(cls):
     compare(cls, {"arms": 203}, 3001, 0.002, **BERNOULLI)
@@ -152,6 +154,7 @@ def test_forager_for_clicks():
         compare(jaxrot.Forager, vars(jaxrot.Forager.for_clicks()), 2311, rho, seed, **BERNOULLI)
 
 
+@pytest.mark.end_to_end
 def test_optimal_stopping_under_bernoulli_rewards():
     means = [0.002, 0.02, 0.05, 0.3]
     parts = BERNOULLI["parts"] | {"reservoir": reservoirs.Empirical(means)}
@@ -164,12 +167,14 @@ def test_optimal_stopping_under_bernoulli_rewards():
     assert min(fast.paid_means) == 0
 
 
+@pytest.mark.end_to_end
 def test_cbt_holds_good_arms_under_bernoulli_rewards():
     for seed, beta in enumerate([0.5, 1, 2]):
         bandit = compare(jaxrot.CBT, {"beta": beta}, 2311, 1e-5, seed, **BERNOULLI)
         assert max(bandit.counts.values()) > 100
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "cls",
     [
@@ -184,10 +189,12 @@ def test_the_shortest_horizons(cls):
 
 @pytest.mark.usefixtures("accelerator_form")
 class TestTheAcceleratorForm:
+    @pytest.mark.end_to_end
     @pytest.mark.parametrize("name", policy_names("aucbt_asw", "ssucb", "marginal_value"))
     def test_every_policy(self, name):
         test_every_policy(name)
 
+    @pytest.mark.end_to_end
     @pytest.mark.parametrize(
         ("cls", "small"),
         [pytest.param(jaxrot.Blackbox, 0.008, marks=pytest.mark.slow), (jaxrot.Elimination, 0.05)],
@@ -208,6 +215,7 @@ class TestTheAcceleratorForm:
     def test_optimal_stopping_under_bernoulli_rewards(self):
         test_optimal_stopping_under_bernoulli_rewards()
 
+    @pytest.mark.end_to_end
     def test_ties(self):
         test_subsamples_of_many_rows_with_ties(jaxrot.SSGreedy)
 
@@ -215,6 +223,7 @@ class TestTheAcceleratorForm:
     def test_long_windows(self):
         test_window_history_wraps_around()
 
+    @pytest.mark.end_to_end
     @pytest.mark.parametrize(
         ("cls", "parameters"),
         [
@@ -236,6 +245,7 @@ class TestTheAcceleratorForm:
         assert run.arms_drawn == len(bandit.means)
 
 
+@pytest.mark.end_to_end
 def test_window_history_wraps_around():
     for seed in range(3):
         bandit = compare(jaxrot.UCBTASW, {"delta": 0.45}, 4001, 2e-4, seed)
@@ -272,6 +282,7 @@ PARAMETERS = {
 }
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "cls",
     [pytest.param(c, marks=[] if c is jaxrot.UCBTP else pytest.mark.slow) for c in PARAMETERS],
@@ -327,6 +338,7 @@ def test_losses_are_from_the_best_mean(cls):
     assert len(compare(cls, parameters, 1013, 0.003, parts=parts, model=model).means) > 20
 
 
+@pytest.mark.end_to_end
 def test_parts_combine_and_regret_is_against_the_best_mean():
     chosen = [PARTS[0], PARTS[6], PARTS[9]]
     parts, model = ({k: v for pair in chosen for k, v in pair[i].items()} for i in (0, 1))

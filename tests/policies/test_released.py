@@ -36,6 +36,7 @@ def replay(name, steps, watch=lambda state: None):
     return watched
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("name", ["ucb_tp", "ssucb"])
 def test_trace(name):
     replay(name, rows(DATA / f"released-trace-{name}.csv"))
@@ -57,6 +58,7 @@ def assert_agree(results, table):
         assert abs(mean - float(row["mean"])) < 4 * combined, row
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "name", ["ucb_tp", "aucb_tp", pytest.param("ssucb", marks=pytest.mark.slow)]
 )
@@ -112,6 +114,7 @@ def test_mean_regret_2025(row):
     assert_agree(jaxrot.sweep(policy, env=env, horizon=int(row["horizon"]), seeds=192), [row])
 
 
+@pytest.mark.end_to_end
 def test_cbt_agrees_with_an_independent_loop():
     figures = [(14.60, 8.55), (51.31, 30.9), (163.4, 100)]
     env = jaxrot.Env(0, noise=jaxrot.noise.Bernoulli())

@@ -13,6 +13,7 @@ def overriding(cls, slots):
     return type("Own", (cls,), {"slots": slots})()
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "cls", [jaxrot.SSGreedy, pytest.param(jaxrot.SSUCB, marks=pytest.mark.slow)]
 )

@@ -71,6 +71,7 @@ def test_a_function_parameter_and_a_part_inside_another_are_followed():
     assert arms(policy) == 3
 
 
+@pytest.mark.end_to_end
 def test_an_environment_part_is_followed():
     class Level(jaxrot.reservoirs.Reservoir):
         def quantile(self, u):
@@ -153,6 +154,7 @@ def test_a_patch_that_looks_like_the_built_in_method_is_followed(monkeypatch):
     assert not has_user_code(jaxrot.AlwaysFresh())
 
 
+@pytest.mark.end_to_end
 def test_a_patched_constant_of_a_built_in_part_is_followed(monkeypatch):
     def last_mean():
         return jaxrot.trace(KEY, Stay(), jaxrot.Env(1.0), 9).mean[2]

@@ -69,6 +69,7 @@ def test_a_part_is_named(parts, call):
         call(jaxrot.AlwaysFresh(), jaxrot.Env(0.1, **parts))
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("pause", [0, 0.001, 0.02])
 def test_the_draws_of_another_thread_are_not_blamed_and_hide_none_of_numpys(pause):
     def draw_for_ever():
@@ -88,6 +89,7 @@ def test_the_draws_of_another_thread_are_not_blamed_and_hide_none_of_numpys(paus
         thread.join()
 
 
+@pytest.mark.end_to_end
 def test_seeded_constants_and_runs_without_jit_pass():
     seeded = policy_that_calls(lambda: np.random.default_rng(1).random())
     assert jaxrot.simulate(KEY, seeded, jaxrot.Env(), 9).arms_drawn == 1

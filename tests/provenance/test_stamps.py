@@ -177,6 +177,7 @@ def test_a_long_loop_in_init_is_not_unrolled():
     assert len(turns) < 10
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("cls", [type(CONTESTANTS["cusum"]), type("Mine", (jaxrot.UCBTP,), {})])
 def test_a_tuning_loop_keeps_no_program(cls):
     def programs_after_a_loop():
@@ -188,6 +189,7 @@ def test_a_tuning_loop_keeps_no_program(cls):
     assert programs_after_a_loop() >= programs_after_a_loop()
 
 
+@pytest.mark.end_to_end
 def test_a_change_of_slots_alone_is_followed():
     class Second(jaxrot.AlwaysFresh):
         def slots(self, horizon):

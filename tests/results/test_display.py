@@ -42,6 +42,7 @@ def test_32_lines_leave_room_and_can_be_told_apart(what, given):
     assert len({(line.get_color(), line.get_marker()) for line in ax.lines}) == 32
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("given", [False, True])
 def test_32_boxes_with_long_labels_leave_room(given):
     figure = Figure(layout="constrained")

@@ -194,6 +194,7 @@ def test_bad_arguments(whole):
 RANGES = st.builds(lambda first, count: range(first, first + count), *[st.integers(1, 12)] * 2)
 
 
+@pytest.mark.end_to_end
 @settings(max_examples=30)
 @given(st.lists(RANGES, min_size=1, max_size=4))
 def test_any_ranges_of_seeds_are_each_run_once(ranges):

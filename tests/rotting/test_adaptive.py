@@ -38,6 +38,7 @@ def means_of(rule, rho=0.25, initial=0.5, **parts):
     return jaxrot.trace(KEY, Stay(), Env(rho, rule, Only(), **parts), 9).mean
 
 
+@pytest.mark.end_to_end
 def test_a_mean_keeps_to_its_range_and_is_owed_nothing():
     rule = Scripted(np.array([-7, -0.5, -1, -1, 1, 7, 1, 1, 0]))
     right = [0.5, 0.75, 0.875, 1, 1, 0.75, 0.5, 0.25, 0]

@@ -98,6 +98,7 @@ def changes_of_arms(env, period=10):
     return means, np.count_nonzero(np.diff(means), axis=1)
 
 
+@pytest.mark.end_to_end
 @settings(max_examples=30)
 @given(level=st.floats(-0.5, 0.8), rho=st.floats(0.2, 1))
 def test_a_ceiling_spends_no_change_on_a_last_bit(level, rho):

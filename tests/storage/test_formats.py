@@ -8,7 +8,7 @@ import shutil
 import numpy as np
 import pytest
 import saved_sweep
-from helpers import DATA, Recording, assert_same_runs, contents, pretend, rows
+from helpers import DATA, Recording, assert_same_runs, contents, pretend, quick_for, rows
 from matplotlib.figure import Figure
 from saved_sweep import OPTIONS, POLICIES, WIDER_OPTIONS, WIDER_POLICIES, Squared, Timetable
 
@@ -47,7 +47,7 @@ def loaded_whole(out, runs):
     return loaded
 
 
-@pytest.mark.parametrize("name", SWEEPS)
+@pytest.mark.parametrize("name", quick_for("format-1", among=SWEEPS))
 def test_it_loads_whole_and_extends(name, tmp_path, replayed):
     out, (policies, options) = shutil.copytree(DATA / name, tmp_path / name), SWEEPS[name]
     loaded, tiles = loaded_whole(out, runs=8 * len(policies)), contents(out / "tiles")
@@ -69,11 +69,9 @@ def test_it_loads_whole_and_extends(name, tmp_path, replayed):
     assert len(replayed) == (0 if name == "format-1" else 8 * len(policies))  # and only once
 
 
-@pytest.mark.parametrize(
-    ("name", "measures"),
-    [("format-3", {}), *((f"format-{n}", saved_sweep.MEASURES) for n in (4, 5))],
-)
-def test_several_environments_load_whole_extend_and_join(name, measures, tmp_path):
+@pytest.mark.parametrize("number", quick_for(4, among=[3, 4, 5]))
+def test_several_environments_load_whole_extend_and_join(number, tmp_path):
+    name, measures = f"format-{number}", saved_sweep.MEASURES if number > 3 else {}
     out = shutil.copytree(DATA / name, tmp_path / "out")
     loaded = loaded_whole(out, runs=32)
     assert loaded.select("tuned").summary(parameters=True)["periods"].tolist() == [100, 300] * 2
@@ -116,6 +114,7 @@ def test_an_earlier_format_takes_more_environments_and_a_function(name, tmp_path
     assert kept["regret"].tolist() == jaxrot.load(DATA / name).runs["regret"].tolist()
 
 
+@pytest.mark.end_to_end
 def test_all_formats_join():
     today = jaxrot.sweep(BUILT_IN, seeds=range(4, 5), **SWEEPS["format-1"][1])
     built_in = jaxrot.join([jaxrot.load(DATA / "format-1"), today])
@@ -144,6 +143,7 @@ def test_format_1_has_a_long_label_and_one_with_an_address():
     assert sum(" at 0x" in label for label in labels) == 2
 
 
+@pytest.mark.end_to_end
 def test_a_policy_edited_since_format_1_is_refused(own, monkeypatch):
     def late(self, state, t):
         return jaxrot.Action(fresh=((t - 1) % self.periods == 0).any() | (t == 290))

@@ -16,7 +16,7 @@ import chex
 import jax
 import numpy as np
 import pytest
-from helpers import DATA, assert_same_runs
+from helpers import DATA, assert_same_runs, quick_for
 from matplotlib.figure import Figure
 
 import jaxrot
@@ -29,7 +29,7 @@ def unpickled(name):
         return jaxrot.unpickle(file) | {"format": name}
 
 
-@pytest.fixture(scope="module", params=STATES)
+@pytest.fixture(scope="module", params=quick_for("format-4", among=STATES))
 def pickled(request):
     return unpickled(request.param)
 

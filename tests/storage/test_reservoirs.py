@@ -33,6 +33,7 @@ def baselines(results):
     return [line.get_ydata()[-1] for line in ax.lines[-2:]]
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("reservoir", "mean_gap"),
     [(BetaRegular(2), 2 / 3), (Squares(), 2 / 3), (Empirical(MEANS), MEANS.max() - MEANS.mean())],

@@ -87,6 +87,7 @@ def test_other_measures_are_refused_by_name(measures, message, others, tmp_path)
         jaxrot.join([first, pretend(**{"policies": Restless()} | OPTIONS | options)])
 
 
+@pytest.mark.end_to_end
 def test_an_edit_that_changes_no_sum_resumes_and_then_joins():
     sweep(jaxrot.AlwaysFresh(), out="out")
     later = sweep(out="out", measures=REWORDED)  # the built-in policy is played again unasked

@@ -70,6 +70,7 @@ def test_an_edit_is_refused_with_the_way_on(kind, tmp_path):
     assert arms({"anew": edited}, tmp_path) == 10
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("rule", [RULES["global"], "jitted(t)", RULES["callback"]])
 def test_a_changed_global_gives_the_new_numbers(rule):
     scope = typed_in(rule)
@@ -89,6 +90,7 @@ def test_a_built_in_policy_that_is_patched_gives_the_new_numbers(monkeypatch):
     assert arms(jaxrot.AlwaysFresh()) == 10
 
 
+@pytest.mark.end_to_end
 def test_an_edit_that_shows_in_one_run_that_is_not_asked_for_is_refused(tmp_path):
     class Lucky(Stay):
         def init(self, key, problem):
@@ -103,6 +105,7 @@ def test_an_edit_that_shows_in_one_run_that_is_not_asked_for_is_refused(tmp_path
     refused(tmp_path, "at horizon 200, rho 0.01, seed 177", Lucky(), horizon=100)
 
 
+@pytest.mark.end_to_end
 def test_comments_and_names_need_no_check_and_a_print_does(tmp_path, replayed):
     first = sweep(typed_in(RULES["helper"])["Mine"](), tmp_path)
     assert_same_runs(sweep(typed_in("(t - 1) % PERIOD == 0  # why\n")["Mine"](), tmp_path), first)
@@ -122,6 +125,7 @@ def test_a_print_that_is_added_prints(capsys):
     assert "step" in capsys.readouterr().out
 
 
+@pytest.mark.end_to_end
 def test_a_rewrite_that_gives_the_same_runs_resumes_until_it_does_not(tmp_path):
     original, same_so_far = (typed_in(r)["Mine"]() for r in ("t == 1", "(t == 1) | (t == 250)"))
     sweep(original, tmp_path)
@@ -163,6 +167,7 @@ def test_true_is_not_one_and_the_directory_stays_whole(tmp_path):
     assert_same_runs(jaxrot.load(tmp_path), first)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "part", ["rotting", *(pytest.param(x, marks=pytest.mark.slow) for x in ("reservoir", "noise"))]
 )
@@ -221,6 +226,7 @@ def test_cells_that_the_sweep_has_no_part_in_are_left_alone(tmp_path, replayed):
     assert not replayed
 
 
+@pytest.mark.end_to_end
 def test_a_built_in_policys_own_callback_is_no_edit(tmp_path, replayed):
     class Pool(jaxrot.reservoirs.Reservoir):
         def quantile(self, u):
@@ -345,6 +351,7 @@ class Elsewhere(ThreadPoolExecutor):
         return future
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("difference", "message"),
     [
@@ -384,6 +391,7 @@ class Coin(jaxrot.Policy):
         return state
 
 
+@pytest.mark.end_to_end
 def test_a_setting_reaches_the_threads_the_cache_and_the_directory(tmp_path):
     key, found = jax.random.fold_in(jax.random.key(0), 0), []
     for partitionable in True, False:
@@ -394,6 +402,7 @@ def test_a_setting_reaches_the_threads_the_cache_and_the_directory(tmp_path):
     refused(tmp_path / "False", "stamp of policy coin", Coin())
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("setting", "value"), [("default_matmul_precision", "highest"), ("default_prng_impl", "rbg")]
 )

@@ -46,6 +46,7 @@ def test_numbers_do_not_depend_on_the_batching(name, monkeypatch):
     )
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("name", policy_names("ucb_tp", "ssucb.released"))
 def test_numbers_do_not_depend_on_tiles_workers_order_or_segments(name, monkeypatch):
     usual = sweep(POLICIES[name])
@@ -72,6 +73,7 @@ def test_the_numbers_are_the_released_ones(name):
         assert runs[column].tolist() == expected, f"{name}'s numbers have moved: {if_meant}"
 
 
+@pytest.mark.end_to_end
 def test_one_run_with_constants_is_the_sweeps_in_any_environment():
     env = Env(
         0.01,
@@ -85,6 +87,7 @@ def test_one_run_with_constants_is_the_sweeps_in_any_environment():
     np.testing.assert_array_equal(sweep(jaxrot.UCBTP(), env=env).curves()[1][6], run.curve)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("name", policy_names("ucb_tp", "aucb_tp", "ssucb"))
 def test_the_shortest_horizons_and_no_rotting(name):
     rho = [1e-2 if name == "optimal_stopping" else 0, 1]
@@ -102,6 +105,7 @@ def test_x64_reaches_the_worker_threads():
     np.testing.assert_allclose(wide.runs["regret"], sweep(Stay()).runs["regret"], rtol=1e-6)
 
 
+@pytest.mark.end_to_end
 def test_parameters_and_horizons_share_one_compilation(compilations):
     class Mine(jaxrot.UCBTP):
         pass
@@ -123,6 +127,7 @@ def test_the_papers_horizons_have_states_of_one_shape(name):
     assert all(shapes(horizon) == shapes(1) for horizon in range(10**5, 10**6 + 1, 10**5))
 
 
+@pytest.mark.end_to_end
 def test_a_policy_that_cannot_be_one_kernel_still_runs():
     class Sorting(Stay):
         def init(self, key, problem):
@@ -222,6 +227,7 @@ def test_the_papers_experiment_has_one_shape_for_each_policy(seeds, planned, tmp
     assert len({(tile.cells[0].policy, tile.shape) for tile in tiles}) == 3
 
 
+@pytest.mark.end_to_end
 def test_a_further_horizon_compiles_only_its_start(compilations):
     policies = [jaxrot.AUCBTASW(), jaxrot.SSUCB()]
     sweep(policies, horizon=1100)
@@ -230,6 +236,7 @@ def test_a_further_horizon_compiles_only_its_start(compilations):
     assert compilations == ["jit(start_batch)"] * 4
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("name", policy_names("ucb_tp", "aucbt_asw", "ssucb", "optimal_stopping"))
 def test_export_for_gpu_and_tpu(name):
     def export(function, *args, **static):

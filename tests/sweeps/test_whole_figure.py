@@ -35,11 +35,12 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("horizons", "seeds"),
     [
         ([100, 300], 2),
-        pytest.param([1e4, 1e5, 1e6], 50, marks=[pytest.mark.end_to_end, UNLESS_SLOW]),
+        pytest.param([1e4, 1e5, 1e6], 50, marks=UNLESS_SLOW),
     ],
     ids=["small", "as in a paper"],
 )
