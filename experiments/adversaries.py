@@ -10,7 +10,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from leaderboard import HORIZON, SEEDS, per_pull, row, sweep, with_margins
+from harness.tables import HORIZON, SEEDS, header, per_pull, row, sweep, with_margins
 from matplotlib.figure import Figure
 
 import jaxrot
@@ -120,8 +120,8 @@ def draw(by_total, by_phases, path):
     rates = TOTALS / HORIZON
     left.plot(rates, rates**EXPONENT_IN_V, "k:", label="the theorems' orders")
     right.plot(PHASES, gap_of(PHASES), "k:")
-    by_total.plot(left, log=True, per_pull=True)
-    by_phases.plot(right, x="rotting.phases", log=True, per_pull=True)
+    by_total.plot(left, log=True, per_pull=True, legend=False)
+    by_phases.plot(right, x="rotting.phases", log=True, per_pull=True, legend=False)
     left.set_xticks(rates, [f"{total:,}" for total in TOTALS])
     left.set(title="Even rotting", xlabel="V, the total rotting")
     right.set_xticks(PHASES, [f"{phases:,}" for phases in PHASES])
@@ -129,11 +129,8 @@ def draw(by_total, by_phases, path):
     ticks = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1]
     left.set_yticks(ticks, map(str, ticks))
     left.set_ylim(ticks[0], ticks[-1])
-    legend = left.get_legend()
-    labels = [text.get_text() for text in legend.get_texts()]
-    figure.legend(legend.legend_handles, labels, loc="outside right center", frameon=False)
+    figure.legend(*left.get_legend_handles_labels(), loc="outside right center", frameon=False)
     for ax in left, right:
-        ax.get_legend().remove()
         ax.minorticks_off()
     figure.suptitle(f"T = {HORIZON:,}, {SEEDS} seeds, 95% intervals")
     figure.savefig(path, dpi=110)
@@ -144,8 +141,9 @@ def main(out="results/adversaries"):
     draw(by_total, by_phases, f"{out}/adversaries.png")
     ambushes = worst_ambushes(out)
 
-    row("Policy", "Slope in V", "Slope in S", "Even rotting", "Worst ambush", "Its ϱ", "Its wait")
-    row(*["---"] * 7)
+    header(
+        "Policy", "Slope in V", "Slope in S", "Even rotting", "Worst ambush", "Its ϱ", "Its wait"
+    )
     row("The theorems", f"{EXPONENT_IN_V:.3f}", f"{EXPONENT_IN_S:.3f}", "", "", "", "")
     for name, (worst, strike, wait) in ambushes.items():
         in_total = slope(by_total.select(name), "rho")

@@ -8,7 +8,7 @@ The table is measured on the leaderboard's key. Forager's fit saw neither it nor
 import time
 
 import numpy as np
-from leaderboard import over_the_rate, row, with_margins
+from harness.tables import header, over_the_rate, row, with_margins
 from scipy.special import ndtri
 
 import jaxrot
@@ -60,8 +60,7 @@ def print_row(name, rho):
 
 
 if __name__ == "__main__":
-    row("Means", "ϱ", "λ*", "Solved in", "OptimalStopping", "Forager()", "Forager.for_clicks()")
-    row(*["---"] * 7)
+    header("Means", "ϱ", "λ*", "Solved in", "OptimalStopping", "Forager()", "Forager.for_clicks()")
     all_ratios = [print_row(name, rho) for name, rho in CASES]
     for title, summary in ("mean", np.mean), ("worst", np.max):
         row("", "", "", title, *(f"{x:.3f}" for x in summary(all_ratios, axis=0)))

@@ -10,9 +10,9 @@ import dataclasses
 
 import captions
 import jax.numpy as jnp
-import leaderboard
 import numpy as np
-from leaderboard import HORIZON, OTHERS, SEEDS, over_the_rate, per_pull, row, with_margins
+from harness.tables import HORIZON, SEEDS, header, over_the_rate, per_pull, row, sweep, with_margins
+from leaderboard import OTHERS
 
 import jaxrot
 from jaxrot import Env, rotting
@@ -53,10 +53,6 @@ LIMITS = {
 }
 
 
-def sweep(policies, env, **options):
-    return leaderboard.sweep(policies, env=env, progress=False, **options)
-
-
 def with_captions(path):
     """The cases of `NEAR`, and three more if there is a file of captions."""
     if path is None:
@@ -68,8 +64,7 @@ def with_captions(path):
 
 
 def near(cases):
-    row("Noise scale", "Reservoir", "ϱ", "MarginalValue", "Forager()", "Forager.for_clicks()")
-    row(*["---"] * 6)
+    header("Noise scale", "Reservoir", "ϱ", "MarginalValue", "Forager()", "Forager.for_clicks()")
     policies = [jaxrot.MarginalValue(), jaxrot.Forager(), jaxrot.Forager.for_clicks()]
     all_ratios = []
     for (scale, reservoir, rho), env in cases.items():
@@ -84,13 +79,12 @@ def near(cases):
 def elsewhere():
     """The best other policy is picked on a few seeds, as some are slow. It then plays them all."""
     others = {policy.name: policy for policy in OTHERS if policy.name != "forager"}
-    row("Setting", "Forager", "The best other policy", "Its regret", "Forager's, less that")
-    row(*["---"] * 5)
+    header("Setting", "Forager", "The best other policy", "Its regret", "Forager's, less that")
     for title, (env, horizon) in ELSEWHERE.items():
         trial_seeds = 2 if horizon == HORIZON else SEEDS
-        trial = sweep(others, env, horizon=horizon, seeds=trial_seeds).summary()
+        trial = sweep(others, env=env, horizon=horizon, seeds=trial_seeds).summary()
         rivals = [others[name] for name in trial["policy"][np.argsort(trial["mean"])[:3]]]
-        results = sweep([jaxrot.Forager(), *rivals], env, horizon=horizon)
+        results = sweep([jaxrot.Forager(), *rivals], env=env, horizon=horizon)
         ours, *theirs = results.summary()["mean"] / horizon
         best = rivals[np.argmin(theirs)].name
         lead = results.compare("forager", best)
@@ -102,10 +96,9 @@ def limits():
     """Where both sets of weights do badly. Runs vary widely there, so it takes more seeds."""
     foragers = jaxrot.Forager(), jaxrot.Forager.for_clicks()
     policies = [*foragers, jaxrot.MarginalValue(), jaxrot.AlwaysFresh()]
-    row("Setting", "Forager()", "Forager.for_clicks()", "MarginalValue", "AlwaysFresh")
-    row(*["---"] * 5)
+    header("Setting", "Forager()", "Forager.for_clicks()", "MarginalValue", "AlwaysFresh")
     for title, (env, horizon) in LIMITS.items():
-        found = sweep(policies, env, horizon=horizon, seeds=4 * SEEDS).summary()
+        found = sweep(policies, env=env, horizon=horizon, seeds=4 * SEEDS).summary()
         row(title, *per_pull(found))
 
 

@@ -5,13 +5,12 @@ python experiments/leaderboard.py [DIR]
 
 import sys
 
-import jax
+from harness.tables import HORIZON, SEEDS, header, per_pull, row, sweep
 from matplotlib.figure import Figure
 
 import jaxrot
 from jaxrot import rotting, theory
 
-HORIZON, SEEDS = 10**6, 32
 RHO = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1]
 OTHERS = [
     jaxrot.MarginalValue(),
@@ -36,59 +35,27 @@ DUELS = {
 }
 
 
-def sweep(policies, horizon=HORIZON, seeds=SEEDS, **options):
-    return jaxrot.sweep(policies, horizon=horizon, seeds=seeds, key=jax.random.key(6), **options)
-
-
-def with_margins(means, margins, places):
-    """Write each mean as a cell of a table, such as `1.004 ± 0.018`."""
-    pairs = zip(means, margins, strict=True)
-    return [f"{mean:.{places}f} ± {margin:.{places}f}" for mean, margin in pairs]
-
-
-def per_pull(table):
-    """Each mean, with the half-width of its 95% interval."""
-    means, horizons = table["mean"], table["horizon"]
-    return with_margins(means / horizons, (table["high"] - means) / horizons, places=4)
-
-
-def over_the_rate(policies, env, seeds=SEEDS):
-    """Each policy's regret per pull over λ*, and the half-width of its 95% interval."""
-    rate = theory.optimal_rate(env.rho, reservoir=env.reservoir, noise=env.noise)
-    found = sweep(policies, env=env, seeds=seeds, progress=False).summary()
-    least = rate * found["horizon"]
-    return found["mean"] / least, (found["high"] - found["mean"]) / least
-
-
-def row(*cells):
-    print("|", " | ".join(cells), "|")
-
-
 def leaderboard(out, env, rho, ticks, limits, title):
     parts = {"reservoir": env.reservoir, "noise": env.noise}
     policies = [jaxrot.OptimalStopping(**parts), *OTHERS]
     results = sweep(policies, env=env, rho=rho, out=f"{out}/all")
-    row("ϱ", *(f"{value:g}" for value in rho))
-    row(*["---"] * (1 + len(rho)))
+    header("ϱ", *(f"{value:g}" for value in rho))
     row("λ*", *(f"{theory.optimal_rate(value, **parts):.4f}" for value in rho))
     for policy in policies:
         row(policy.name, *per_pull(results.select(policy.name).summary()))
 
     figure = Figure(figsize=(9, 4.8), layout="constrained")
-    ax = results.plot(figure.subplots(), log=True, per_pull=True, baselines=True)
+    ax = results.plot(figure.subplots(), log=True, per_pull=True, baselines=True, legend=False)
     ax.set(ylim=limits, title=f"{title}\nT = {HORIZON:,}, {SEEDS} seeds, 95% intervals")
     ax.set_yticks(ticks, map(str, ticks))
     ax.set_yticks([], minor=True)
-    legend = ax.get_legend()
-    entries = legend.legend_handles, [text.get_text() for text in legend.get_texts()]
-    ax.legend(*entries, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     figure.savefig(f"{out}/leaderboard.png", dpi=130)
 
 
 def duels(out):
     """The two policies that are not told rho, under each kind of rotting."""
-    row("rotting", "ϱ", "marginal_value", "aucb_tp", "paired difference")
-    row(*["---"] * 5)
+    header("rotting", "ϱ", "marginal_value", "aucb_tp", "paired difference")
     for name, (part, rho) in DUELS.items():
         policies = [jaxrot.MarginalValue(), jaxrot.AUCBTP()]
         results = sweep(policies, rho=rho, env=jaxrot.Env(rotting=part), out=f"{out}/{name}")

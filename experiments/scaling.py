@@ -6,6 +6,7 @@ python experiments/scaling.py [DIR]
 import sys
 
 import numpy as np
+from harness.tables import header, row
 from matplotlib.figure import Figure
 
 import jaxrot
@@ -29,8 +30,7 @@ def main(out="results/scaling"):
     figure.suptitle(
         "Dotted: orders of growth, moved to meet each last point. Only their slopes count."
     )
-    print("| exponent in | where |", " | ".join(policy.name for policy in POLICIES), "|")
-    print("|---" * (2 + len(POLICIES)) + "|")
+    header("exponent in", "where", *(policy.name for policy in POLICIES))
     for ax, (against, title, horizon, rho) in zip(figure.subplots(2, 3).flat, CASES, strict=True):
         results = jaxrot.sweep(POLICIES, rho=rho, horizon=horizon, seeds=64, out=out)
         results.plot(ax, kind=against, log=True).set_title(title)
@@ -43,7 +43,7 @@ def main(out="results/scaling"):
             exponent = abs(np.polyfit(np.log(points[against]), np.log(growth), 1)[0])
             slope, low, high = (fit[name][0] for name in ("slope", "low", "high"))
             cells.append(f"{slope:.3f} ({low:.3f} to {high:.3f}) [{exponent:.2f}]")
-        print(f"| {'ϱ' if against == 'rho' else 'T'} | {title} |", " | ".join(cells), "|")
+        row("ϱ" if against == "rho" else "T", title, *cells)
     figure.savefig(f"{out}/scaling.png", dpi=110)
 
 

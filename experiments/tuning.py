@@ -6,12 +6,13 @@ The constants are tuned on one key, and the table is measured on the leaderboard
 """
 
 import argparse
+import dataclasses
 import itertools
 
 import captions
 import jax
 import numpy as np
-from leaderboard import HORIZON, row, sweep, with_margins
+from harness.tables import HORIZON, header, over_the_rate, row, with_margins
 
 import jaxrot
 from jaxrot import Env, theory
@@ -48,15 +49,13 @@ if __name__ == "__main__":
     parser.add_argument("--captions", metavar="FILE", help=f"add a row from {captions.FILE_HELP}")
     if path := parser.parse_args().captions:
         ENVIRONMENTS["0.55 | the captions"] = captions.environment(path)
-    row("Noise scale", "Reservoir", "λ*", "OptimalStopping", "MarginalValue", "Tuned", "Constants")
-    row(*["---"] * 7)
+    header(
+        "Noise scale", "Reservoir", "λ*", "OptimalStopping", "MarginalValue", "Tuned", "Constants"
+    )
     for name, env in ENVIRONMENTS.items():
         parts = {"reservoir": env.reservoir, "noise": env.noise}
         rate, best = theory.optimal_rate(RHO, **parts), tuned(env)
         policies = [jaxrot.OptimalStopping(**parts), jaxrot.MarginalValue(), best]
-        found = sweep(dict(zip("abc", policies, strict=True)), env=env, rho=RHO).summary()
-        means, margins = (
-            x / HORIZON / rate for x in (found["mean"], found["high"] - found["mean"])
-        )
-        ratios = with_margins(means, margins, places=3)
+        labelled = dict(zip(["optimal", "default", "tuned"], policies, strict=True))
+        ratios = with_margins(*over_the_rate(labelled, dataclasses.replace(env, rho=RHO)), places=3)
         row(name, f"{rate:.4f}", *ratios, f"{best.allowance:g}, {best.patience:g}, {best.memory:g}")

@@ -6,7 +6,7 @@ import clicks
 import jax
 import numpy as np
 import pytest
-from leaderboard import over_the_rate
+from harness.tables import over_the_rate
 from scipy.optimize import brentq
 
 import jaxrot

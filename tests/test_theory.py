@@ -80,9 +80,7 @@ def rate_and_regret(rho, reservoir, scale):
         pytest.param(3, Uniform(), 0.3683, marks=pytest.mark.slow),
         (1, BetaRegular(2), 0.4102),
         pytest.param(1, BetaRegular(0.5), 0.1500, marks=pytest.mark.slow),
-        pytest.param(
-            0.3, Empirical(np.linspace(0, 1, 10**4)), 0.1635, marks=pytest.mark.end_to_end
-        ),
+        (0.3, Empirical(np.linspace(0, 1, 10**4)), 0.1635),
     ],
 )
 def test_other_environments_match_an_independent_solver(scale, reservoir, expected):

@@ -55,9 +55,12 @@ def _run(experiment: Experiment, options: Namespace, **more: Any) -> Results:
     modules += [specs.module_of(x) for x in getattr(options, "measure", None) or [] if ":" in x]
     address = options.scheduler
     with cluster.connect(address, modules) if address else contextlib.nullcontext() as executor:
-        shows_progress = not options.quiet
         workers = Workers(
-            executor, options.device, options.tile_size, shows_progress, options.trust
+            executor=executor,
+            device=options.device,
+            tile_size=options.tile_size,
+            progress=not options.quiet,
+            trust=options.trust,
         )
         return runner.run(experiment, workers, options.out, **more)
 

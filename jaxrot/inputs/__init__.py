@@ -1,1 +1,1 @@
-"""What users type or save: checks of arguments, numbers as text, and spreadsheets."""
+"""What users type or save: checks of arguments, numbers as text, and tables in files."""

@@ -128,9 +128,8 @@ def _for_each_setting(points: pd.DataFrame, parameter: Parameter) -> pd.DataFram
     )
     alike = [other_label, "horizon", "rounded_rho", "settings", "level_cell"]
     # A static parameter is part of a stamp. Only where those agree is another stamp other code.
-    points["code"] = points["stamp"].where(
-        points.groupby(alike).statics.transform("nunique") == 1, ""
-    )
+    statics_agree = points.groupby(alike)["statics"].transform("nunique") == 1
+    points["code"] = points["stamp"].where(statics_agree, "")
     at_one_x = points.groupby([*alike, "code", "x"], dropna=False)
     if len(rivals := points[at_one_x["stamp"].transform("nunique") > 1]):
         raise ValueError(

@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 import jaxrot
@@ -78,6 +79,14 @@ def test_a_function_of_the_users():
     assert choices.policy("jaxrot:UCBTP") == jaxrot.UCBTP()
     assert choices.policy("jaxrot:UCBTP.released") == jaxrot.UCBTP.released()
     assert choices.policy("jaxrot:Forager.for_clicks") == jaxrot.Forager.for_clicks()
+
+
+def test_means_from_a_sheet(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "arms.xlsx") as book:
+        for name, score in ("May", 0.5), ("June 2", 0.25):
+            pd.DataFrame({"score": [score]}).to_excel(book, sheet_name=name)
+    text = f"empirical(file={path}, column=score, sheet=June 2)"
+    assert specs.parse(text, jaxrot.reservoirs.Reservoir).means.tolist() == [0.25]
 
 
 def test_a_part_within_a_policy():

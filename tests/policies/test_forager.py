@@ -5,8 +5,8 @@ import jax
 import numpy as np
 import pytest
 from forager_trials import NEAR, sweep
+from harness.tables import over_the_rate
 from helpers import label
-from leaderboard import over_the_rate
 from scipy.optimize import brentq
 
 import jaxrot

@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import Stay
+from helpers import Stay, pretend
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -43,6 +43,12 @@ def test_one_seed_has_an_empty_interval_and_no_warning():
     assert np.isnan([one.summary()["low"], one.compare("stay", "stay")["high"]]).all()
     assert "nan" not in str(one)
     assert one.plot(Figure().subplots()).get_xlabel() == "step $t$"
+
+
+def test_policies_with_no_seed_in_common_are_not_compared():
+    parts = [pretend({str(k): Stay(k)}, rho=0, horizon=9, seeds=range(k, k + 1)) for k in (1, 2)]
+    with pytest.raises(ValueError, match="in common"):
+        jaxrot.join(parts).compare("1", "2")
 
 
 def test_parameters_that_vary_become_columns():
