@@ -16,6 +16,7 @@ from typing import Any
 MAX_BYTES = 250 * 10**6
 MAX_ROWS = 10**7
 DELIMITERS = "\t;|,"  # a comma comes last, as it may be a decimal one
+# What the libraries raise for a broken archive. The last two are for a workbook's XML and parts.
 DAMAGE = EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error, SyntaxError, KeyError
 
 Rows = Iterator[Sequence[str]]
@@ -36,7 +37,10 @@ def _unzipped(path: Path) -> Any:
         names = [x for x in archive.namelist() if not (x.endswith("/") or "__MACOSX" in x)]
         if len(names) != 1:
             raise ValueError(f"it holds {len(names)} files: unpack the one that has the arms")
-        return archive.open(names[0])
+        try:
+            return archive.open(names[0])
+        except RuntimeError as error:  # as for a password
+            raise ValueError(f"{error}: unpack it") from None
 
 
 def text_of(path: Path) -> str:

@@ -4,8 +4,8 @@ import forager_fit
 import jax
 import numpy as np
 import pytest
-from forager_trials import NEAR, sweep
-from harness.tables import over_the_rate
+from forager_trials import NEAR
+from harness.tables import over_the_rate, sweep
 from helpers import label
 from scipy.optimize import brentq
 
@@ -47,7 +47,7 @@ def test_all_the_cases_that_need_no_file():
 def test_no_unit_is_built_in(noise):
     def in_units(unit):
         env = Env(1e-3 * unit, reservoir=Scaled(unit), noise=Gaussian(noise * unit))
-        found = sweep(jaxrot.Forager(), env, horizon=10**5).summary()
+        found = sweep(jaxrot.Forager(), env=env, horizon=10**5).summary()
         return {column: found[column][0] / unit for column in ("low", "mean", "high")}
 
     usual = in_units(1)
@@ -58,7 +58,7 @@ def test_no_unit_is_built_in(noise):
 
 @pytest.mark.end_to_end
 def test_fast_rotting_costs_it_little_more_than_always_taking_a_fresh_arm():
-    assert sweep(jaxrot.Forager(), Env(0.5), horizon=SHORT).summary()["mean"][0] < 0.7 * SHORT
+    assert sweep(jaxrot.Forager(), env=Env(0.5), horizon=SHORT).summary()["mean"][0] < 0.7 * SHORT
 
 
 @pytest.mark.end_to_end
@@ -76,7 +76,7 @@ def test_without_noise_it_is_near_the_rate():
         """Its first pull shows its gap. It is then kept while it loses less than the rate."""
         return rate - 0.5 + np.sum(np.maximum(rate - n * rho, 0) ** 2) / 2
 
-    found = sweep(jaxrot.Forager(), Env(rho, noise=Gaussian(0)), horizon=SHORT).summary()
+    found = sweep(jaxrot.Forager(), env=Env(rho, noise=Gaussian(0)), horizon=SHORT).summary()
     assert 1 < found["mean"][0] / SHORT / brentq(worth_of_a_fresh_arm, 0, 0.5) < 1.12
 
 
