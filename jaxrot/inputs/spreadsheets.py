@@ -270,7 +270,8 @@ def _numbers(table: _Table, cells: Iterator[tuple[int, str]], empty: list[int]) 
     for mark, places in in_doubt.items():
         if shown == {mark} or (not shown and mark == "." and table.delimiter != ";"):
             continue
-        if marks or len(shown) != 1:
+        # Between commas, a cell such as "1,5" may be a list, so it is too little to go by.
+        if marks or len(shown) != 1 or shown == {table.delimiter}:
             raise ValueError(
                 f"{firsts[mark]}, with an ambiguous {'comma' if mark == ',' else 'point'}: write "
                 "thousands with no mark, and decimals with a point and not just three digits"

@@ -267,6 +267,7 @@ def archive(*names):
         ('name,score\na,0.5\nb,"1,234"\n', None, "row 3 has '1,234'.*ambiguous comma"),
         ("name\tscore\na\t1,234\nb\t987\n", None, "row 2 has '1,234'.*ambiguous comma"),
         ("name;score\na;0,5\nb;1.234\n", None, "row 3 has '1.234'.*ambiguous point"),
+        ('tags,score\n"1,5",1.285\n"2,7",2.125\n', "score", "row 2 has '1.285'.*ambiguous point"),
         ("name;score\na;34\nb;1.200\n", None, "row 3 has '1.200'.*ambiguous point"),
         ("name,score\na,0,5\nb,0,7\n", "score", "row 2 has 3 cells, and not 2.*ambiguous comma"),
         ("Score\n1,0.5\n2,0.7\n", "score", "row 2 has 2 cells, and not 1"),
