@@ -184,7 +184,7 @@ def _fit(x: Any, seeds: Any, totals: Any) -> tuple[float, float, int]:
     """
     all_seeds = np.unique(np.concatenate(list(seeds)))
     is_run = np.stack([np.isin(all_seeds, its_own) for its_own in seeds])  # [point, seed]
-    padded = np.zeros(is_run.shape)
+    padded: np.ndarray = np.zeros(is_run.shape)
     padded[is_run] = np.concatenate(list(totals))
     centred = np.log(list(x)) - np.log(list(x)).mean()
     weights = centred / np.sum(centred**2)
