@@ -63,7 +63,9 @@ def with_estimates(table: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
 
 def summary(cells: pd.DataFrame, level: float, parameters: bool) -> pd.DataFrame:
     """Work out `Results.summary`."""
-    quantiles = [np.quantile(x, list(QUANTILES.values())) for x in cells["totals"]]
+    quantiles = np.empty((len(cells), len(QUANTILES)))
+    for _, alike in cells["totals"].groupby(cells["totals"].map(len)):  # a call for each is slow
+        quantiles[alike.index] = np.quantile(list(alike), list(QUANTILES.values()), axis=1).T
     found = with_estimates(cells, level).join(pd.DataFrame(quantiles, columns=list(QUANTILES)))
     found = found[SUMMARY]
     for name, parameter in varying_parameters(cells).items() if parameters else ():
