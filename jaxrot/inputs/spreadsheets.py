@@ -287,7 +287,8 @@ def _means(table: _Table, path: Path) -> list[float]:
     values = _numbers(table, _cells(table, place, totals), empty)
     if not values:
         raise ValueError("its column has no numbers")
-    first = "" if table.header else table.top_of(place)[0]
+    top = table.top_of(place)
+    first = top[0] if top and not table.header else ""
     if first.isdecimal() and not all(map(float.is_integer, values)):
         raise ValueError(
             f'its first number, {first}, may be a header. If it is, pass column="{first}". If it '

@@ -140,6 +140,11 @@ def test_a_missing_value_is_an_empty_cell(form, first, marker, read):
         assert read(form.replace("?", marker)) == [0.5]
 
 
+def test_a_column_with_no_header_may_begin_with_many_missing_values(read):
+    with pytest.warns(UserWarning, match="600 empty cells, the first in row 1"):
+        assert read("NA\n" * 600 + "0.5\n0.25\n") == [0.25, 0.5]
+
+
 @pytest.mark.parametrize("column", [None, "0"])
 @pytest.mark.parametrize(
     "text", [",0\n0,5.0\n1,7.0\n", ",0\n0,5\n1,7\n", ",,0\na,x,5\na,y,7\n", ";0\n0;5,0\n1;7,0\n"]
