@@ -187,12 +187,13 @@ def with_baselines(points: pd.DataFrame, gaps: dict[str, Gaps], shows_env: bool)
         described = recipe.description("environment")
         parts = {name: rebuild(part) or part["name"] for name, part in described.items()}
         stopping.check_parts(needs, parts["rotting"], parts["noise"])
-        if not (is_rebuilt := not isinstance(parts["reservoir"], str)) and env not in gaps:
+        is_own = isinstance(parts["reservoir"], str)  # not built in, so only its name is known
+        if is_own and env not in gaps:
             raise ValueError(
                 f"{needs} the gaps of the reservoir {parts['reservoir']}, which a sweep records "
                 "as it ends if they are finite: run the same sweep again"
             )
-        problems[env] = Gaps.of(parts["reservoir"]) if is_rebuilt else gaps[env], parts["noise"]
+        problems[env] = gaps[env] if is_own else Gaps.of(parts["reservoir"]), parts["noise"]
     if points["rho"].min() < stopping.LEAST_RHO:
         warn(f"λ* is not drawn where rho is below {stopping.MIN_RHO:g}, the solver's limit")
 

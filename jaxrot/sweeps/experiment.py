@@ -65,10 +65,8 @@ def build(
 
     Each of `axes` has one or more horizons and one or more values of rho, and asks for all pairs.
     """
-    policies, labelled = (
-        arguments.labelled_policies(policies),
-        arguments.labelled_environments(envs),
-    )
+    policies = arguments.labelled_policies(policies)
+    labelled = arguments.labelled_environments(envs)
     shows_env = not isinstance(envs, Env)
     by_label, measures = arguments.without_rho(labelled), checked_measures(functions)
     seeds = parse_seeds(seeds, most=MAX_RUNS)

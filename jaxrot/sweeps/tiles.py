@@ -162,7 +162,8 @@ class _TileRunner:
 
     def __init__(self, tile: Tile, stamper: Stamper, device: Any) -> None:
         self.tile, self.device, self.measures = tile, device, stamper.stamped(tile.measures)
-        policy, self.env, self.horizon = (first := tile.setups[0]).policy, first.env, first.horizon
+        first = tile.setups[0]
+        policy, self.env, self.horizon = first.policy, first.env, first.horizon
         of_env, of_measures = stamper.environment(self.env), [x.stamp for x in self.measures]
         self.stamps_of_start = of_env, stamper.policy(policy, self.horizon), *of_measures
         self.stamps_of_loop = of_env, stamper.step(policy, self.horizon), *of_measures

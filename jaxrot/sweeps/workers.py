@@ -64,7 +64,8 @@ class Workers:
             self.hardware = devices.describe(choice)
         kind = self.hardware.platform.upper()
         may_clash = kind != "CPU" and cluster.would_share_a_device(executor)
-        if may_clash and not (self.ask(choice.backend_name) or "").startswith("cpu"):  # or a guess
+        # `kind` may be a guess, so a worker is asked what it really runs on.
+        if may_clash and not (self.ask(choice.backend_name) or "").startswith("cpu"):
             raise ValueError(
                 f"every worker of this pool would take the same {kind}, and most of its memory. "
                 f'Leave out executor, and the sweep uses every {kind} itself; or pass device="cpu"'
