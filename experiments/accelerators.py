@@ -34,6 +34,7 @@ from jaxrot.engine import compilation, loops
 from jaxrot.engine.batches import Batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.rare_updates import split_update
+from jaxrot.policies.contract.shared_start import prepare_horizon
 from jaxrot.provenance.recipes import Recipe
 from jaxrot.sweeps import devices, planning
 from jaxrot.sweeps.setups import CellSetup
@@ -121,7 +122,7 @@ def compile_sweep(policy, rho, keys, place):
     stops = loops.checkpoints(HORIZON).chunks
     segment = place(loops.Segment(horizon=np.int32(HORIZON), done=np.int32(0), stops=stops))
     with forms.using(True):
-        start = start_batch.trace(batch, HORIZON)
+        start = start_batch.trace(batch, prepare_horizon(policy, HORIZON))
         state = place(start.out_info)
         advance = compilation.compile_advance(batch, state, segment, serial=False, on_cpu=False)
         return start.lower().compile(), advance

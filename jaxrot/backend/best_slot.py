@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrot.backend import forms
 from jaxrot.backend.batching import refresh, varying_with
@@ -26,9 +27,9 @@ from jaxrot.backend.tournament import (
     KineticTournament,
     Line,
     Tournament,
-    capacity,
     first_maxima,
     rank,
+    unscored,
 )
 
 
@@ -39,9 +40,8 @@ class FullScan(NamedTuple):
     winner: Array
 
     @classmethod
-    def start(cls, entrants: int, rising: bool) -> Self:
-        scores = jnp.where(jnp.arange(capacity(entrants)) < entrants, jnp.inf, -jnp.inf)
-        scores = scores.astype(float)
+    def start(cls, entrants: ArrayLike, slots: int, rising: bool) -> Self:
+        scores = unscored(jnp.arange(slots), entrants)
         return cls(
             scores=Line(base=scores, slope=jnp.zeros_like(scores)) if rising else scores,
             winner=jnp.uint32(0),
@@ -53,11 +53,13 @@ class FullScan(NamedTuple):
         return type(self)(scores=scores, winner=lax.argmax(now, 0, jnp.uint32))
 
 
-def start(entrants: int, rising: bool) -> FullScan | Tournament | KineticTournament:
-    """The table that suits the form being traced."""
+def start(
+    entrants: ArrayLike, slots: int, rising: bool
+) -> FullScan | Tournament | KineticTournament:
+    """The table that suits the form being traced. `slots` is the `capacity` for the entrants."""
     if forms.for_accelerator():
-        return FullScan.start(entrants, rising)
-    return (KineticTournament if rising else Tournament).start(entrants)
+        return FullScan.start(entrants, slots, rising)
+    return (KineticTournament if rising else Tournament).start(entrants, slots)
 
 
 def first_largest(scores: Callable[[], Array], ready: Array, like: Array) -> Array:

@@ -1,5 +1,6 @@
 """A running sum that pays for Kahan's compensation only where it may have many terms."""
 
+import sys
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,6 +19,11 @@ def empty(most_terms: Any) -> Sum:
     """Make a sum of nothing. `most_terms` may be unknown: None, infinite or traced."""
     is_known = most_terms is not None and not is_traced(most_terms)
     return jnp.zeros(()) if is_known and most_terms <= _MOST_PLAIN_TERMS else KahanSum.zero()
+
+
+def room_for(most_terms: int) -> int:
+    """Round a number of terms up, as far as `empty` makes the same sum for it."""
+    return _MOST_PLAIN_TERMS if most_terms <= _MOST_PLAIN_TERMS else sys.maxsize
 
 
 def value(total: Sum) -> Array:

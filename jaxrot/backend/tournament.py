@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrot.backend.batching import refresh
 from jaxrot.backend.floats import unfused
@@ -91,15 +92,15 @@ def _row(values: Array, row: Array, width: int) -> Array:
     return lax.dynamic_slice_in_dim(values, row * width, width)
 
 
-def _initial_scores(entrants: int) -> tuple[Array, Array, Array]:
-    """Scores of +∞ for entrants and -∞ for padding, and each row's leading score and slot."""
-    slots = capacity(entrants)
-    infinity = jnp.full((), jnp.inf, float)
-    scores = jnp.where(jnp.arange(slots) < entrants, infinity, -infinity)
-    # Each horizon compiles this anew. Made by NumPy, the short arrays are constants, with no code.
-    firsts = np.arange(_width(slots), dtype=np.uint32) * _width(slots)
-    leading = np.where(firsts < entrants, np.inf, -np.inf)
-    return scores, jnp.asarray(leading, float), jnp.asarray(firsts)
+def unscored(slots: Array, entrants: ArrayLike) -> Array:
+    """Return the first scores of these slots: +∞ for entrants, and -∞ for padding."""
+    return jnp.where(slots < entrants, jnp.inf, -jnp.inf).astype(float)
+
+
+def _initial_scores(entrants: ArrayLike, slots: int) -> tuple[Array, Array, Array]:
+    """Return all the first scores, and each row's leading score and slot."""
+    firsts = jnp.arange(_width(slots)) * _width(slots)
+    return unscored(jnp.arange(slots), entrants), unscored(firsts, entrants), unsigned(firsts)
 
 
 class Tournament(NamedTuple):
@@ -116,8 +117,8 @@ class Tournament(NamedTuple):
     winner: Array
 
     @classmethod
-    def start(cls, entrants: int) -> "Tournament":
-        scores, leading, firsts = _initial_scores(entrants)
+    def start(cls, entrants: ArrayLike, slots: int) -> "Tournament":
+        scores, leading, firsts = _initial_scores(entrants, slots)
         first, second = (Contestant(rank=rank(scores[i]), slot=jnp.uint32(i)) for i in (0, 1))
         return cls(
             ranks=rank(scores),
@@ -198,8 +199,8 @@ class KineticTournament(NamedTuple):
     standings: Standings
 
     @classmethod
-    def start(cls, entrants: int) -> Self:
-        scores, leading, firsts = _initial_scores(entrants)
+    def start(cls, entrants: ArrayLike, slots: int) -> Self:
+        scores, leading, firsts = _initial_scores(entrants, slots)
         leaders = Line(base=leading, slope=jnp.zeros_like(leading))
         never = rank(jnp.full_like(leading, -jnp.inf))
         return cls(

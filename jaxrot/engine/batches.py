@@ -12,6 +12,7 @@ from jaxrot.env import Env
 from jaxrot.measures import Measures
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.policies.contract.base import Policy
+from jaxrot.policies.contract.shared_start import PreparedHorizon
 
 
 class PerRun(NamedTuple):
@@ -66,8 +67,8 @@ def _for_each_run(
     return _mapped(for_group, _Own(parameters=varied, rho=batch.rho, state=state), serial)
 
 
-@functools.partial(jax.jit, static_argnames="horizon")
-def start_batch(batch: Batch, horizon: int) -> loops.State:
+@jax.jit
+def start_batch(batch: Batch, horizon: PreparedHorizon) -> loops.State:
     """Each run's state before its first step."""
 
     def start(policy: Policy, env: Env, key: Array, no_state_yet: None) -> loops.State:

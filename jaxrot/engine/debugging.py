@@ -21,6 +21,7 @@ from jaxrot.engine import loops
 from jaxrot.env import Env
 from jaxrot.parameters.pytrees import is_built_in, with_array_leaves
 from jaxrot.policies.contract.base import Policy, Problem
+from jaxrot.policies.contract.shared_start import prepare_horizon
 from jaxrot.rotting.adaptive import first_memory
 from jaxrot.rules import pull
 
@@ -61,7 +62,8 @@ def raise_at_first_nan(key: Array, policy: Policy, env: Env, horizon: int, where
 
 
 def _search(key: Array, policy: Policy, env: Env, horizon: int) -> None:
-    state, words = loops.start(policy, env, key, horizon), draws.key_words(key)
+    state = loops.start(policy, env, key, prepare_horizon(policy, horizon))
+    words = draws.key_words(key)
     if has_nan(state.policy):
         best = jnp.asarray(env.reservoir.best(), float)
         with jax.debug_nans(True):

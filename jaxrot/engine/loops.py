@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -22,6 +22,11 @@ from jaxrot.measures import REGRET, Measures, Step
 from jaxrot.parameters.user_code import check_methods, has_user_code
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.contract.rare_updates import RareUpdate, do_if_due, split_update
+from jaxrot.policies.contract.shared_start import (
+    PolicyWithSharedStart,
+    PreparedHorizon,
+    SharedStart,
+)
 from jaxrot.rotting.adaptive import may_raise_a_mean
 from jaxrot.rules import Action, Outcome, checked_action, pull, reset, with_known_best
 
@@ -79,12 +84,17 @@ def checkpoints(horizon: int) -> Checkpoints:
     return Checkpoints(chunks=chunks.astype(np.int32), steps=steps.astype(np.int32))
 
 
+def _in_arrays(state: Any) -> Any:
+    """A Python scalar's dtype could drift."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
+
+
 def first_state(policy: Policy, key: Array, rho: Array, best: Array, horizon: int) -> Any:
-    """The policy's first state, in arrays. A Python scalar's dtype could drift."""
+    """The policy's first state, in arrays."""
     check_methods(policy)
     # The same key may start many runs, so a policy that uses it up gets a copy.
-    state = policy.init(jax.random.clone(key), Problem(horizon=horizon, rho=rho, best=best))
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
+    problem = Problem(horizon=horizon, rho=rho, best=best)
+    return _in_arrays(policy.init(jax.random.clone(key), problem))
 
 
 init = jax.jit(first_state, static_argnames="horizon")  # so that its callers share one tracing
@@ -95,11 +105,19 @@ def select(policy: Policy, state: Any, t: Array) -> Action:
     return checked_action(policy.select(state, t))
 
 
-@functools.partial(jax.jit, static_argnames="horizon")
-def start(policy: Policy, env: Env, key: Array, horizon: int, measures: Measures = ()) -> State:
+@jax.jit
+def start(
+    policy: Policy, env: Env, key: Array, horizon: PreparedHorizon, measures: Measures = ()
+) -> State:
     """The state before the first step."""
-    learner = init(policy, key, env.rho, jnp.asarray(env.reservoir.best(), float), horizon)
-    arms = reset(env, policy._padded_slots(horizon))
+    best = jnp.asarray(env.reservoir.best(), float)
+    if isinstance(horizon, SharedStart):
+        learner = cast(PolicyWithSharedStart, policy)._start(key, env.rho, best, horizon.terms)
+        learner, slots = _in_arrays(learner), int(horizon.slots)
+    else:
+        learner = init(policy, key, env.rho, best, int(horizon))
+        slots = policy._padded_slots(int(horizon))
+    arms = reset(env, slots)
     measured = {measure.name: KahanSum.zero() for measure in measures}
     # Under the user's `jit` or `vmap`, no check has seen the parameters.
     zero = jnp.zeros(())

@@ -22,6 +22,7 @@ from jaxrot.measures import REGRET, Functions, Measures, checked_measures
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.contract.own_loops import driven_by_the_engine
+from jaxrot.policies.contract.shared_start import prepare_horizon
 from jaxrot.rules import is_in_range, reset, with_known_best
 
 _MAX_KEPT_STEPS = 10**8
@@ -193,7 +194,7 @@ def _run(
     cpu = compilation.cpu_of_plain_call((key, policy, env)) if can_gain else None
     if cpu is None:
         return _run_under_jit(loop, key, policy, env, horizon, measures)
-    state = loops.start(policy, env, key, horizon, measures)
+    state = loops.start(policy, env, key, prepare_horizon(policy, horizon), measures)
     start = _Start(key=key, policy=policy, env=env, measures=measures, state=state)
     return compilation.call_on_cpu(loop, start, horizon, cpu)
 
@@ -207,8 +208,8 @@ def _run_under_jit(
     policy, env = lax.optimization_barrier((policy, env))
 
     def run() -> Any:
-        state = draws.barrier(loops.start(policy, env, key, horizon, measures))
-        state = varying_with(state, key, policy, env)
+        state = loops.start(policy, env, key, prepare_horizon(policy, horizon), measures)
+        state = varying_with(draws.barrier(state), key, policy, env)
         return loop(
             _Start(key=key, policy=policy, env=env, measures=measures, state=state), horizon
         )

@@ -7,10 +7,18 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrot.backend import sums
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import set_parameter, static
 from jaxrot.policies.contract.base import Problem
-from jaxrot.policies.shared.exp3 import Exp3Policy, MasterState, probabilities_of
+from jaxrot.policies.contract.shared_start import Size
+from jaxrot.policies.shared.exp3 import (
+    Candidates,
+    Exp3Policy,
+    MasterState,
+    padded,
+    probabilities_of,
+)
 from jaxrot.policies.shared.threshold import Rule
 from jaxrot.policies.ucb_tp import RottingTest
 
@@ -82,13 +90,20 @@ class AUCBTP(Exp3Policy):
         """As in the authors' script: a width of 8 log T, and the arm kept from block to block."""
         return cls(confidence=8.0, horizon_width=True, fresh_blocks=False)
 
-    def candidates(self, problem: Problem, length: int) -> tuple[Rule, RottingTest]:
-        last = max(3, math.ceil(1.5 * math.log2(length)))
-        default = [2.0**-j for j in range(3, last + 1)]
-        rates = jnp.asarray(default if self.rates is None else self.rates, float)
-        width = self.confidence * math.log(problem.horizon if self.horizon_width else length)
-        rules = Rule.of(problem.best - jnp.cbrt(rates), width, rates)
-        return rules, RottingTest.start(min(length, problem.horizon))
+    def _candidates(self, horizon: int, length: int) -> Candidates:
+        last = max(3, math.ceil(1.5 * math.log2(length)))  # of the default rates' exponents
+        return Candidates(
+            size=last - 2 if self.rates is None else len(self.rates),
+            logarithm=math.log(horizon if self.horizon_width else length),
+            most_pulls=Size(sums.room_for(min(length, horizon))),
+        )
+
+    def _rules(self, best: Any, width: Any, padded_size: int) -> Rule:
+        rates = padded(self.rates, default=[2.0 ** -(3 + j) for j in range(padded_size)])
+        return Rule.of(best - jnp.cbrt(rates), width, rates)
+
+    def _test(self, candidates: Candidates) -> RottingTest:
+        return RottingTest.start(candidates.most_pulls)
 
     def view(self, state: MasterState, problem: Problem) -> AUCBTPView:
         """A state in the paper's terms. `problem` is the one that `init` was given."""
@@ -96,8 +111,7 @@ class AUCBTP(Exp3Policy):
         checks.instance("problem", problem, Problem)
         setup, block = state.setup, state.block
         chex.assert_shape(block.choice, (), custom_message="state is a batch: use jax.vmap.")
-        rules, _ = self.candidates(problem, self._length(problem))
-        count = len(rules.rho)  # the state's arrays are padded
+        count = self._horizon_terms(problem.horizon).candidates.size  # the arrays are padded
         return AUCBTPView(
             beta=jnp.where(block.choice < 0, jnp.nan, block.rule.rho),
             rates=setup.rules.rho[:count],

@@ -3,14 +3,13 @@
 import math
 from typing import Any, cast
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import set_parameter
-from jaxrot.policies.contract.base import Problem
 from jaxrot.policies.contract.rare_updates import RareUpdate
-from jaxrot.policies.shared.exp3 import Exp3Policy, MasterState
+from jaxrot.policies.contract.shared_start import Size
+from jaxrot.policies.shared.exp3 import Candidates, Exp3Policy, MasterState, padded
 from jaxrot.policies.shared.threshold import Rule
 from jaxrot.policies.shared.windows import WindowTest, prepare_windows
 
@@ -59,12 +58,20 @@ class AUCBTASW(Exp3Policy):
         if self.deltas is not None:
             set_parameter(self, "deltas", checks.vector("deltas", self.deltas, 0))
 
-    def candidates(self, problem: Problem, length: int) -> tuple[Rule, WindowTest]:
-        default = [2.0**-j for j in range(max(1, math.ceil(math.log2(length))))]
-        deltas = jnp.asarray(default if self.deltas is None else self.deltas, float)
-        rules = Rule.of(problem.best - deltas, self.confidence * math.log(length))
-        last_step = problem.horizon if length > problem.horizon else None
-        return rules, WindowTest.start(min(length, problem.horizon), last_step)
+    def _candidates(self, horizon: int, length: int) -> Candidates:
+        return Candidates(
+            size=max(1, math.ceil(math.log2(length))) if self.deltas is None else len(self.deltas),
+            logarithm=math.log(length),
+            most_pulls=Size(WindowTest.room_for(min(length, horizon))),
+            last_step=horizon if length > horizon else None,
+        )
+
+    def _rules(self, best: Any, width: Any, padded_size: int) -> Rule:
+        deltas = padded(self.deltas, default=[2.0**-j for j in range(padded_size)])
+        return Rule.of(best - deltas, width)
+
+    def _test(self, candidates: Candidates) -> WindowTest:
+        return WindowTest.start(candidates.most_pulls, candidates.last_step)
 
     def rare_updates(self, state: MasterState) -> list[RareUpdate]:
         return [RareUpdate(prepare_windows), *super().rare_updates(state)]

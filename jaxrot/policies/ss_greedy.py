@@ -1,11 +1,11 @@
 """SS-Greedy (Bayati, Hamidi, Johari and Khosravi, NeurIPS 2020)."""
 
+from typing import Any
+
 from jax import Array
 
 from jaxrot.backend.indexing import unsigned
-from jaxrot.policies.contract.base import Problem
-from jaxrot.policies.contract.own_loops import as_in_the_engine
-from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
+from jaxrot.policies.shared.subsample import Sample, Subsampled, SubsampleState, count_reward
 from jaxrot.rules import Action
 
 
@@ -35,9 +35,8 @@ class SSGreedy(Subsampled):
 
     name = "ss_greedy"
 
-    @as_in_the_engine
-    def init(self, key: Array, problem: Problem) -> SubsampleState:
-        return self._start(problem.horizon)
+    def _start(self, key: Array, rho: Any, best: Any, terms: Sample) -> SubsampleState:
+        return SubsampleState.start(terms)
 
     def routine_update(
         self, state: SubsampleState, t: Array, action: Action, reward: Array

@@ -1,6 +1,6 @@
 """SSUCB (Bayati, Hamidi, Johari and Khosravi, NeurIPS 2020)."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,10 +11,8 @@ from jaxrot.backend.floats import log, unfused
 from jaxrot.backend.indexing import read_row, unsigned
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import static
-from jaxrot.policies.contract.base import Problem
-from jaxrot.policies.contract.own_loops import as_in_the_engine
 from jaxrot.policies.contract.rare_updates import RareUpdate
-from jaxrot.policies.shared.subsample import Subsampled, SubsampleState, count_reward
+from jaxrot.policies.shared.subsample import Sample, Subsampled, SubsampleState, count_reward
 from jaxrot.rules import Action
 
 
@@ -59,9 +57,8 @@ class SSUCB(Subsampled):
         """As in Kim, Vojnović and Yun's script: an arm's index changes only when it is pulled."""
         return cls(stale_index=True)
 
-    @as_in_the_engine
-    def init(self, key: Array, problem: Problem) -> SubsampleState:
-        state = self._start(problem.horizon, rising=not self.stale_index)
+    def _start(self, key: Array, rho: Any, best: Any, terms: Sample) -> SubsampleState:
+        state = SubsampleState.start(terms, rising=not self.stale_index)
         return state._replace(radii=jnp.zeros(CHUNK))
 
     def rare_updates(self, state: SubsampleState) -> list[RareUpdate]:

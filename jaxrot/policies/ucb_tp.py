@@ -1,7 +1,7 @@
 """UCB-TP: Algorithm 1 of Kim, Vojnović and Yun (ICML 2022)."""
 
 import math
-from typing import NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,7 @@ from jaxrot.backend.forms import cpu_barrier
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import static
 from jaxrot.policies.contract.base import Problem
-from jaxrot.policies.contract.own_loops import as_in_the_engine
+from jaxrot.policies.contract.shared_start import PolicyWithSharedStart, Size
 from jaxrot.policies.shared.threshold import Rule, ThresholdPolicy, ThresholdState
 
 
@@ -61,7 +61,13 @@ class UCBTPView(NamedTuple):
     threshold: Array
 
 
-class UCBTP(ThresholdPolicy):
+class _Terms(NamedTuple):
+    log_horizon: float
+    least_delta: float
+    most_pulls: Size
+
+
+class UCBTP(ThresholdPolicy, PolicyWithSharedStart):
     """UCB-TP: pull one arm until its upper confidence bound, less its rotting, is below 1 - δ.
 
     After n rewards with sum S, the arm is dropped for a fresh one if
@@ -108,14 +114,18 @@ class UCBTP(ThresholdPolicy):
         """As in the authors' script: a width of 8 log T, and δ = ϱ^⅓."""
         return cls(confidence=8.0, floor_delta=False)
 
-    @as_in_the_engine
-    def init(self, key: Array, problem: Problem) -> ThresholdState:
-        rho = problem.rho if self.rho is None else self.rho
-        floor = problem.horizon**-0.5 if self.floor_delta else 0.0
-        delta = jnp.maximum(jnp.cbrt(rho), floor) if self.delta is None else self.delta
-        width = self.confidence * math.log(problem.horizon)
-        rule = Rule.of(threshold=problem.best - delta, width=width, rho=rho)
-        return ThresholdState(rule=rule, test=RottingTest.start(problem.horizon))
+    def _horizon_terms(self, horizon: int) -> _Terms:
+        return _Terms(
+            log_horizon=math.log(horizon),
+            least_delta=horizon**-0.5 if self.floor_delta else 0.0,
+            most_pulls=Size(sums.room_for(horizon)),
+        )
+
+    def _start(self, key: Array, rho: Any, best: Any, terms: _Terms) -> ThresholdState:
+        rho = rho if self.rho is None else self.rho
+        delta = jnp.maximum(jnp.cbrt(rho), terms.least_delta) if self.delta is None else self.delta
+        rule = Rule.of(threshold=best - delta, width=self.confidence * terms.log_horizon, rho=rho)
+        return ThresholdState(rule=rule, test=RottingTest.start(terms.most_pulls))
 
     def view(self, state: ThresholdState, problem: Problem) -> UCBTPView:
         """A state in the paper's terms. `problem` is the one that `init` was given."""

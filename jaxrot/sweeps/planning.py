@@ -25,6 +25,7 @@ from jaxrot.engine.batches import Batch, advance_batch, start_batch
 from jaxrot.engine.compilation import NARROW_LANES
 from jaxrot.engine.loops import Segment
 from jaxrot.parameters.pytrees import with_array_leaves
+from jaxrot.policies.contract.shared_start import prepare_horizon
 from jaxrot.provenance.recipes import Recipe
 from jaxrot.results import spans
 from jaxrot.results.cells import Cell, grouped, run_count
@@ -87,7 +88,8 @@ def run_size(setup: CellSetup, recipe: Recipe, hardware: Hardware) -> RunSize:
     policy, env = with_array_leaves(setup.policy), with_array_leaves(setup.env)
     horizon, its_stamps = setup.horizon, recipe.stamps.values()
     with forms.using(forms.accelerated_on(hardware.platform)), stamps.running(*its_stamps):
-        state = loops.start.eval_shape(policy, env, draws.abstract_key(), horizon)
+        prepared = prepare_horizon(setup.policy, horizon)
+        state = loops.start.eval_shape(policy, env, draws.abstract_key(), prepared)
     state_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
     return RunSize(horizon, setup.policy._padded_slots(horizon), state_bytes)
 
@@ -246,7 +248,7 @@ def _can_vary(setup: CellSetup, recipe: Recipe, family: _Family) -> bool:
     segment = Segment(horizon=np.int32(horizon), done=np.int32(0), stops=np.zeros(1, np.int32))
     try:
         with stamps.running(*recipe.stamps.values()):
-            state = start_batch.eval_shape(batch, horizon)
+            state = start_batch.eval_shape(batch, prepare_horizon(policy, horizon))
             advance_batch.eval_shape(batch, state, segment, serial=False)
     except Exception:  # if the fault is not `vmap`'s, the run itself will show it
         return False

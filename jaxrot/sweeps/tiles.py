@@ -19,6 +19,7 @@ from jaxrot.engine.stamping import Stamper
 from jaxrot.measures import REGRET, Measures
 from jaxrot.parameters.pytrees import with_array_leaves
 from jaxrot.policies.contract.base import Policy
+from jaxrot.policies.contract.shared_start import prepare_horizon
 from jaxrot.provenance import recipes
 from jaxrot.provenance.recipes import Recipe
 from jaxrot.results.cells import Cell
@@ -167,6 +168,7 @@ class _TileRunner:
         of_env, of_measures = stamper.environment(self.env), [x.stamp for x in self.measures]
         self.stamps_of_start = of_env, stamper.policy(policy, self.horizon), *of_measures
         self.stamps_of_loop = of_env, stamper.step(policy, self.horizon), *of_measures
+        self.prepared_horizon = prepare_horizon(policy, self.horizon)
         self.layout = _BatchLayout(tile)
         self.advance: compilation.Advance | None = None
 
@@ -222,7 +224,7 @@ class _TileRunner:
         self.tile.report(0)
         cost = self.tile.cost * self.tile.shape.lanes / len(self.layout.seed)
         with stamps.running(*self.stamps_of_start):
-            state = start_batch(batch, self.horizon)
+            state = start_batch(batch, self.prepared_horizon)
         shape = *batch.rho.shape, len(self.stops)
         curves = {name: np.empty(shape, self.tile.recipe.dtype) for name in state.totals}
         done, total = 0, int(self.stops[-1])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxrot.backend import best_slot, forms
-from jaxrot.backend.tournament import Line, rank
+from jaxrot.backend.tournament import Line, capacity, rank
 
 STEPS = 1500
 
@@ -30,7 +30,7 @@ def test_the_winner_is_that_of_a_full_scan(entrants, kinetic, accelerator):
         return tournament.replace(slot, *entry), slot
 
     with forms.using(accelerator):
-        start = best_slot.start(entrants, rising=kinetic)
+        start = best_slot.start(entrants, capacity(entrants), rising=kinetic)
         winners = jax.lax.scan(step, start, tuple(map(np.float32, (bases, slopes, clocks))))[1]
     lines, expected = np.array([[np.inf, 0]] * entrants), [0]
     for base, slope, clock in zip(bases, slopes, clocks, strict=True):

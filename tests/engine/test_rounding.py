@@ -18,6 +18,7 @@ from jaxrot.backend import draws, floats
 from jaxrot.engine import compilation, loops
 from jaxrot.engine.batches import Batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
+from jaxrot.policies.contract.shared_start import prepare_horizon
 
 HORIZON = 4001
 ELSEWHERE = Env(
@@ -52,7 +53,7 @@ def final_state(policy, env, groups, lanes, serial):
     )
     stops = loops.checkpoints(HORIZON).chunks
     segment = loops.Segment(horizon=np.int32(HORIZON), done=np.int32(0), stops=stops)
-    args = batch, start_batch(batch, HORIZON), segment
+    args = batch, start_batch(batch, prepare_horizon(policy, HORIZON)), segment
     state, _ = compilation.compiled_advance(*args, serial=serial, device=jax.devices()[0])(*args)
     return jax.tree.map(lambda x: np.asarray(x)[0, 0], state)
 

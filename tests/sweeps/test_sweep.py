@@ -14,6 +14,7 @@ from jaxrot.backend.packed_table import PackedTable
 from jaxrot.engine import loops
 from jaxrot.engine.batches import Batch, advance_batch, start_batch
 from jaxrot.parameters.pytrees import with_array_leaves
+from jaxrot.policies.contract.shared_start import prepare_horizon
 from jaxrot.sweeps import tiles
 
 KEY = jax.random.key(11)
@@ -117,14 +118,10 @@ def test_parameters_and_horizons_share_one_compilation(compilations):
     assert len([name for name in compilations if "advance" in name]) == 1
 
 
-@pytest.mark.parametrize("name", ["aucb_tp", "ssucb"])
-def test_the_papers_horizons_have_states_of_one_shape(name):
-    def shapes(horizon):
-        return loops.start.eval_shape(
-            with_array_leaves(POLICIES[name]), with_array_leaves(Env()), KEY, horizon
-        )
-
-    assert all(shapes(horizon) == shapes(1) for horizon in range(10**5, 10**6 + 1, 10**5))
+@pytest.mark.parametrize("name", ["ucb_tp", "aucb_tp", "ssucb"])
+def test_the_papers_horizons_have_starts_of_one_shape(name):
+    horizons = [1, *range(10**5, 10**6 + 1, 10**5)]
+    assert len({jax.tree.structure(prepare_horizon(POLICIES[name], x)) for x in horizons}) == 1
 
 
 @pytest.mark.end_to_end
@@ -228,12 +225,23 @@ def test_the_papers_experiment_has_one_shape_for_each_policy(seeds, planned, tmp
 
 
 @pytest.mark.end_to_end
-def test_a_further_horizon_compiles_only_its_start(compilations):
-    policies = [jaxrot.AUCBTASW(), jaxrot.SSUCB()]
-    sweep(policies, horizon=1100)
+def test_a_further_horizon_compiles_at_most_its_start(compilations):
+    told = []
+
+    class Mine(jaxrot.UCBTP):
+        def init(self, key, problem):
+            told.append(problem.horizon)
+            return super().init(key, problem)
+
+    sharing = [POLICIES[x] for x in ("ucb_tp", "aucb_tp", "aucbt_asw", "ssucb", "ss_greedy")]
+    sweep([*sharing, Mine()], horizon=1100)
     compilations.clear()
-    sweep(policies, horizon=[1200, 1300])
-    assert compilations == ["jit(start_batch)"] * 4
+    shared = sweep(sharing, horizon=[1200, 1300])
+    assert compilations == []
+    own = sweep(Mine(), horizon=[1200, 1300])
+    assert compilations == ["jit(start_batch)"] * 2
+    assert {(type(x), x) for x in told} == {(int, 1100), (int, 1200), (int, 1300)}
+    np.testing.assert_array_equal(own.runs["regret"], shared.select("ucb_tp").runs["regret"])
 
 
 @pytest.mark.end_to_end
@@ -252,10 +260,11 @@ def test_export_for_gpu_and_tpu(name):
     stops = loops.checkpoints(10**4).chunks
     segment = loops.Segment(horizon=np.int32(10**4), done=np.int32(0), stops=stops)
     with forms.using(True):
-        state = start_batch.eval_shape(batch, horizon=10**4)
+        horizon = prepare_horizon(POLICIES[name], 10**4)
+        state = start_batch.eval_shape(batch, horizon)
         module = export(advance_batch, batch, state, segment, serial=False)
         if name != "optimal_stopping":  # its boundary is solved on the host, before the first step
-            module += export(start_batch, batch, horizon=10**4)
+            module += export(start_batch, batch, horizon)
     assert "stablehlo.while" in module
     assert not re.search(r"[x<]f64>|stablehlo\.(custom_call|send|recv|infeed|outfeed)", module)
     # Only EXP3 needs a branch. A packed table's is between the platforms, and compiles away.

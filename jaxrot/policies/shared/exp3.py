@@ -1,7 +1,7 @@
 """The EXP3 master of the adaptive policies: it picks a test's rule anew for each block of steps."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,32 @@ from jaxrot.backend.folds import fold_in_order
 from jaxrot.backend.indexing import divide_up, read_row
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import set_parameter, static
-from jaxrot.policies.contract.base import Problem, ceil_sqrt
-from jaxrot.policies.contract.own_loops import as_in_the_engine
+from jaxrot.policies.contract.base import ceil_sqrt
 from jaxrot.policies.contract.rare_updates import PolicyWithRareUpdates, RareUpdate
+from jaxrot.policies.contract.shared_start import PolicyWithSharedStart, Size
 from jaxrot.policies.shared.threshold import ArmTest, Rule
 from jaxrot.rules import Action
 
 _PADDING = 16  # candidates are padded to a multiple, so that horizons share a compilation
+
+
+class Candidates(NamedTuple):
+    """What the rules to choose among, and the test that follows them, need of T and H."""
+
+    size: int  # B
+    logarithm: float  # in the test's radius
+    most_pulls: Size  # of one arm
+    last_step: int | None = None  # if the test has no room for the steps after it
+
+
+class _Terms(NamedTuple):
+    candidates: Candidates
+    padded_size: Size
+    length: int  # H
+    most_rewards: Size  # in a block
+    exploration: float  # the default α
+    spread: float  # H log T
+    root_of_spread: float
 
 
 class Setup(NamedTuple):
@@ -98,11 +117,18 @@ def _start_block(state: MasterState, t: Array) -> MasterState:
     return state._replace(block=block)
 
 
+def padded(given: Any, default: list[float]) -> Array:
+    """Return the user's candidates, filled up to the length of the default ones. Or else those."""
+    if given is None:
+        return jnp.asarray(default, float)
+    return jnp.pad(jnp.asarray(given, float), (0, len(default) - len(given)))
+
+
 def _new_block(state: MasterState) -> RareUpdate:
     return RareUpdate(work=_start_block, period=state.setup.length)
 
 
-class Exp3Policy(PolicyWithRareUpdates):
+class Exp3Policy(PolicyWithRareUpdates, PolicyWithSharedStart):
     """Split the horizon into blocks of H steps, and let EXP3 choose among B rules for each.
 
     `AUCBTP` gives the formulas, and describes the parameters.
@@ -123,41 +149,52 @@ class Exp3Policy(PolicyWithRareUpdates):
             set_parameter(self, "block_length", checks.whole("block_length", self.block_length))
         checks.flag("fresh_blocks", self.fresh_blocks)
 
-    def candidates(self, problem: Problem, length: int) -> tuple[Rule, ArmTest]:
-        """The rules to choose among, stacked, and the test that follows them."""
+    def _candidates(self, horizon: int, length: int) -> Candidates:
         raise NotImplementedError
 
-    def _length(self, problem: Problem) -> int:
-        return self.block_length or ceil_sqrt(problem.horizon)
+    def _rules(self, best: Any, width: Any, padded_size: int) -> Rule:
+        """Stack the rules to choose among. Those past B are never chosen."""
+        raise NotImplementedError
 
-    @as_in_the_engine
-    def init(self, key: Array, problem: Problem) -> MasterState:
-        horizon, length = problem.horizon, self._length(problem)
-        rules, test = self.candidates(problem, length)
-        count, blocks = len(rules.threshold), divide_up(horizon, length)
-        default = min(1, math.sqrt(count * math.log(count) / ((math.e - 1) * blocks)))
+    def _test(self, candidates: Candidates) -> ArmTest:
+        """Return the test before the first step."""
+        raise NotImplementedError
+
+    def _horizon_terms(self, horizon: int) -> _Terms:
+        length = self.block_length or ceil_sqrt(horizon)
+        candidates, blocks = self._candidates(horizon, length), divide_up(horizon, length)
+        size = candidates.size
         spread = length * math.log(max(horizon, 2))  # at T = 1 no block follows, but 0/0 is NaN
-        rules = jax.tree.map(lambda x: jnp.pad(x, (0, -count % _PADDING)), rules)
+        return _Terms(
+            candidates=candidates,
+            padded_size=Size(divide_up(size, _PADDING) * _PADDING),
+            length=length,
+            most_rewards=Size(sums.room_for(min(length, horizon))),
+            exploration=min(1.0, math.sqrt(size * math.log(size) / ((math.e - 1) * blocks))),
+            spread=spread,
+            root_of_spread=math.sqrt(spread),
+        )
+
+    def _start(self, key: Array, rho: Any, best: Any, terms: _Terms) -> MasterState:
+        candidates = terms.candidates
+        exploration = terms.exploration if self.exploration is None else self.exploration
         setup = Setup(
             key=draws.key_words(checks.single_key(key)),
-            rules=rules,
-            size=jnp.int32(count),
-            length=jnp.int32(length),
-            exploration=jnp.asarray(
-                default if self.exploration is None else self.exploration, float
-            ),
-            reward_range=unfused(2 * spread * self.reward_bound) + 4 * math.sqrt(spread),
+            rules=self._rules(best, self.confidence * candidates.logarithm, terms.padded_size),
+            size=jnp.int32(candidates.size),
+            length=jnp.int32(terms.length),
+            exploration=jnp.asarray(exploration, float),
+            reward_range=unfused(2 * terms.spread * self.reward_bound) + 4 * terms.root_of_spread,
         )
+        is_candidate = jnp.arange(terms.padded_size, dtype=jnp.int32) < setup.size
         before_the_first = Block(
-            log_weights=jnp.where(
-                jnp.arange(len(rules.threshold)) < count, jnp.zeros(()), -jnp.inf
-            ),
+            log_weights=jnp.where(is_candidate, jnp.zeros(()), -jnp.inf),
             choice=jnp.int32(-1),
             probability=jnp.ones(()),
             rule=Rule.of(0.0, 0.0),
-            reward=sums.empty(min(length, horizon)),
+            reward=sums.empty(terms.most_rewards),
         )
-        return MasterState(setup=setup, block=before_the_first, test=test)
+        return MasterState(setup=setup, block=before_the_first, test=self._test(candidates))
 
     def rare_updates(self, state: MasterState) -> list[RareUpdate]:
         return [_new_block(state)]

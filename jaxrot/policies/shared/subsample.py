@@ -1,6 +1,6 @@
 """What SSUCB and SS-Greedy share: a fixed sample of arms, each with a tally and an index."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import chex
 import jax.numpy as jnp
@@ -9,10 +9,12 @@ from jax import Array
 from jaxrot.backend import best_slot
 from jaxrot.backend.floats import KahanSum
 from jaxrot.backend.slot_table import Table, full_table
+from jaxrot.backend.tournament import capacity
 from jaxrot.inputs import checks
 from jaxrot.parameters.pytrees import set_parameter, static
 from jaxrot.policies.contract.base import Policy, Problem, ceil_sqrt, whole_horizon
 from jaxrot.policies.contract.rare_updates import PolicyWithRareUpdates
+from jaxrot.policies.contract.shared_start import PolicyWithSharedStart, Size
 from jaxrot.rules import Action
 
 
@@ -31,11 +33,27 @@ class DrawsArms(Policy):
         return min(horizon, self.arms or ceil_sqrt(horizon))
 
 
+class Sample(NamedTuple):
+    """How many arms are drawn, and how many slots are kept for them."""
+
+    arms: int
+    slots: Size
+
+
 class SubsampleState(NamedTuple):
     arms: Array
     tallies: Table  # n and S for each arm
     indices: Any  # a `best_slot` table
     radii: Any = None  # SSUCB's, at n = 1, for each step of the chunk
+
+    @classmethod
+    def start(cls, sample: Sample, rising: bool = False) -> Self:
+        """No arm has been pulled. See `best_slot` for indices that are `rising`."""
+        return cls(
+            arms=jnp.int32(sample.arms),
+            tallies=full_table(int(sample.slots), (jnp.int32(0), KahanSum.zero())),
+            indices=best_slot.start(sample.arms, sample.slots, rising),
+        )
 
 
 class SubsampleView(NamedTuple):
@@ -50,7 +68,7 @@ class SubsampleView(NamedTuple):
     means: Array
 
 
-class Subsampled(DrawsArms, PolicyWithRareUpdates):
+class Subsampled(DrawsArms, PolicyWithRareUpdates, PolicyWithSharedStart):
     """Pull each of the arms once, and from then on the best index."""
 
     def _sample_size(self, horizon: int) -> int:
@@ -58,14 +76,10 @@ class Subsampled(DrawsArms, PolicyWithRareUpdates):
         return checks.whole(name, self.slots(horizon), high=checks.MAX_SLOTS)
 
     def _padded_slots(self, horizon: int) -> int:
-        return best_slot.capacity(self._sample_size(horizon))
+        return capacity(self._sample_size(horizon))
 
-    def _start(self, horizon: int, rising: bool = False) -> SubsampleState:
-        arms = self._sample_size(horizon)
-        tallies = full_table(self._padded_slots(horizon), (jnp.int32(0), KahanSum.zero()))
-        return SubsampleState(
-            arms=jnp.int32(arms), tallies=tallies, indices=best_slot.start(arms, rising)
-        )
+    def _horizon_terms(self, horizon: int) -> Sample:
+        return Sample(arms=self._sample_size(horizon), slots=Size(self._padded_slots(horizon)))
 
     def select(self, state: SubsampleState, t: Array) -> Action:
         return Action(slot=state.indices.winner, fresh=t <= state.arms)

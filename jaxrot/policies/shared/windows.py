@@ -44,6 +44,12 @@ class WindowTest(NamedTuple):
     origins: KahanSum | None = None  # one for each chunk of `history`
     last_step: Array | None = None  # if `history` is too short for the steps after it
 
+    @staticmethod
+    def room_for(most_pulls: int) -> int:
+        """Round a number of pulls up to just below a power of two, where that changes no shape."""
+        rounded = (1 << most_pulls.bit_length()) - 1
+        return rounded if most_pulls > _MOST_PLAIN_PULLS else min(rounded, _MOST_PLAIN_PULLS)
+
     @classmethod
     def start(cls, most_pulls: int, last_step: int | None) -> Self:
         """A test that holds no arm yet, with room for every window up to `most_pulls`."""
