@@ -3,6 +3,7 @@
 Nothing else depends on this file. If a class that users pickle is moved or changed, add it here.
 """
 
+import functools
 import importlib
 import io
 import json
@@ -13,11 +14,16 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import IO, Any, NamedTuple
 
+import jax
+import numpy as np
+
 from jaxrot import arms
-from jaxrot.backend import floats, slot_table, tournament
+from jaxrot.backend import floats, scored_table, slot_table, tournament
 from jaxrot.optimum import gaussian, induction
 from jaxrot.parameters.pytrees import PytreeDataclass
-from jaxrot.policies.shared import exp3
+from jaxrot.policies import blackbox
+from jaxrot.policies.index_policy import Tallies
+from jaxrot.policies.shared import epochs, exp3
 from jaxrot.results.cells import rounded
 from jaxrot.results.results import Results
 
@@ -61,6 +67,42 @@ class _BlockWithNextStart(exp3.Block):
     def __new__(cls, *fields: Any) -> Any:
         *kept, _next_start, reward = fields
         return exp3.Block._make((*kept, reward))
+
+
+class _EpochWithTuples(epochs.Epoch):
+    """Reads an epoch whose tables may be tuples, with an array for each m."""
+
+    def __new__(cls, m: Any, pulls: Any, *tables: Any) -> Any:
+        stacked = (np.stack(x, axis=-1) if isinstance(x, tuple) else x for x in tables)
+        return epochs.Epoch._make((m, pulls, *stacked))
+
+
+class _BlackboxWithTallies(blackbox.BlackboxState):
+    """Reads a state, or a batch of them, whose arms may be plain `Tallies`."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        state = blackbox.BlackboxState(*fields)
+        if not isinstance(state.arms, Tallies):
+            return state
+        convert = _arms_in_a_tree
+        for _ in state.width.shape:
+            convert = jax.vmap(convert)
+        with jax.enable_x64(state.width.dtype == np.float64):
+            return state._replace(arms=jax.jit(convert)(state.arms, state.width, state.epoch))
+
+
+def _arms_in_a_tree(tallies: Tallies, width: Any, epoch: epochs.Epoch) -> scored_table.ScoreTree:
+    """Enter the epoch's arms in order, as its first pulls do."""
+
+    def record_of(slot: Any) -> Tallies:
+        return jax.tree.map(lambda x: x[slot], tallies)
+
+    def enter(slot: Any, tree: scored_table.ScoreTree) -> scored_table.ScoreTree:
+        index = functools.partial(blackbox.index, width)
+        return tree.change(slot, lambda _: record_of(slot), index, entrants=epoch.size)
+
+    empty = scored_table.ScoreTree.full(len(tallies.n), record_of(0))
+    return jax.lax.fori_loop(0, epoch.size, enter, empty)
 
 
 class _Runs(NamedTuple):
@@ -246,7 +288,9 @@ _CHANGED_CLASSES: dict[str, type] = {
     "optimum.gaps.Prior": gaussian.Prior,
     "optimum.stopping.Solution": induction.Solution,
     "part.Part": PytreeDataclass,
+    "policies.blackbox.BlackboxState": _BlackboxWithTallies,
     "policies.exp3.Block": _BlockWithNextStart,
+    "policies.shared.epochs.Epoch": _EpochWithTuples,
     "policies.shared.tournament.Entry": tournament.Contestant,
     "policies.tournament.Entry": tournament.Contestant,
     "provenance.recipes.Code": _Definition,

@@ -49,7 +49,7 @@ def test_no_former_module_is_made_up():
     assert all(module.__file__ for module in ours)
 
 
-def test_the_policies_and_states_of_release_3_need_only_pickle():
+def test_the_policies_and_most_states_of_release_3_need_only_pickle():
     moved = set()
 
     class Watching(jaxrot.unpickling._Unpickler):
@@ -62,7 +62,8 @@ def test_the_policies_and_states_of_release_3_need_only_pickle():
     with gzip.open(DATA / "format-4.pickle.gz") as file:
         Watching(file).load()
     of_results = {"Cell", "Code", "Entry", "HiddenLabel", "Recipe", "Results", "Runs", "load"}
-    assert {name for name in moved if not name.startswith("_Pickled")} == of_results
+    of_epoch_policies = {"BlackboxState", "Epoch"}
+    assert {x for x in moved if not x.startswith("_Pickled")} == of_results | of_epoch_policies
 
 
 def test_a_pickle_of_results_names_no_other_class_and_has_its_format(tmp_path):
@@ -151,3 +152,33 @@ def test_a_policy_driven_by_hand_goes_on_from_its_state_at_step_100(pickled):
             assert action == expected, (policy, t)
             reward = np.float32(np.random.default_rng(t).normal(1 - t / 150))
             state = update(policy, state, t, action, reward)
+
+
+@pytest.mark.parametrize("name", ["blackbox", "elimination"])
+def test_an_epoch_policy_goes_on_from_any_step(name):
+    """The file has, as one batch, a run's states before steps 1 to 200, and its 300 actions."""
+    with gzip.open(DATA / "format-4-epochs.pickle.gz") as file:
+        saved = {each[0].name: each for each in jaxrot.unpickle(file)}
+    policy, rewards, states, actions = saved[name]
+    assert (np.diff(states.epoch.m) < 0).any()  # it restarts
+    states = jaxrot.unpickle(io.BytesIO(pickle.dumps(states)))  # today's are left as they are
+
+    def step(state, now):
+        t, reward = now
+        action = policy.select(state, t)
+        return policy.update(state, t, action, reward), action
+
+    places = np.arange(200, dtype="int32")[:, None] + np.arange(100, dtype="int32")
+    go_on = jax.vmap(lambda state, steps: jax.lax.scan(step, state, steps)[1])
+    found = go_on(states, (places + 1, rewards[places]))
+    chex.assert_trees_all_equal(found, jax.tree.map(lambda x: x[places], actions))
+
+
+def test_an_epoch_policy_refuses_an_old_state_that_was_not_converted():
+    with gzip.open(DATA / "format-4-epochs.pickle.gz") as file:
+        saved = pickle.load(file)
+    assert len(saved) == 2
+    for policy, _, states, _ in saved:
+        first = jax.tree.map(lambda x: x[0], states)
+        with pytest.raises(TypeError, match=r"jaxrot\.unpickle"):
+            update(policy, first, 1, jaxrot.Action(0, True), 0.5)
