@@ -41,9 +41,12 @@ def cpu_compiler_options(narrow: bool) -> dict[str, Any]:
     """For the main loop, over a `narrow` batch or not. A release may refuse any of these."""
     options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,  # where the processor has it
-        "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of the state in a step
+        # Fewer copies of the state in a step, under jaxlib 0.10. Under 0.12 it gains nothing.
+        "xla_cpu_copy_insertion_use_region_analysis": True,
     }
-    if _JAXLIB >= (0, 9):  # its calls to the YNNPACK library would split the loop
+    if _JAXLIB >= (0, 9):
+        # A user's sum over thousands of arms would go to the YNNPACK library, and split the loop.
+        # That library also rounds a product of matrices otherwise.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if narrow:
         # At its usual level, LLVM unrolls a loop over so few lanes into scalar code. This level
