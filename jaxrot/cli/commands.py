@@ -25,6 +25,7 @@ from jaxrot.parameters.pytrees import replace_unchecked, user_classes, with_inne
 from jaxrot.plots import one_run
 from jaxrot.results.joins import load
 from jaxrot.results.results import Results
+from jaxrot.results.storage.directory import tile_files
 from jaxrot.results.storage.files import WriteError
 from jaxrot.rules import PARTS
 from jaxrot.sweeps import cluster, devices, planning, runner
@@ -167,6 +168,17 @@ def _with_its_cell(error: Exception) -> str:
     return ". ".join([first_line, *(note for note in notes if note.startswith(RAISED_BY))])
 
 
+def _what_is_saved(options: Namespace) -> str:
+    """End the message of a command that has stopped early."""
+    if getattr(options, "command", None) not in ("paper", "sweep"):
+        return ""
+    if not options.out:
+        return ". Nothing was saved: a sweep with --out DIR can go on where it stopped"
+    if not tile_files(options.out.expanduser()):
+        return ". No tile was saved yet"
+    return f". Finished tiles are in {options.out}: run the same command to go on"
+
+
 def main(words: list[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
@@ -188,17 +200,10 @@ def main(words: list[str] | None = None) -> int:
             warnings.showwarning = lambda message, *args, **kwargs: _tell(f"warning: {message}")
             text, figures = commands[options.command](options)
     except KeyboardInterrupt:
-        if getattr(options, "out", None) and options.command in ("paper", "sweep"):
-            _tell(f"stopped. Finished tiles are in {options.out}: run the same command to go on")
-        else:
-            _tell("stopped. Nothing was saved: a sweep with --out DIR can go on where it stopped")
+        _tell(f"stopped{_what_is_saved(options)}")
         return _INTERRUPTED
-    except WriteError as error:
-        _tell(f"error: {error}. Finished tiles are whole: run the same command to go on")
-        return _FAILED
-    except cluster.ClusterError as error:
-        kept = f". Finished tiles are in {options.out}: run the same command to go on"
-        _tell(f"error: {error}{kept if options.out else ''}")
+    except (WriteError, cluster.ClusterError) as error:
+        _tell(f"error: {error}{_what_is_saved(options)}")
         return _FAILED
     except (ValueError, TypeError, OverflowError, OSError) as error:
         _tell(f"error: {_with_its_cell(error)}")

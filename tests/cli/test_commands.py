@@ -10,6 +10,9 @@ from matplotlib.figure import Figure
 
 import jaxrot
 from jaxrot import cli
+from jaxrot.results.storage.files import WriteError
+from jaxrot.sweeps.cluster import ClusterError
+from jaxrot.sweeps.workers import Workers
 
 ONE_RUN = "--policy optimal_stopping --rho 0.1 --horizon 5"
 
@@ -217,3 +220,25 @@ def test_a_star_that_the_shell_passes_on_is_expanded(capsys):
     assert run("plot a[1]/*1 --kind spread") == 0
     assert Path("a[1]/job1/plot.png").exists()
     assert run("summary a[1]/run*") == 2
+
+
+@pytest.mark.parametrize(
+    ("error", "status"),
+    [(KeyboardInterrupt(), 130), (WriteError("full"), 1), (ClusterError("x"), 1)],
+)
+def test_a_stopped_sweep_says_only_what_is_saved(error, status, tmp_path, monkeypatch, capsys):
+    def stop(*args):
+        raise error
+
+    def said(*more):
+        with monkeypatch.context() as patch:
+            patch.setattr(Workers, "play", stop)
+            assert cli.main([*words, *more]) == status
+        return capsys.readouterr().err
+
+    words = ["sweep", "-q", "--policy=always_fresh", "--rho=0", "--horizon=100"]
+    out = f"--out={tmp_path / 'out'}"
+    assert "Nothing was saved: a sweep with --out" in said()
+    assert said(out).endswith(". No tile was saved yet\n")
+    assert cli.main([*words, out]) == 0
+    assert f"Finished tiles are in {tmp_path / 'out'}: run the same" in said(out, "--seeds=20")

@@ -278,7 +278,7 @@ def test_a_full_disk_leaves_finished_tiles_whole(tmp_path, monkeypatch, capsys):
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
         assert cli.main([*words.split(), "--tile-size", "128"]) == 1
-    assert "No space left on device. Finished tiles are whole" in capsys.readouterr().err
+    assert "No space left on device. Finished tiles are in" in capsys.readouterr().err
     assert [path.suffix for path in (tmp_path / "tiles").iterdir()] == [".npz"]
     resumed, done = sweep(tmp_path, runner=Recording)
     assert 0 < len(done) < 300

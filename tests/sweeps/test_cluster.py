@@ -152,10 +152,10 @@ def scheduler_and_sweep(tmp_path, *options, first=""):
             yield scheduler, sweep, address
 
 
-def assert_ends_with_one_line(sweep):
+def assert_ends_with_one_line(sweep, ending):
     assert sweep.wait(120) == 1
     said = re.sub("jaxrot: waiting for a worker .*\n", "", sweep.stderr.read())
-    assert re.fullmatch("jaxrot: error: the Dask scheduler .* has gone.* to go on\n", said), said
+    assert re.fullmatch(f"jaxrot: error: the Dask scheduler .* has gone.*{ending}\n", said), said
 
 
 @pytest.mark.end_to_end
@@ -167,7 +167,7 @@ def test_a_sweep_says_what_it_waits_for_and_ends_with_its_scheduler(how, tmp_pat
         said = sweep.stderr.readline()
         assert said == f"jaxrot: waiting for a worker to join the Dask scheduler {address}\n"
         scheduler.send_signal(getattr(signal, how))
-        assert_ends_with_one_line(sweep)
+        assert_ends_with_one_line(sweep, "No tile was saved yet")
 
 
 @pytest.mark.end_to_end
@@ -180,7 +180,7 @@ def test_a_scheduler_that_dies_late_costs_no_saved_tile(tmp_path):
         dying as (_, sweep, address),
         running("-m", "dask", "worker", address, *LOOPBACK, "--no-nanny", cwd=tmp_path),
     ):
-        assert_ends_with_one_line(sweep)
+        assert_ends_with_one_line(sweep, "to go on")
     with pytest.warns(UserWarning, match="1 runs are missing"):
         saved = jaxrot.load(tmp_path / "out")
     assert_same_runs(saved, jaxrot.sweep(jaxrot.AlwaysFresh(), rho=0, horizon=99, seeds=3))

@@ -23,6 +23,11 @@ _HARMLESS = {LOCK, MANIFEST + files.PARTIAL, ".DS_Store"}
 _LOCK_SECONDS = 0.2  # without `flock`, the first try only clears a dead process's lock away
 
 
+def tile_files(path: Path) -> list[Path]:
+    """List the saved tiles of a directory, which need not exist."""
+    return sorted((path / TILES).glob("[!.]*.npz"))
+
+
 class Directory:
     """All that a directory holds. Its files change only once a tile is added, or if it is new.
 
@@ -44,7 +49,7 @@ class Directory:
         # Another process may be adding to it. That lists a cell before it saves a tile of it, so a
         # manifest that is read after the tiles knows them all.
         tiles = {}
-        for file in sorted((self.path / TILES).glob("[!.]*.npz")):
+        for file in tile_files(self.path):
             with contextlib.suppress(FileNotFoundError):  # it was damaged, and is cleared away
                 if tile := files.read_tile(file):
                     tiles[file] = tile
