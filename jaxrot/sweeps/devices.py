@@ -112,8 +112,9 @@ class Hardware(NamedTuple):
 
     platform: str
     devices: int
-    memory: float  # bytes on each
+    memory: float  # free bytes on each, or infinite if unknown
     choice: Choice = Choice()
+    is_shared: bool = False  # whether the user's executor may run several tiles on one at once
 
     @property
     def workers(self) -> int:
@@ -133,10 +134,17 @@ def describe_remote(choice: Choice, workers: int) -> Hardware:
     return Hardware(choice.backend or _likely_backend(), devices, memory=math.inf, choice=choice)
 
 
+def _free_memory(device: Any) -> float:
+    stats = device.memory_stats() or {}
+    if limit := stats.get("bytes_limit"):
+        return limit - stats.get("bytes_in_use", 0)
+    return machine.memory() if device.platform == "cpu" else math.inf
+
+
 def describe(choice: Choice) -> Hardware:
     """Describe the chosen devices of this process."""
     found = choice.find()
     if choice.backend is None and _has_unusable_gpu():
         warn(f"This sweep runs on the CPU. {_INSTALL}")
-    memory = (found[0].memory_stats() or {}).get("bytes_limit") or machine.memory()
+    memory = min(map(_free_memory, found))
     return Hardware(platform=found[0].platform, devices=len(found), memory=memory, choice=choice)

@@ -9,6 +9,7 @@ narrower one would take just as long. So it gets whole *jobs*, unless there are 
 """
 
 import collections
+import math
 import uuid
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -48,7 +49,8 @@ _CPU_GROUPS = 8  # so that the batch's state stays in the fastest cache
 _CPU_BYTES = 2**28
 _LARGE_STATE = 2**17  # bytes a run, as of a long history. A wide batch of such misses the cache
 _FEW_RUNS = 4 if cpu_loop_can_be_one_kernel() else 1  # so many, one by one, beat a narrow batch
-_WIDE_RUNS, _WIDE_BYTES = 2**17, 2**30
+_WIDE_RUNS = 2**17
+_SAFE_BYTES = 2**30  # of a batch, on an accelerator that is shared or whose memory is not known
 _SERIAL_RUNS = 16  # in one call
 _LONG_RUN = 2**19  # steps, from which the overhead of a call does not matter
 
@@ -278,7 +280,7 @@ def batch_shape(
         return _serial_shape(run, cells * seeds, tile_size)
     if tile_size is None and not forms.accelerated_on(hardware.platform):
         return _cpu_shape(run, cells, seeds, max(widest, cells * seeds), workers)
-    return _wide_shape(run, cells, seeds, workers, tile_size)
+    return _wide_shape(_runs_that_fit(run, hardware), cells, seeds, workers, tile_size)
 
 
 def _even_share(total: int, most: int) -> int:
@@ -313,12 +315,20 @@ def _cpu_shape(run: RunSize, cells: int, seeds: int, widest: int, workers: int) 
     return Shape(groups=1, lanes=_CPU_LANES * (4 if seeds >= 2048 else 2 if seeds >= 256 else 1))
 
 
-def _wide_shape(run: RunSize, cells: int, seeds: int, devices: int, tile_size: int | None) -> Shape:
+def _runs_that_fit(run: RunSize, hardware: Hardware) -> int:
+    """Count the runs that an accelerator has room for in one batch."""
+    room = hardware.memory / _STATE_COPIES
+    if hardware.is_shared or math.isinf(room):
+        room = min(room, _SAFE_BYTES)
+    return int(room // run.state_bytes)
+
+
+def _wide_shape(fitting: int, cells: int, seeds: int, devices: int, tile_size: int | None) -> Shape:
     if seeds < _CPU_LANES:  # too few to split, so the devices share out the cells
         per_device = divide_up(cells, devices) * seeds
     else:
         per_device = cells * divide_up(seeds, devices)
-    most = tile_size or max(1, min(_WIDE_RUNS, _WIDE_BYTES // run.state_bytes, per_device))
+    most = tile_size or max(1, min(_WIDE_RUNS, fitting, per_device))
     groups = _even_share(cells, max(1, most // min(seeds, _CPU_LANES)))
     lanes = most // groups
     return Shape(groups=groups, lanes=min(seeds, lanes) if tile_size else _even_share(seeds, lanes))

@@ -61,7 +61,7 @@ class Workers:
         if self.are_remote:
             self.hardware = devices.describe_remote(choice, cluster.count_workers(self.executor))
         else:
-            self.hardware = devices.describe(choice)
+            self.hardware = devices.describe(choice)._replace(is_shared=executor is not None)
         kind = self.hardware.platform.upper()
         may_clash = kind != "CPU" and cluster.would_share_a_device(executor)
         # `kind` may be a guess, so a worker is asked what it really runs on.

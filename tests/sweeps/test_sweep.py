@@ -204,8 +204,21 @@ def test_tiles_suit_the_back_end_and_the_state(shape):
     assert shape(Stay(), "cpu").runs <= 1024
     assert shape(Stay(), "gpu").runs >= 10**5
     assert shape(Stay(), "gpu", tile_size=5000).runs in range(4000, 5001)
-    for platform in "cpu", "gpu":
-        assert shape(Hoarding(size=2**25), platform, seeds=1000).runs * 2**25 <= 2**30
+    assert shape(Hoarding(size=2**25), "cpu", seeds=1000).runs * 2**25 <= 2**30
+
+
+@pytest.mark.filterwarnings("ignore:The widest batch")
+@pytest.mark.parametrize(
+    ("memory", "executor", "batches"),
+    [(60e9, None, 1), (12e9, None, 5), (math.inf, None, 18), (60e9, Recording(), 18)],
+)
+def test_a_gpus_batch_fits_its_memory_if_that_is_known_and_its_own(
+    memory, executor, batches, shape
+):
+    options = {"horizon": 1e6, "seeds": 1024, "memory": memory, "executor": executor}
+    runs = shape(jaxrot.UCBTASW(), "gpu", **options).runs
+    assert math.ceil(8 * 1024 / runs) == batches
+    assert 3 * runs * 2**21 < memory  # each run's history has 2¹⁹ floats
 
 
 def test_long_histories_get_narrow_batches_on_a_cpu(shape):
