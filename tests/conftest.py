@@ -1,12 +1,11 @@
 import collections
 import gc
+import importlib.util
 import os
 
 import jax
 import pytest
 from helpers import runs_of
-from hypothesis import settings
-from jupyter_client.manager import run_kernel
 
 from jaxrot import sweeps
 from jaxrot.backend import forms, machine
@@ -15,22 +14,34 @@ from jaxrot.sweeps.workers import Workers
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only XLA's dumps show these
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-settings.load_profile("seeded")
 gc.set_threshold(100_000)  # JAX's caches keep most objects alive, so frequent searches are wasted
+
+# The reference tests need no `dev` extra, so that a machine with an accelerator can run them as is.
+if importlib.util.find_spec("hypothesis"):
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+    settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
     parser.addoption("--accelerator", action="store_true", help="test on the GPU or TPU")
 
 
+@pytest.hookimpl(wrapper=True)  # so that it comes before pytest-xdist's
+def pytest_cmdline_main(config):
+    if config.option.accelerator:
+        config.option.numprocesses = 0  # each process would claim the device
+    return (yield)
+
+
 def pytest_configure(config):
     if not config.option.accelerator:
         os.environ["JAX_PLATFORMS"] = "cpu"  # the tests pin a CPU's numbers, in child processes too
         jax.config.update("jax_platforms", "cpu")
-    elif config.option.numprocesses:
-        raise pytest.UsageError("add -n 0 to --accelerator, or each process would claim the device")
-    elif not forms.accelerated_on(jax.default_backend()):
+    elif forms.accelerated_on(jax.default_backend()):
+        config.addinivalue_line("filterwarnings", "ignore:The widest batch of this sweep")
+    else:
         raise pytest.UsageError(f"there is no accelerator to test: {available_in_words()}")
 
 
@@ -103,6 +114,7 @@ def planned():
 @pytest.fixture
 def notebook(tmp_path):
     """Runs a cell in a real kernel, and returns its streams and its result, by name and type."""
+    from jupyter_client.manager import run_kernel
 
     def execute(code):
         outputs = collections.defaultdict(str)

@@ -1,8 +1,10 @@
+import math
 import re
 import subprocess
 import sys
 import warnings
 from concurrent.futures import Executor
+from types import SimpleNamespace
 
 import jax
 import pytest
@@ -12,7 +14,7 @@ import jaxrot
 from jaxrot import cli
 from jaxrot.backend import machine
 from jaxrot.sweeps import workers
-from jaxrot.sweeps.devices import Choice
+from jaxrot.sweeps.devices import Choice, describe
 
 
 def sweep(**options):
@@ -83,6 +85,16 @@ def test_a_bad_device_is_refused_before_anything_is_written(device, message, tmp
     with pytest.raises((ValueError, TypeError), match=message):
         sweep(device=device, out=tmp_path / "out")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("stats", "free"),
+    [({"bytes_limit": 60, "bytes_in_use": 15}, 45), ({"bytes_limit": 60}, 60), (None, math.inf)],
+)
+def test_a_gpus_memory_is_what_is_free_on_the_fullest(stats, free, monkeypatch):
+    gpus = [SimpleNamespace(platform="gpu", memory_stats=lambda x=x: x) for x in (None, stats)]
+    monkeypatch.setattr(Choice, "find", lambda _: gpus)
+    assert describe(Choice("gpu")).memory == free
 
 
 def test_a_worker_that_lacks_a_device_says_so():
@@ -194,18 +206,26 @@ def test_no_float64_is_read_as_bits_in_a_tpus_program(name):
     assert not [cast for cast in casts if "64>" in cast]
 
 
+def test_a_narrow_sweep_fails_a_test_unless_that_is_of_an_accelerator(planned, request):
+    if request.config.option.accelerator:
+        assert not hasattr(request.config, "workerinput")
+        assert planned(sweep)
+    else:
+        with pytest.raises(UserWarning, match="widest batch"):
+            planned(sweep)
+
+
 @pytest.mark.end_to_end
 @pytest.mark.parametrize(
-    ("workers", "form", "printed"),
-    [
-        ("0", "accelerator", "1 passed"),
-        ("0", "", "there is no accelerator to test: JAX has cpu:0"),
-        ("2", "accelerator", "add -n 0"),
-    ],
+    ("form", "printed"),
+    [("accelerator", "2 passed"), ("", "there is no accelerator to test: JAX has cpu:0")],
 )
-def test_the_reference_tests_can_be_asked_for_an_accelerator(workers, form, printed, monkeypatch):
+def test_the_reference_tests_can_be_asked_for_an_accelerator(form, printed, monkeypatch):
     monkeypatch.setenv("JAXROT_FORM", form)
-    test = "tests/policies/test_reference.py::test_every_policy[always_fresh]"
-    command = sys.executable, "-m", "pytest", "--accelerator", "-n", workers, test
+    tests = (
+        "tests/policies/test_reference.py::test_every_policy[always_fresh]",
+        f"{__file__}::{test_a_narrow_sweep_fails_a_test_unless_that_is_of_an_accelerator.__name__}",
+    )
+    command = sys.executable, "-m", "pytest", "--accelerator", *tests
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert printed in done.stdout + done.stderr
