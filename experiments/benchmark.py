@@ -1,14 +1,16 @@
 """jaxrot beside its peers, on all cores. The races against Numba need the `bench` extra.
 
 python experiments/benchmark.py [--rounds N] [SECTION ...]
-python experiments/benchmark.py accelerator [--policy NAME ...] [--stand-in]
+python experiments/benchmark.py accelerator [--quick] [--minutes 8] [--policy NAME ...] [--stand-in]
 
 The contestants of a race take turns, round after round, so that a busy machine slows all alike.
 A ratio is the median over rounds. The slowest peers run fewer seeds, at the same horizon.
+The sections memory, cold and loop_flag need Linux or macOS.
 """
 
 import argparse
 import functools
+import math
 import os
 import platform
 import subprocess
@@ -18,11 +20,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # this tree's jaxrot, installed or not
+
 import jax
+import jaxlib
 import numpy as np
-from adversaries import Ambush
 from custom_policy import Cusum
-from harness import accelerator_races, releases
+from harness import accelerator_races
 from harness.contestants import POLICIES
 from harness.peers import plain_loops
 from harness.races import CONTESTED, ours, panel_rhos, race, spread, time_ratio, timed
@@ -70,17 +74,6 @@ def vectorised(rounds):
             "vectorised Numba ucb_tp": functools.partial(numba_batches.sweep, rhos, MIDDLE, seeds),
         }
         race(f"{len(rhos)} rho x {seeds:,} seeds", MIDDLE, runs, rounds)
-
-
-def release(rounds):
-    with releases.sweeper() as present, releases.sweeper(releases.LAST) as last:
-        for name in "UCBTP", "AUCBTP":
-            work = name, panel_rhos(MIDDLE), MIDDLE, 256
-            runs = {
-                f"this code's {name}": functools.partial(present, *work),
-                f"{releases.LAST}'s {name}": functools.partial(last, *work),
-            }
-            race("8 rho x 256 seeds", MIDDLE, runs, rounds)
 
 
 def ssucb(rounds):
@@ -252,6 +245,8 @@ def measures(rounds):
 
 
 def adaptive(rounds):
+    from adversaries import Ambush  # it loads Matplotlib, which the other sections do without
+
     print("\nUCB-TP's time under an adaptive rule, as a multiple of that under Random")
     rules = {
         "ambush": Ambush(),
@@ -271,9 +266,8 @@ def process(*words, **variables):
     """The seconds, peak megabytes and output of a fresh Python process."""
     with tempfile.TemporaryDirectory() as folder:
         began, command = time.perf_counter(), [sys.executable, *words]
-        child = subprocess.Popen(
-            command, cwd=folder, env=os.environ | variables, stdout=subprocess.PIPE
-        )
+        variables = os.environ | variables | {"PYTHONPATH": str(Path(jaxrot.__file__).parents[1])}
+        child = subprocess.Popen(command, cwd=folder, env=variables, stdout=subprocess.PIPE)
         output = child.stdout.read()
         _, status, usage = os.wait4(child.pid, 0)
     if status:
@@ -335,38 +329,71 @@ def loop_flag(rounds):
 
 # The peak memory of a child starts from its parent's, so those sections come first.
 PROCESSES = memory, cold, loop_flag
-RACES = threshold, vectorised, release, ssucb, index, thompson, later, relatives, tuning, cores
+RACES = threshold, vectorised, ssucb, index, thompson, later, relatives, tuning, cores
 OTHERS = one_seed, one_call, own_loop, growth, saving, measures, adaptive, core_time
 SECTIONS = {f.__name__: f for f in (*PROCESSES, *RACES, *OTHERS)}
 
 
-def main():
+def parse_options():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     known = f"accelerator, or of {', '.join(SECTIONS)}; by default all of those"
     parser.add_argument("sections", nargs="*", help=known)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, help="by default 5, or 1 with --quick")
     parser.add_argument("--policy", nargs="+", choices=POLICIES, metavar="NAME", default=POLICIES)
     parser.add_argument("--stand-in", action="store_true", help="let the CPU play the accelerator")
+    parser.add_argument("--quick", action="store_true", help="check it within a time limit")
+    parser.add_argument("--minutes", type=float, help="that limit; by default 8")
     options = parser.parse_args()
-    wanted = set(options.sections or SECTIONS)
+
+    wanted = options.sections = set(options.sections or SECTIONS)
     if unknown := wanted - {"accelerator", *SECTIONS}:
         parser.error(f"unknown sections: {', '.join(unknown)}")
+    if options.quick and wanted != {"accelerator"}:
+        parser.error("--quick is for the section accelerator alone")
+    if options.minutes is not None and not (options.quick and 0 < options.minutes < math.inf):
+        parser.error("--minutes must be a number above 0, and needs --quick")
+    if options.rounds is not None and options.rounds < 1:
+        parser.error("--rounds must be at least 1")
     if numba_loops is None and wanted != {"accelerator"}:
         parser.error("Numba is missing: install jaxrot with its bench extra")
+    if not hasattr(os, "wait4") and (lost := wanted & {f.__name__ for f in PROCESSES}):
+        parser.error(f"only Linux and macOS can run {', '.join(lost)}: name the other sections")
+    return options
+
+
+def print_setting():
+    """Name the versions and the hardware, for a report."""
+    versions = {
+        "jaxrot": jaxrot.__version__,
+        "Python": platform.python_version(),
+        "JAX": jax.__version__,
+        "jaxlib": jaxlib.__version__,
+    }
+    if numba_loops:
+        versions["Numba"] = numba_loops.numba.__version__
+    print(", ".join(f"{name} {version}" for name, version in versions.items()))
+    print(
+        f"{len(jax.devices())} x {jax.devices()[0].device_kind}; {machine.cores()} CPU cores, "
+        f"{platform.system()} {platform.machine()}; XLA_FLAGS={os.getenv('XLA_FLAGS', '')}",
+        flush=True,
+    )
+
+
+def main():
+    options, began = parse_options(), time.perf_counter()
+    rounds = options.rounds or (1 if options.quick else 5)
     # The accelerator's races share a GPU between two processes, so neither may take all its memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    numba = f"Numba {numba_loops.numba.__version__}, " if numba_loops else ""
-    print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, {numba}{machine.cores()} "
-        f"cores, {[d.device_kind for d in jax.devices()]}, XLA_FLAGS={os.getenv('XLA_FLAGS', '')}"
-    )
+    print_setting()
     for name, section in SECTIONS.items():
-        if name in wanted:
-            section(options.rounds)
-    if "accelerator" in wanted:
-        accelerator_races.run(options.rounds, options.policy, options.stand_in)
+        if name in options.sections:
+            section(rounds)
+    if "accelerator" in options.sections:
+        left = 60 * (options.minutes or 8) - (time.perf_counter() - began)
+        seconds = left if options.quick else None
+        sys.exit(accelerator_races.run(options.policy, rounds, options.stand_in, seconds))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""The policies that the benchmark and the accelerator counts cover."""
+"""The policies that the benchmark and the accelerator counts cover.
+
+The paper's come first and the slowest last, since a check with a time limit goes in this order.
+"""
 
 from custom_policy import UCB, Cusum
 
@@ -14,7 +17,6 @@ POLICIES = {
     "ucbt_asw": jaxrot.UCBTASW(),
     "aucbt_asw": jaxrot.AUCBTASW(),
     "ss_greedy": jaxrot.SSGreedy(),
-    "ss_thompson": jaxrot.SSThompson(),
     "always_fresh": jaxrot.AlwaysFresh(),
     "optimal_stopping": jaxrot.OptimalStopping(),
     "marginal_value": jaxrot.MarginalValue(),
@@ -23,5 +25,6 @@ POLICIES = {
     "blackbox": jaxrot.Blackbox(),
     "elimination": jaxrot.Elimination(),
     "cusum": Cusum(),
+    "ss_thompson": jaxrot.SSThompson(),
     "index": UCB(),
 }

@@ -29,14 +29,27 @@ def timed(run):
     return run(), time.perf_counter() - began
 
 
+def means_agree(first, second):
+    """Whether each row's two means are within 5 standard errors, by the first one's variance."""
+    error = np.sqrt(first.var(axis=1, ddof=1) * (1 / first.shape[1] + 1 / second.shape[1]))
+    return all(abs(first.mean(axis=1) - second.mean(axis=1)) < 5 * error)
+
+
 def check_agreement(regrets):
-    """Entries whose names end alike play one policy, and must agree within 5 standard errors."""
+    """Entries whose names end alike play one policy, and must agree."""
     firsts = {}
     for name, regret in regrets.items():
         first = firsts.setdefault(name.split()[-1], regret)
-        error = np.sqrt(first.var(axis=1, ddof=1) * (1 / first.shape[1] + 1 / regret.shape[1]))
-        if not name.endswith("noise") and not all(abs(first.mean(1) - regret.mean(1)) < 5 * error):
+        if not name.endswith("noise") and not means_agree(first, regret):
             sys.exit(f"{name} disagrees: mean regret {regret.mean(1)} against {first.mean(1)}")
+
+
+def speeds_in_turns(runs, horizon, rounds):
+    """Return each one's regrets, its pulls a second in each round, and its seconds to compile."""
+    regrets, cold = zip(*map(timed, runs), strict=True)
+    seconds = np.array([[timed(run)[1] for run in runs] for _ in range(rounds)])
+    speeds = np.array([regret.size * horizon for regret in regrets]) / seconds
+    return regrets, speeds, np.maximum(0, cold - np.median(seconds, axis=0))
 
 
 def spread(ratios):
@@ -45,16 +58,13 @@ def spread(ratios):
 
 def race(title, horizon, contestants, rounds):
     """Print each one's speed, and how many times as fast the first is."""
-    cold = {name: timed(run) for name, run in contestants.items()}
-    check_agreement({name: regret for name, (regret, _) in cold.items()})
-    seconds = np.array([[timed(run)[1] for run in contestants.values()] for _ in range(rounds)])
-    speeds = np.array([regret.size * horizon for regret, _ in cold.values()]) / seconds
+    regrets, speeds, compiling = speeds_in_turns(contestants.values(), horizon, rounds)
+    check_agreement(dict(zip(contestants, regrets, strict=True)))
     print(f"\n{title}, T = {horizon:,}")
     for i, name in enumerate(contestants):
-        ratios, compiling = speeds[:, 0] / speeds[:, i], cold[name][1] - np.median(seconds[:, i])
         print(
             f"  {name:28}{np.median(speeds[:, i]) / 1e6:8.1f} M pulls/s"
-            f"   first is {spread(ratios)}   compile {max(0, compiling):4.1f} s",
+            f"   first is {spread(speeds[:, 0] / speeds[:, i])}   compile {compiling[i]:4.1f} s",
             flush=True,
         )
 

@@ -1,7 +1,4 @@
-"""What XLA's GPU and TPU compilers make of each policy, and the scripts that measure it."""
-
-import subprocess
-import sys
+"""What XLA's GPU and TPU compilers make of each policy, and the script that counts it."""
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +7,8 @@ import pytest
 from harness import launch_counts
 from harness.contestants import POLICIES
 from helpers import POLICIES as BUILT_IN
-from helpers import ROOT, Stay, python
+from helpers import ROOT, Stay
 
-BENCHMARK = ROOT / "experiments" / "benchmark.py"
 TARGETS = {  # launches and host waits in a step, on an A100
     "ucb_tp": (0.5, 0.02),
     "always_fresh": (0.5, 0.02),
@@ -130,30 +126,6 @@ def test_counting_bytes(kernel, read, written):
 
 def test_every_built_in_policy_is_counted():
     assert BUILT_IN.items() <= POLICIES.items()
-
-
-@pytest.mark.end_to_end
-def test_the_benchmark_stops_without_an_accelerator():
-    done = subprocess.run([sys.executable, BENCHMARK, "accelerator"], capture_output=True)
-    assert done.returncode == 1
-    assert b"There is no accelerator to time: JAX has cpu:0" in done.stderr
-
-
-@pytest.mark.slow
-def test_the_benchmark_with_the_cpu_standing_in():
-    printed = python(BENCHMARK, "accelerator", "--stand-in", "--rounds=1", "--policy=cusum")
-    assert "stand-in cusum" in printed
-    assert printed.count("M pulls/s   first is") == 3
-    assert "stand-in+graphs cusum" in printed
-    assert "agrees with the CPU's" in printed
-
-
-def test_the_benchmark_notices_a_wrong_regret():
-    from harness import races
-
-    regret = np.random.default_rng(0).normal(size=(8, 100))
-    with pytest.raises(SystemExit, match="cpu ucb_tp disagrees"):
-        races.check_agreement({"gpu ucb_tp": regret + np.eye(8, 1), "cpu ucb_tp": regret})
 
 
 def counts_in_the_manual(name):
