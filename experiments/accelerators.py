@@ -98,6 +98,11 @@ def absent_device(name):
     return topology.devices[0]
 
 
+def usable_memory(name):
+    """By default JAX takes three quarters of a GPU's memory. The TPU's is taken as unknown."""
+    return math.inf if name == "v5e" else 0.75 * GPUS["device_memory_size"][DEVICES.index(name)]
+
+
 def totals(policy):
     """How often a run enters each of the engine's named scopes."""
     state = policy.init(jax.random.key(0), jaxrot.Problem(HORIZON, 1e-3, best=1))
@@ -149,7 +154,7 @@ def count(policy, device_name, program):
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), tree)
 
     setup = CellSetup(policy=policy, env=jaxrot.Env(), horizon=HORIZON)
-    hardware = devices.Hardware(device.platform, 1, math.inf)
+    hardware = devices.Hardware(device.platform, 1, usable_memory(device_name))
     size = planning.run_size(setup, Recipe(key=(0, 0), dtype="float32"), hardware)
     batch = planning.batch_shape(hardware, size, cells=RHOS, seeds=SEEDS)
     shape = batch.groups, batch.lanes

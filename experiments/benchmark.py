@@ -88,11 +88,10 @@ def ssucb(rounds):
 
 def index(rounds):
     horizon = 2**20  # for 1,024 arms
-    runs = {
-        "IndexPolicy ssucb": functools.partial(ours, "index", RHO, horizon, 8),
-        "Numba's full scan ssucb": functools.partial(numba_loops.sweep, "ssucb", RHO, horizon, 8),
-    }
-    race("1 rho x 8 seeds", horizon, runs, rounds)
+    peer = functools.partial(numba_loops.sweep, "ssucb", RHO, horizon, 8)
+    for name in "index", "index.kept":
+        runs = {f"jaxrot {name} ssucb": functools.partial(ours, name, RHO, horizon, 8)}
+        race("1 rho x 8 seeds", horizon, runs | {"Numba's full scan ssucb": peer}, rounds)
 
 
 def thompson(rounds):

@@ -3,9 +3,28 @@
 The paper's come first and the slowest last, since a check with a time limit goes in this order.
 """
 
+import jax.numpy as jnp
 from custom_policy import UCB, Cusum
 
 import jaxrot
+
+
+class KeptUCB(jaxrot.IndexPolicy):
+    """`UCB`, which keeps what does not change with t, as its peer in Numba does."""
+
+    def init_stats(self, arms):
+        return jnp.zeros(arms), jnp.zeros(arms), jnp.zeros(arms)
+
+    def update_stats(self, stats, t, arm, reward):
+        pulls, means, spreads = stats
+        n = pulls[arm] + 1
+        mean = means[arm] + (reward - means[arm]) / n
+        return pulls.at[arm].set(n), means.at[arm].set(mean), spreads.at[arm].set(n**-0.5)
+
+    def index(self, n, total, t, stats):
+        _, means, spreads = stats
+        return means + jnp.sqrt(2 * jnp.log(1 + t * jnp.log(t) ** 2)) * spreads
+
 
 POLICIES = {
     "ucb_tp": jaxrot.UCBTP(),

@@ -4,12 +4,12 @@ import sys
 import time
 
 import numpy as np
-from harness.contestants import POLICIES
+from harness.contestants import POLICIES, KeptUCB
 from harness.peers import plain_loops
 
 import jaxrot
 
-CONTESTED = POLICIES | {"noise": plain_loops.NoiseOnly()}
+CONTESTED = POLICIES | {"index.kept": KeptUCB(), "noise": plain_loops.NoiseOnly()}
 
 
 def panel_rhos(horizon):
