@@ -70,7 +70,7 @@ class Arms(NamedTuple):
         """Count the arms drawn so far."""
         if self.spare_is_used is None:
             return self.counted
-        return self.counted + jnp.int32(self.spare_is_used)
+        return self.counted + self.spare_is_used.astype(jnp.int32)
 
     @property
     def slots(self) -> int:

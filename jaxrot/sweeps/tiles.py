@@ -249,4 +249,5 @@ class _TileRunner:
             self.tile.report(cost * (until - done) / total)
             done = until
         unpadded = {name: curve[..., : self.checkpoints] for name, curve in curves.items()}
-        return unpadded, np.asarray(state.arms.drawn)
+        # Counted in NumPy, since JAX would compile even a sum.
+        return unpadded, jax.device_get(state.arms._replace(table=None, memory=None)).drawn
