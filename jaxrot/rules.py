@@ -130,22 +130,35 @@ def reset(env: Parts, slots: int, empty_mean: float = jnp.nan, numbered: bool = 
 
 
 def pull(
-    env: Parts, key: draws.Words, arms: Arms, t: Array, action: Action, random: draws.Draws
+    env: Parts,
+    key: draws.Words,
+    arms: Arms,
+    t: Array,
+    action: Action,
+    random: draws.Draws,
+    trusted: bool = False,
 ) -> tuple[Arms, Outcome]:
     """Play step `t`: draw an arm if the action asks for one, pay from its mean, and rot it.
 
-    A slot that is empty or out of range gives NaNs, and changes no arm and no memory.
+    A slot that is empty or out of range gives NaNs, and changes no arm and no memory. For the
+    `trusted` action of a built-in policy, only the mean and the regret are checked, to save time.
     """
     in_range = is_in_range(action.slot, arms.slots)
-    arms = arms.select(action.slot, action.fresh & in_range, functools.partial(_draw, env, key))
+    takes_effect = in_range | trusted
+    arms = arms.select(action.slot, action.fresh & takes_effect, functools.partial(_draw, env, key))
     arm = arms.selected
     outcome = _pay(env, arm, random)
     rotted, memory = _rot(env, arm, arms.memory, t, outcome, random)
-    arms = arms.update(tree_where(in_range, rotted, arm))
+    arms = arms.update(tree_where(takes_effect, rotted, arm))
 
-    has_arm = in_range & (arm.initial_mean > -jnp.inf)  # an empty slot's is NaN or -inf
-    arms = arms._replace(memory=tree_where(has_arm, memory, arms.memory))
-    return arms, Outcome._make(jnp.where(has_arm, x, jnp.nan) for x in outcome)
+    is_filled = arm.initial_mean > -jnp.inf  # an empty slot's is NaN or -inf
+    has_arm = in_range & (is_filled | trusted)
+    arms = arms._replace(memory=tree_where(has_arm | trusted, memory, arms.memory))
+    return arms, Outcome(
+        mean=jnp.where(has_arm, outcome.mean, jnp.nan),
+        reward=jnp.where(has_arm | trusted, outcome.reward, jnp.nan),
+        regret=jnp.where(has_arm, outcome.regret, jnp.nan),
+    )
 
 
 def _draw(env: Parts, key: draws.Words, number: Array) -> SpareArm:

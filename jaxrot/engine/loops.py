@@ -19,7 +19,7 @@ from jaxrot.backend.indexing import divide_up, write_row
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.env import Env
 from jaxrot.measures import REGRET, Measures, Step
-from jaxrot.parameters.user_code import check_methods
+from jaxrot.parameters.user_code import check_methods, has_user_code
 from jaxrot.policies.contract.base import Policy, Problem
 from jaxrot.policies.contract.rare_updates import RareUpdate, do_if_due, split_update
 from jaxrot.policies.contract.shared_start import (
@@ -143,7 +143,7 @@ def step(
     """
     action = select(policy, state.policy, t)
     action = action._replace(fresh=action.fresh & live)
-    arms, outcome = pull(env, key, state.arms, t, action, random)
+    arms, outcome = pull(env, key, state.arms, t, action, random, trusted=not has_user_code(policy))
     chex.assert_shape(list(outcome), ())
     chex.assert_type(list(outcome), state.regret.value.dtype)
     update = split_update(policy, state.policy)
