@@ -107,7 +107,7 @@ class Table:
         """Say what was found, and return the exit status."""
         passed = self.passed.copy()
         failed = [name for name in passed if not passed[name]]
-        print(f"\n{sum(passed.values())} of {len(self.names)} agree with the CPU's mean regret.")
+        print(f"\nOf {len(passed)} checked, {sum(passed.values())} have the CPU's mean regret.")
         if failed:
             print("FAILED:", *failed)
         if left := [name for name in self.names if name not in passed]:
