@@ -72,9 +72,10 @@ class _BlockWithNextStart(exp3.Block):
 class _EpochWithTuples(epochs.Epoch):
     """Reads an epoch whose tables may be tuples, with an array for each m."""
 
-    def __new__(cls, m: Any, pulls: Any, *tables: Any) -> Any:
-        stacked = (np.stack(x, axis=-1) if isinstance(x, tuple) else x for x in tables)
-        return epochs.Epoch._make((m, pulls, *stacked))
+    def __new__(cls, m: Any, pulls: Any, arms: Any, limits: Any) -> Any:
+        if isinstance(arms, tuple):
+            arms, limits = np.stack(arms, axis=-1), np.stack(limits, axis=-1)
+        return epochs.Epoch(m=m, pulls=pulls, arms=arms, limits=limits)
 
 
 class _BlackboxWithTallies(blackbox.BlackboxState):

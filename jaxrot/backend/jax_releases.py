@@ -46,7 +46,7 @@ def cpu_compiler_options(narrow: bool) -> dict[str, Any]:
     }
     if _JAXLIB >= (0, 9):
         # A user's sum over thousands of arms would go to the YNNPACK library, and split the loop.
-        # That library also rounds a product of matrices otherwise.
+        # Removing this option would also change the last bits of a user's matrix products.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if narrow:
         # At its usual level, LLVM unrolls a loop over so few lanes into scalar code. This level

@@ -44,11 +44,13 @@ class ScoreTree(NamedTuple):
         """Change one slot's record. The slots from `entrants` on do not compete."""
         slot, records = unsigned(slot), self.records.hold(slot)
         records = records._replace(held=change(records.held))
-        best, levels = forms.cpu_barrier(Contestant(rank=rank(score(records.held)), slot=slot)), []
+        best = forms.cpu_barrier(Contestant(rank=rank(score(records.held)), slot=slot))
+        levels = []
         for height, level in enumerate(self.levels):
             place = slot >> height
-            levels.append(write_row(level, place, best))
-            rival = read_row(levels[-1], place ^ 1)
+            level = write_row(level, place, best)
+            levels.append(level)
+            rival = read_row(level, place ^ 1)
             is_on_the_left = (place & 1).astype(rival.rank.dtype)  # so it wins a tie
             wins = (rival.rank + is_on_the_left > best.rank) & (rival.slot < unsigned(entrants))
             best = forms.cpu_barrier(tree_where(wins, rival, best))

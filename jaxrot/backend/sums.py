@@ -22,7 +22,7 @@ def empty(most_terms: Any) -> Sum:
 
 
 def room_for(most_terms: int) -> int:
-    """Round a number of terms up, as far as `empty` makes the same sum for it."""
+    """Return the largest number of terms that gets the same `empty` sum as `most_terms`."""
     return _MOST_PLAIN_TERMS if most_terms <= _MOST_PLAIN_TERMS else sys.maxsize
 
 

@@ -2,7 +2,7 @@
 
 A program that is given T as a Python number is compiled anew for each T. So a policy may work out
 what it needs of T beforehand, in Python, and start from those terms. They are arguments of the
-program, and only a `Size` among them makes it another one.
+program, and only a change of a `Size` among them has it compiled again.
 """
 
 from typing import Any, NamedTuple

@@ -118,7 +118,7 @@ def _start_block(state: MasterState, t: Array) -> MasterState:
 
 
 def padded(given: Any, default: list[float]) -> Array:
-    """Return the user's candidates, filled up to the length of the default ones. Or else those."""
+    """Return `given`, with zeros up to the length of `default`. For None, return `default`."""
     if given is None:
         return jnp.asarray(default, float)
     return jnp.pad(jnp.asarray(given, float), (0, len(default) - len(given)))
@@ -150,6 +150,7 @@ class Exp3Policy(PolicyWithRareUpdates, PolicyWithSharedStart):
         checks.flag("fresh_blocks", self.fresh_blocks)
 
     def _candidates(self, horizon: int, length: int) -> Candidates:
+        """Work out what the rules and the test need of T and the block length H."""
         raise NotImplementedError
 
     def _rules(self, best: Any, width: Any, padded_size: int) -> Rule:
