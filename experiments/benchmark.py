@@ -239,7 +239,8 @@ def measures(rounds):
     print("\nTime with the manual's three measures, as a multiple of that without")
     for rhos, seeds in (RHO, 4096), (panel_rhos(MIDDLE), 512):
         plain = functools.partial(ours, "ucb_tp", rhos, MIDDLE, seeds)
-        measured = functools.partial(plain, measures=MEASURES)
+        three = {name: MEASURES[name] for name in ("switches", "good", "simple")}
+        measured = functools.partial(plain, measures=three)
         time_ratio(f"ucb_tp, {len(rhos)} rho x {seeds:,} seeds", measured, plain, rounds)
 
 

@@ -129,7 +129,8 @@ def stamp_environment(env: Env) -> str:
 
     def one_pull(env: Env, key: Array, t: Array, fresh: Array, random: draws.Draws) -> Any:
         arms = draws.barrier(reset(env, slots=1))  # so that no branch is settled by the start
-        return pull(env, draws.key_words(key), arms, t, Action(fresh=fresh), random)
+        arms, outcome, _ = pull(env, draws.key_words(key), arms, t, Action(fresh=fresh), random)
+        return arms, outcome
 
     own = ", ".join(part.name for name in PARTS if has_user_code(part := getattr(env, name)))
     return stamps.stamp(
@@ -209,6 +210,6 @@ def _step(env: Env, state: BanditState, action: Action) -> tuple[BanditState, Ou
     action = action._replace(slot=jnp.where(can_pull, signed(action.slot), -1))
     t = jnp.minimum(done, checks.MAX_HORIZON) + 1
     arms, random = varying_with(state.hidden_arms, env, action), draws.of_next_step(key, done)
-    arms, outcome = forms.by_platform(lambda: pull(env, key, arms, t, action, random))
+    arms, outcome, _ = forms.by_platform(lambda: pull(env, key, arms, t, action, random))
     chex.assert_shape(list(outcome), ())
     return state._replace(steps=t, hidden_arms=arms), outcome

@@ -28,6 +28,7 @@ class Step(NamedTuple):
         reward: what it paid.
         regret: the best possible mean, less `mean`.
         switched: whether it is another arm than at the step before. False at t = 1.
+        change: by how much this pull really moved its arm's mean. Rotting is negative.
     """
 
     t: Array
@@ -39,6 +40,7 @@ class Step(NamedTuple):
     reward: Array
     regret: Array
     switched: Array
+    change: Array
 
 
 Functions = Mapping[str, Callable[[Step], Any]]  # by name, as the user gives them

@@ -137,8 +137,10 @@ def pull(
     action: Action,
     random: draws.Draws,
     trusted: bool = False,
-) -> tuple[Arms, Outcome]:
+) -> tuple[Arms, Outcome, Array]:
     """Play step `t`: draw an arm if the action asks for one, pay from its mean, and rot it.
+
+    The last result is the change of that mean. Where nothing reads it, it is never worked out.
 
     A slot that is empty or out of range gives NaNs, and changes no arm and no memory. For the
     `trusted` action of a built-in policy, only the mean and the regret are checked, to save time.
@@ -148,17 +150,18 @@ def pull(
     arms = arms.select(action.slot, action.fresh & takes_effect, functools.partial(_draw, env, key))
     arm = arms.selected
     outcome = _pay(env, arm, random)
-    rotted, memory = _rot(env, arm, arms.memory, t, outcome, random)
+    rotted, memory, share = _rot(env, arm, arms.memory, t, outcome, random)
     arms = arms.update(tree_where(takes_effect, rotted, arm))
 
     is_filled = arm.initial_mean > -jnp.inf  # an empty slot's is NaN or -inf
     has_arm = in_range & (is_filled | trusted)
     arms = arms._replace(memory=tree_where(has_arm | trusted, memory, arms.memory))
-    return arms, Outcome(
+    outcome = Outcome(
         mean=jnp.where(has_arm, outcome.mean, jnp.nan),
         reward=jnp.where(has_arm | trusted, outcome.reward, jnp.nan),
         regret=jnp.where(has_arm, outcome.regret, jnp.nan),
     )
+    return arms, outcome, _change_of_mean(env, share, outcome)
 
 
 def _draw(env: Parts, key: draws.Words, number: Array) -> SpareArm:
@@ -216,11 +219,11 @@ def _pay(env: Parts, arm: Arm, random: draws.Draws) -> Outcome:
 
 def _rot(
     env: Parts, arm: Arm, memory: Any, t: Array, outcome: Outcome, random: draws.Draws
-) -> tuple[Arm, Any]:
-    """The pull costs the arm a share of rho. Return the arm, and the rule's next memory."""
+) -> tuple[Arm, Any, ArrayLike]:
+    """The pull costs the arm a share of rho. Return the arm, the next memory and the share."""
     arm = arm._replace(pulls=arm.pulls + 1)
     if arm.shares is None:
-        return arm, memory
+        return arm, memory, 1.0
     this_pull = Pull(t=t, n=arm.pulls, mean=outcome.mean, chance=random.chance)
     if isinstance(env.rotting, Adaptive):
         memory, share = follow(env.rotting, memory, _in_full(this_pull, env, arm, outcome))
@@ -229,7 +232,15 @@ def _rot(
     shares = arm.shares.add(share)
     if may_raise_a_mean(env.rotting):
         shares = _within_range(shares, env, arm)
-    return arm._replace(shares=shares), memory
+    return arm._replace(shares=shares), memory, share
+
+
+def _change_of_mean(env: Parts, share: ArrayLike, outcome: Outcome) -> Array:
+    """Return as much of a share as the mean can take. Subtracting two means would lose digits."""
+    change = jnp.minimum(unfused(-env.rho * jnp.asarray(share)), jnp.maximum(outcome.regret, 0))
+    if env.noise.mean_range:
+        change = jnp.maximum(change, env.noise.mean_range[0] - outcome.mean)
+    return change
 
 
 def _in_full(this_pull: Pull, env: Parts, arm: Arm, outcome: Outcome) -> AdaptivePull:

@@ -21,6 +21,8 @@ MEASURES: Functions = {
     "switches": lambda step: step.switched,
     "good": lambda step: (step.regret < 0.1) / step.horizon,
     "simple": lambda step: step.regret * (step.t == step.horizon),
+    "rotted": lambda step: abs(step.change),
+    "changes": lambda step: step.change != 0,
 }
 
 

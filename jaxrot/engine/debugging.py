@@ -90,7 +90,7 @@ def _step(
     policy: Policy, env: Env, key: draws.Words, state: loops.State, t: Array, random: Any
 ) -> Any:
     action = loops.select(policy, state.policy, t)
-    arms, outcome = pull(env, key, state.arms, t, action, random)
+    arms, outcome, _ = pull(env, key, state.arms, t, action, random)
     learner = policy.update(state.policy, t, action, outcome.reward)
     return state._replace(policy=learner, arms=arms), action, outcome
 

@@ -51,11 +51,12 @@ class State(NamedTuple):
 
 
 class Played(NamedTuple):
-    """What happened at each step of a chunk."""
+    """What happened at one step, or at each step of a chunk."""
 
-    slot: Array
+    slot: Array | int
     arm: Array | None  # the number of the selected arm, if arms are numbered
     outcome: Outcome
+    change: Array  # of that arm's mean
 
 
 class Checkpoints(NamedTuple):
@@ -135,7 +136,7 @@ def step(
     random: draws.Draws,
     live: Array,
     routine: bool,
-) -> tuple[State, Action, Outcome]:
+) -> tuple[State, Played]:
     """Select, pull and update.
 
     A step past the horizon only fills its chunk. It is not `live`, and is not counted. In a
@@ -143,7 +144,8 @@ def step(
     """
     action = select(policy, state.policy, t)
     action = action._replace(fresh=action.fresh & live)
-    arms, outcome = pull(env, key, state.arms, t, action, random, trusted=not has_user_code(policy))
+    trusted = not has_user_code(policy)
+    arms, outcome, change = pull(env, key, state.arms, t, action, random, trusted=trusted)
     chex.assert_shape(list(outcome), ())
     chex.assert_type(list(outcome), state.regret.value.dtype)
     update = split_update(policy, state.policy)
@@ -153,11 +155,12 @@ def step(
         faulty = has_nan((state.policy, learner, arms.selected, arms.memory, outcome))
         outcome = jax.tree.map(lambda x: jnp.where(faulty, jnp.nan, x), outcome)
     outcome = outcome._replace(regret=jnp.where(live, outcome.regret, 0))
-    return state._replace(policy=varying_with(learner, state.regret), arms=arms), action, outcome
+    played = Played(slot=action.slot, arm=arms.selected.number, outcome=outcome, change=change)
+    return state._replace(policy=varying_with(learner, state.regret), arms=arms), played
 
 
 def _measure(
-    measures: Measures, before: Arms, after: Arms, t: Array, horizon: Any, outcome: Outcome
+    measures: Measures, before: Arms, after: Arms, t: Array, horizon: Any, played: Played
 ) -> Totals:
     """What a step adds to each measure, given the arms before and after it."""
     if not measures:
@@ -170,10 +173,11 @@ def _measure(
         slot=after.selected_slot.astype(int),
         fresh=fresh,
         n=after.selected.pulls.astype(int),
-        mean=outcome.mean,
-        reward=outcome.reward,
-        regret=outcome.regret,
+        mean=played.outcome.mean,
+        reward=played.outcome.reward,
+        regret=played.outcome.regret,
         switched=(t > 1) & (fresh | (after.selected_slot != before.selected_slot)),
+        change=played.change,
     )
     return {x.name: jnp.where(t <= horizon, unfused(x(this_step)), 0) for x in measures}
 
@@ -197,12 +201,9 @@ def play_chunk(
 
     def play_step(carry: tuple[State, Array, Totals], random: draws.Draws) -> tuple[Any, Any]:
         before, t, sums = carry
-        after, action, outcome = step(
-            policy, env, key, before, t, random, live=t <= horizon, routine=routine
-        )
-        terms = _measure(measures, before.arms, after.arms, t, horizon, outcome)
-        terms[REGRET] = outcome.regret
-        played = Played(slot=action.slot, arm=after.arms.selected.number, outcome=outcome)
+        after, played = step(policy, env, key, before, t, random, t <= horizon, routine=routine)
+        terms = _measure(measures, before.arms, after.arms, t, horizon, played)
+        terms[REGRET] = played.outcome.regret
         return (after, t + 1, {name: sums[name] + terms[name] for name in sums}), played
 
     unroll = 1  # steps with a branch do not fuse

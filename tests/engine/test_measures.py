@@ -44,6 +44,7 @@ def fields_by_trace(policy):
         "reward": steps.reward,
         "regret": 1 - steps.mean,
         "switched": np.diff(steps.arm, prepend=0) != 0,
+        "change": np.full(HORIZON, -ENV.rho),
     }
 
 
