@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrot.inputs import checks
+from jaxrot.inputs.values import as_list
 from jaxrot.measures import REGRET
 from jaxrot.noise import Bernoulli, Gaussian
 from jaxrot.optimum import stopping
@@ -138,7 +139,7 @@ def optimal_rate(
 
 
 def slopes(
-    results: Results, against: str, level: float = 0.95, *, measure: str = REGRET
+    results: Results, against: str | list[str], level: float = 0.95, *, measure: str = REGRET
 ) -> Columns:
     """The exponents that results show: the least-squares slope in
 
@@ -151,7 +152,8 @@ def slopes(
 
     Args:
         results: with two or more positive values of x.
-        against: x, which is "rho", "horizon", or a parameter of `summary(parameters=True)`.
+        against: x, which is "rho", "horizon", or a parameter of `summary(parameters=True)`. In a
+            list, the first name is x, and the others are what moves with it.
         level: the intervals' confidence.
         measure: "arms_drawn" or one of the sweep's measures, in place of the regret.
 
@@ -163,12 +165,13 @@ def slopes(
     """
     from jaxrot.results import lines, tables
 
-    points = lines.against(against, results._table(measure))
+    names = as_list("against", against)
+    points = lines.against(names, results._table(measure))
     points = points[(points["x"] > 0) & ~points["is_level"]]
     points = points[points["line"].duplicated(keep=False)]
     if points.empty:
-        raise ValueError(f"a slope needs results at two or more positive values of {against}")
-    found = points.drop_duplicates("line")[["env", "policy", *lines.fixed_along(against)]]
+        raise ValueError(f"a slope needs results at two or more positive values of {names[0]}")
+    found = points.drop_duplicates("line")[["env", "policy", *lines.fixed_along(names)]]
     fits = [_fit(line["x"], line["seeds"], line["totals"]) for _, line in points.groupby("line")]
     slope, stderr, fewest_seeds = np.transpose(fits)
     half = tables.margin(stderr, fewest_seeds, level)

@@ -113,7 +113,7 @@ def test_the_reference_links_every_public_name_to_its_source():
 
 def test_every_caret_for_a_shell_is_quoted(capsys):
     """cmd.exe drops one that is not."""
-    for command in "", "paper", "sweep", "trace", "plot", "summary":
+    for command in "", "paper", "sweep", "trace", "plot", "summary", "slopes":
         with pytest.raises(SystemExit, match="0"):
             cli.main([*command.split(), "--help"])
     commands = [block for page in PAGES for block in blocks(page, "sh")]

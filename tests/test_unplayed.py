@@ -118,6 +118,6 @@ def test_a_policy_whose_parameter_is_an_array_is_no_batch():
     ],
 )
 def test_a_grid_past_the_limit_is_refused_before_it_is_built(rho, horizon, runs, monkeypatch):
-    monkeypatch.delattr(jaxrot.sweeps.experiment, "_checked_points")
+    monkeypatch.delattr(jaxrot.sweeps.experiment, "_checked_rhos")
     with pytest.raises(ValueError, match=f"has {runs} runs.*limit"):
         jaxrot.sweep(Stay(), rho=rho, horizon=horizon)

@@ -32,6 +32,7 @@ _EXAMPLES = {
         "jaxrot plot runs --x confidence --measure arms_drawn",
     ],
     "summary": ["jaxrot summary runs", "jaxrot summary job0 job1"],
+    "slopes": ["jaxrot slopes runs --x horizon", "jaxrot slopes runs --x confidence delta"],
 }
 
 
@@ -169,7 +170,6 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--kind", choices=["rho", "horizon", "time", "spread"], help="what to draw against"
     )
-    plot.add_argument("--x", metavar="NAME", help="a parameter to draw against, such as confidence")
     plot.add_argument("--log", action="store_true", help="logarithmic axes")
     plot.add_argument("--per-pull", action="store_true", help="divide by the pulls")
     plot.add_argument(
@@ -178,7 +178,11 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--out", type=Path, metavar="FILE", help="default DIR/plot.png, or plot.png for several"
     )
-    for reader in plot, command("summary", "print a table of saved results"):
+    slopes = command("slopes", "fit the exponent of each line of saved results")
+    axis = "the axis, such as horizon or confidence, and then whatever moves with it"
+    for reader in plot, slopes:
+        reader.add_argument("--x", nargs="+", action="extend", required=reader is slopes, help=axis)
+    for reader in plot, slopes, command("summary", "print a table of saved results"):
         reader.add_argument(
             "directories", type=Path, nargs="+", metavar="DIR", help="several are joined"
         )

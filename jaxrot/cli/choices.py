@@ -7,15 +7,14 @@ from typing import Any
 
 from jaxrot.cli.specs import Spec, imported_function, known_name
 from jaxrot.env import Env
-from jaxrot.inputs import notation
 from jaxrot.measures import Functions
 from jaxrot.policies.contract.base import Policy
 from jaxrot.policies.optimal_stopping import OptimalStopping
 from jaxrot.provenance import labels
 from jaxrot.provenance.descriptions import describe_parts, flattened
 from jaxrot.rules import PARTS
-from jaxrot.sweeps.arguments import without_rho
-from jaxrot.sweeps.setups import PolicyOrFunction
+from jaxrot.sweeps.arguments import Environments, one_for_each_label
+from jaxrot.sweeps.setups import EnvOrFunction, PolicyOrFunction
 
 MEASURES: Functions = {
     "switches": lambda step: step.switched,
@@ -26,18 +25,33 @@ MEASURES: Functions = {
 }
 
 
-def environments(options: Namespace) -> Env | dict[str, Env]:
+def environments(options: Namespace) -> Environments:
     """Make every combination of the parts that are given. A single one is given alone."""
-    names = [name for name in PARTS if getattr(options, name)]
-    specs = ([Spec.read(text, PARTS[name]) for text in getattr(options, name)] for name in names)
+    texts = {name: dict.fromkeys(given) for name in PARTS if (given := getattr(options, name))}
+    specs = [[Spec.read(text, PARTS[name]) for text in texts[name]] for name in texts]
+    made = {id(spec): spec.make() for spec in itertools.chain(*specs) if not spec.rules}
     labelled = []
-    for combination in itertools.product(*([(x, x.make()) for x in each] for each in specs)):
-        chosen = dict(zip(names, combination, strict=True))
-        env = Env(**{name: part for name, (_, part) in chosen.items()})
+    for combination in itertools.product(*specs):
+        chosen = dict(zip(texts, combination, strict=True))
+        ruled = {name: spec for name, spec in chosen.items() if spec.rules}
+        env = Env(**{name: made[id(spec)] for name, spec in chosen.items() if name not in ruled})
         # A file's name says more than the hash of its means.
-        as_written = {name: str(spec) for name, (spec, _) in chosen.items() if spec.reads_file}
-        labelled.append((labels.of_environment(describe_parts(env), as_written=as_written), env))
-    return without_rho(labelled) if len(labelled) > 1 else labelled[0][1]
+        as_written = {name: str(x) for name, x in chosen.items() if x.reads_file or x.rules}
+        label = labels.of_environment(describe_parts(env), as_written=as_written)
+        labelled.append((label, _with_ruled_parts(env, ruled, label) if ruled else env))
+    (_, first), *others = labelled
+    return one_for_each_label("environments", labelled) if others else first
+
+
+def _with_ruled_parts(env: Env, ruled: dict[str, Spec], label: str) -> EnvOrFunction:
+    """Make the function for parts such as `budget(rotting=constant, total=T^0.5)`."""
+
+    def at_horizon(horizon: int) -> Env:
+        parts = {name: spec.make({"T": horizon}) for name, spec in ruled.items()}
+        return dataclasses.replace(env, **parts)
+
+    at_horizon.__name__ = label
+    return at_horizon
 
 
 def measures(texts: list[str]) -> Functions:
@@ -74,10 +88,6 @@ def _with_rules(spec: Spec) -> PolicyOrFunction:
         of_parts = flattened(describe_parts(env))
         variables = {"T": horizon, "rho": env.rho}
         variables |= {name: x for name, x in of_parts if type(x) in (int, float)}
-        for name in spec.rules:
-            if not variables.keys() >= set(notation.variables_in(rule := spec.arguments[name])):
-                known = ", ".join(variables)
-                raise ValueError(f"{name} must be a number, or a rule in {known}, got {rule!r}")
         return spec.make(variables)
 
     tuned.__name__ = str(spec)

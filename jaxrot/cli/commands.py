@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrot import theory
 from jaxrot.backend import machine
 from jaxrot.cli import arguments, choices, paper, specs
 from jaxrot.engine.rollout import trace
@@ -27,7 +28,6 @@ from jaxrot.results.joins import load
 from jaxrot.results.results import Results
 from jaxrot.results.storage.directory import tile_files
 from jaxrot.results.storage.files import WriteError
-from jaxrot.rules import PARTS
 from jaxrot.sweeps import cluster, devices, planning, runner
 from jaxrot.sweeps.experiment import Experiment, build
 from jaxrot.sweeps.setups import RAISED_BY
@@ -49,8 +49,7 @@ def _key(text: str) -> Any:
 
 
 def _run(experiment: Experiment, options: Namespace, **more: Any) -> Results:
-    parts = [setup.policy for setup in experiment.setups.values()]
-    parts += [getattr(env, name) for env in experiment.envs.values() for name in PARTS]
+    parts = [part for setup in experiment.setups.values() for part in (setup.policy, setup.env)]
     nested = [inner for part in parts for inner in with_inner_parts(part)]
     modules = [cls.__module__ for part in nested for cls in user_classes(part)]
     modules += [specs.module_of(x) for x in getattr(options, "measure", None) or [] if ":" in x]
@@ -124,6 +123,16 @@ def _summary(options: Namespace) -> _Report:
     return _Report(text=results._as_text(options.measure), figures=results.runs[options.measure])
 
 
+def _slopes(options: Namespace) -> _Report:
+    import pandas as pd
+
+    from jaxrot.results.tables import as_text
+
+    slopes = pd.DataFrame(theory.slopes(_selected(options), options.x, measure=options.measure))
+    written = slopes.assign(**slopes[["slope", "low", "high"]].map("{:.3f}".format)).astype(str)
+    return _Report(text=as_text(written, labels=1 + ("env" in slopes)), figures=slopes["slope"])
+
+
 def _save(draw: Callable[[], Any], path: Path) -> str:
     """Save the figure that `draw` returns. It opens no window."""
     from matplotlib import pyplot
@@ -190,6 +199,7 @@ def main(words: list[str] | None = None) -> int:
         "trace": _trace,
         "plot": _plot,
         "summary": _summary,
+        "slopes": _slopes,
     }
     try:
         options = arguments.parse(sys.argv[1:] if words is None else words)
@@ -208,6 +218,6 @@ def main(words: list[str] | None = None) -> int:
     except (ValueError, TypeError, OverflowError, OSError) as error:
         _tell(f"error: {_with_its_cell(error)}")
         return _BAD_INPUT
-    if not options.quiet or options.command == "summary":
+    if not options.quiet or options.command in ("summary", "slopes"):
         print(text)
     return 0 if np.isfinite(figures).all() else _FAILED

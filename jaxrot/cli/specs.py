@@ -115,9 +115,12 @@ def _value(cls: type[PytreeDataclass], name: str, text: str, variables: Variable
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     if kind := _kind_of_part(cls, name):
-        return parse(text, kind)
+        return Spec.read(text, kind).make(variables)
     if _unquoted(text) != text:
         return _unquoted(text)
+    if variables and not variables.keys() >= set(notation.variables_in(text)):
+        known = ", ".join(variables)
+        raise ValueError(f"{name} must be a number, or a rule in {known}, got {text!r}")
     items, takes_one_number = _items(text), is_number(cls, name)
     if any(map(notation.may_be_several, items or ([] if takes_one_number else [text]))):
         raise ValueError(
@@ -202,9 +205,9 @@ class Spec:
 
     def __str__(self) -> str:
         """As it was typed, but for the spelling of names and the spaces in rules."""
-        texts = self.arguments | {
-            name: "".join(self.arguments[name].split()) for name in self.rules
-        }
+        texts = dict(self.arguments)
+        for name in self.rules:
+            texts[name] = str(self._part(name) or "".join(texts[name].split()))
         return f"{self.name}({', '.join(f'{name}={text}' for name, text in texts.items())})"
 
     @property
@@ -213,11 +216,19 @@ class Spec:
 
     @property
     def rules(self) -> list[str]:
-        """The parameters that depend on a variable."""
-        if self.reads_file:
-            return []
-        numbers = [name for name in self.arguments if not _kind_of_part(self.cls, name)]
-        return [name for name in numbers if _is_rule(self.arguments[name])]
+        """The parameters that depend on a variable, or hold a part that does."""
+
+        def has_rule(name: str) -> bool:
+            return (
+                bool(part.rules) if (part := self._part(name)) else _is_rule(self.arguments[name])
+            )
+
+        return [] if self.reads_file else list(filter(has_rule, self.arguments))
+
+    def _part(self, name: str) -> "Spec | None":
+        """Read an argument that is a part. None if it is anything else."""
+        kind, text = _kind_of_part(self.cls, name), self.arguments[name]
+        return Spec.read(text, kind) if kind and text.lower() not in _WORDS else None
 
     def make(self, variables: Variables | None = None) -> Any:
         """The policy or part. A rule for a whole number is rounded to the nearest."""
@@ -239,8 +250,3 @@ class Spec:
                 name = self.cls.name
                 raise ValueError(f"{name} needs a value, as in {name}({field.name}=...)")
         return self.cls(**parameters)
-
-
-def parse(text: str, kind: type[P]) -> P:
-    """The policy or part of a `Spec` that has no rule."""
-    return Spec.read(text, kind).make()

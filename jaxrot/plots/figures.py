@@ -31,7 +31,7 @@ class View(NamedTuple):
     """What a plot's axes show. `Results.plot` describes the options."""
 
     kind: str  # "rho", "horizon", "time", "spread" or "parameter"
-    parameter: str = ""  # its name, for that kind
+    x: tuple[str, ...] = ()  # if it was given: the axis, and what moves with it
     measure: str = REGRET
     log: bool = False
     per_pull: bool = False
@@ -172,7 +172,7 @@ def _draw_lines(ax: Axes, points: pd.DataFrame, view: View) -> list[legends.Entr
             margins = [mean - low, high - mean]
             ax.errorbar(x, mean, margins, fmt="none", color=style["color"], capsize=2.5, lw=1)
     if view.kind == "parameter":
-        ax.set_xlabel("").set(**lettering.for_axis(view.parameter))
+        ax.set_xlabel("").set(**lettering.for_axis(view.x[0]))
     else:
         ax.set_xlabel(_X_LABELS[view.kind])
     ax.set_ylabel("").set(**lettering.for_axis(view.quantity))

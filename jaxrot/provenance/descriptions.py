@@ -8,7 +8,7 @@ import dataclasses
 import hashlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -149,12 +149,14 @@ def is_number(description: Any) -> bool:
     return description in (None, "inf", "-inf", "nan") or type(description) in (int, float)
 
 
-def without(parameters: Description, path: str) -> Description:
-    """Leave one parameter out, by its dotted name."""
-    name, _, rest = path.partition(".")
-    if rest and is_of_a_part(part := parameters.get(name, {})):
-        return parameters | {name: {**part, "parameters": without(part["parameters"], rest)}}
-    return {key: value for key, value in parameters.items() if key != path}
+def without(parameters: Description, paths: Sequence[str]) -> Description:
+    """Leave some parameters out, by their dotted names."""
+    kept = {name: value for name, value in parameters.items() if name not in paths}
+    for name, part in kept.items():
+        if is_of_a_part(part):
+            inner = [x.removeprefix(f"{name}.") for x in paths if x.startswith(f"{name}.")]
+            kept[name] = part | {"parameters": without(part["parameters"], inner)}
+    return kept
 
 
 def flattened(parameters: Description, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -3,7 +3,7 @@
 import functools
 import pkgutil
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -90,8 +90,8 @@ def of_description(description: Any, show: Callable[[Any], str] = repr) -> str:
     return text if len(text) <= _LONGEST_VALUE else f"#{digest(description)[:10]}"
 
 
-def of_policy(described: Description, outlined: Description, leaving_out: str) -> str:
-    """Label a recorded policy without one parameter. If defaults are unknown, all else shows."""
+def of_policy(described: Description, outlined: Description, leaving_out: Sequence[str]) -> str:
+    """Label a recorded policy without some parameters. If defaults are unknown, all else shows."""
     if not outlined and (rebuilt := rebuild(described)):
         outlined = outline(rebuilt)
     known = outlined or described
@@ -99,13 +99,15 @@ def of_policy(described: Description, outlined: Description, leaving_out: str) -
     return of_description(shorter, show=str if outlined else repr)
 
 
-def of_environment(described: Description, leaving_out: str = "", as_written: Any = ()) -> str:
+def of_environment(
+    described: Description, leaving_out: Sequence[str] = (), as_written: Any = ()
+) -> str:
     """Name the parts that differ from `Env()`'s, as in `harmonic, beta_regular(beta=2)`."""
     usual = describe_parts(Env())
     parts = without({name: up_to_date(described[name]) for name in usual}, leaving_out)
     unusual = {name: x for name, x in parts.items() if digest(x) != digest(usual[name])}
     names = {name: of_description(part) for name, part in unusual.items()} | dict(as_written)
-    return ", ".join(names.values()) or DEFAULT_ENV
+    return ", ".join(names[name] for name in usual if name in names) or DEFAULT_ENV
 
 
 def _hash(value: Any) -> str:

@@ -6,11 +6,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxrot.provenance import labels, recipes
-from jaxrot.provenance.recipes import Difference, Recipe
+from jaxrot.provenance.recipes import Difference, Recipe, Role
 from jaxrot.results import spans
 from jaxrot.results.spans import Spans
 
 K = TypeVar("K")
+
+OWN_RULE = "env.rho"  # the rule of a rho that an environment's function gave it
 
 
 def rounded(rho: float, dtype: str) -> float:
@@ -54,17 +56,23 @@ class Entry(NamedTuple):
     Attributes:
         typed_rho: its rho before rounding, which tables show and a policy's function is given.
         rules: the ways in which that was written, such as `T^-0.5`.
-        from_function: whether its policy is what a function returned.
+        from_function: which of its environment and its policy are what a function returned.
     """
 
     seeds: Spans
     recipe: Recipe
     typed_rho: float
     rules: tuple[str, ...] = ()
-    from_function: bool = False
+    from_function: frozenset[Role] = frozenset()
 
 
 Grid = dict[Cell, Entry]
+EnvId = str | tuple[str, int]
+
+
+def env_id(cell: Cell, entry: Entry) -> EnvId:
+    """Tell one environment from another: by its label, and if it is a function's, the horizon."""
+    return (cell.env, cell.horizon) if "environment" in entry.from_function else cell.env
 
 
 def merged_grid(entries: Iterable[tuple[Cell, Entry]]) -> Grid:
@@ -75,7 +83,7 @@ def merged_grid(entries: Iterable[tuple[Cell, Entry]]) -> Grid:
             grid[cell] = first._replace(
                 seeds=spans.union(first.seeds + entry.seeds),
                 rules=tuple(dict.fromkeys(first.rules + entry.rules)),
-                from_function=first.from_function or entry.from_function,
+                from_function=first.from_function | entry.from_function,
             )
     return grid
 

@@ -1,8 +1,8 @@
 """Load results, and join those of several sweeps once it is clear that they belong together."""
 
 import collections
-import functools
 import itertools
+import json
 import os
 from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
@@ -12,16 +12,17 @@ from jaxrot.inputs import checks
 from jaxrot.inputs.checks import warn
 from jaxrot.inputs.values import as_list
 from jaxrot.provenance import recipes
-from jaxrot.provenance.recipes import Recipe
-from jaxrot.results.cells import Cell, Grid, grouped, merged_grid
+from jaxrot.provenance.recipes import Ingredient, Recipe
+from jaxrot.results.cells import OWN_RULE, Cell, Entry, Grid, grouped, merged_grid
 from jaxrot.results.results import Results
 from jaxrot.results.runs import Ledger, Runs
 from jaxrot.results.storage.directory import MANIFEST, Directory, PathArgument
 from jaxrot.rules import PARTS
 
 _IF_TUNED = (
-    "Give each its own label. If it is one policy, tuned to the horizon or the environment, run "
-    "those sweeps again with it as a function: their saved runs are kept"
+    "Give each its own label. If it is one environment or policy that depends on the horizon, or a "
+    "policy tuned to the environment, run those sweeps again with it as a function: their saved "
+    "runs are kept"
 )
 _IF_EDITED = "To have that checked, run the older sweep again. For other code, use another label"
 _IF_CORRECTED = "Run the older sweep again: if its runs have changed, use another directory"
@@ -151,12 +152,18 @@ class _Claim(NamedTuple):
 def _topics(part: Results) -> Iterator[tuple[Hashable, Cell, Recipe]]:
     """Yield each topic, a cell that it concerns, and as much of its recipe as must agree."""
     entries = part._grid.items()
-    varying = {cell.policy for cell, x in entries if x.from_function or _is_told_its_env(x.recipe)}
+    varying = {cell.policy for cell, entry in entries if _policy_may_vary(entry)}
     for cell, entry in entries:
         recipe = entry.recipe
         blank = Recipe(key=recipe.key, dtype=recipe.dtype)
         yield "all", cell, blank._replace(measures=recipe.measures, source=recipe.source)
-        yield ("env", cell.env), cell, blank._replace(environment=recipe.environment)
+        only_env = blank._replace(environment=recipe.environment)
+        if "environment" not in entry.from_function:
+            yield ("environment", cell.env), cell, only_env
+        yield ("environment", cell.env, cell.horizon), cell, only_env
+        if OWN_RULE in entry.rules:
+            own_rho = Ingredient(description=json.dumps({"rho": entry.typed_rho}))
+            yield ("rho", cell.env, cell.horizon), cell, blank._replace(environment=own_rho)
         if cell.policy not in varying:
             at_any_horizon = recipe.policy._replace(revision=1, stamp="")
             yield ("policy", cell.policy), cell, blank._replace(policy=at_any_horizon)
@@ -164,11 +171,10 @@ def _topics(part: Results) -> Iterator[tuple[Hashable, Cell, Recipe]]:
         yield cell, cell, blank._replace(policy=recipe.policy)
 
 
-@functools.lru_cache(256)
-def _is_told_its_env(recipe: Recipe) -> bool:
-    """Tell whether a policy holds a part of its environment, and so may vary like a function."""
-    parameters, env = recipe.parameters("policy"), recipe.parameters("environment")
-    return any(parameters.get(name) == env[name] for name in PARTS)
+def _policy_may_vary(entry: Entry) -> bool:
+    """Tell whether a policy is a function's, or holds a part of its environment."""
+    parameters, env = entry.recipe.parameters("policy"), entry.recipe.parameters("environment")
+    return "policy" in entry.from_function or any(parameters.get(x) == env[x] for x in PARTS)
 
 
 def _check_recipes(parts: dict[str, Results], trust: bool) -> None:
@@ -186,8 +192,9 @@ def _check_recipes(parts: dict[str, Results], trust: bool) -> None:
             (name, cell), other = next(iter(makers[first].items())), next(iter(makers[second]))
             if found := recipes.differences(first.recipe, second.recipe):
                 reasons = "; ".join(cell.explain(x, f"in {name}", f"in {other}") for x in found)
-                advice = _IF_TUNED if found[-1].subject == "policy" else ""
-                raise _refusal(reasons, f"That is at {cell.where()}" if topic == cell else advice)
+                is_label = topic in [("environment", cell.env), ("policy", cell.policy)]
+                advice = _IF_TUNED if is_label else f"That is at {cell.where()}"
+                raise _refusal(reasons, "" if topic == "all" else advice)
             pair = first.recipe, second.recipe
             if first.has_runs and second.has_runs and recipes.other_stamps(*pair, trust):
                 reason = f"{cell.name_stamps(*pair)} in {other} is not as in {name}"

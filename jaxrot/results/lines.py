@@ -4,11 +4,13 @@ A table of points has the columns of `tables.of_cells`, and these too:
 
 - `line`, a number, and `x`, by which its points are sorted;
 - `env` and `policy`, now the line's labels, and `own_env`, the label that the cell had;
+- `moving`, as text: the values of the parameters that move with x;
 - `pulls`, over which the point's `totals` were added up;
 - `is_level`: whether x has no part in the line, so that its one cell is at both ends of the axis.
 """
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,30 +19,28 @@ import pandas as pd
 from jaxrot.inputs.checks import warn
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
-from jaxrot.provenance import labels
-from jaxrot.provenance.descriptions import flattened, is_number, rebuild, up_to_date, without
-from jaxrot.provenance.recipes import Recipe
-from jaxrot.results import tables
-from jaxrot.results.cells import rounded
-from jaxrot.results.tables import Parameter
+from jaxrot.provenance.descriptions import rebuild
+from jaxrot.results import by_parameter, tables
+from jaxrot.results.cells import OWN_RULE, EnvId, rounded
 
 OF_THE_GRID = "rho", "horizon"
 
 
-def fixed_along(x: str) -> list[str]:
+def fixed_along(x: Sequence[str]) -> list[str]:
     """Name the columns, beside the labels, that are the same all along a line against x."""
-    return {"rho": ["horizon"], "horizon": ["rule"]}.get(x, ["horizon", "rho"])
+    if "horizon" in x:
+        return [] if "rho" in x else ["rule"]
+    return ["horizon"] if "rho" in x else ["horizon", "rho"]
 
 
 def varying_axes(cells: pd.DataFrame) -> list[str]:
     """List those of rho and the horizon against which some line has several points."""
-    return [x for x in OF_THE_GRID if against(x, cells)["line"].duplicated().any()]
+    return [x for x in OF_THE_GRID if of_kind(x, cells)["line"].duplicated().any()]
 
 
-def _in_lines(points: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """Make a line of the points that agree in these columns, in the order in which they come."""
-    points = points.assign(line=points.groupby(by, sort=False).ngroup())
-    return points.sort_values(["line", "x"], ignore_index=True)
+def _in_lines(points: pd.DataFrame, line: pd.Series) -> pd.DataFrame:
+    """Give each point the number of its line, and put them in order."""
+    return points.assign(line=line).sort_values(["line", "x"], ignore_index=True)
 
 
 def _as_points(cells: pd.DataFrame, x: Any) -> pd.DataFrame:
@@ -50,38 +50,69 @@ def _as_points(cells: pd.DataFrame, x: Any) -> pd.DataFrame:
 def of_kind(kind: str, cells: pd.DataFrame) -> pd.DataFrame:
     """Make the points for a kind of plot. For "time" and "spread", each cell is a line."""
     if kind in OF_THE_GRID:
-        return against(kind, cells)
+        return _arranged(cells, {kind: cells[kind]}, free={})
     if kind == "spread":
-        return _in_lines(_as_points(cells, cells["horizon"]), by=["cell"])
+        return _in_lines(_as_points(cells, cells["horizon"]), cells["cell"])
     if kind != "time":
         raise ValueError(f"kind must be one of rho, horizon, time, spread, got {kind!r}")
     points = _as_points(cells, cells["times"]).assign(totals=[list(x.T) for x in cells["curves"]])
-    points = _in_lines(points.explode(["x", "totals"]).astype({"x": int}), by=["cell"])
-    return points.assign(pulls=points["x"])
+    points = points.explode(["x", "totals"], ignore_index=True).astype({"x": int})
+    return _in_lines(points.assign(pulls=points["x"]), points["cell"])
 
 
-def against(x: str, cells: pd.DataFrame) -> pd.DataFrame:
-    """Make the points against "rho", "horizon" or a parameter that varies."""
-    if x == "rho":
-        return _in_lines(_as_points(cells, cells["rho"]), by=["env", "policy", "horizon"])
-    if x == "horizon":
-        return _for_each_rule(_as_points(cells, cells["horizon"]))
-    parameters = tables.varying_parameters(cells)
-    if x not in list(parameters):
-        varying = [*varying_axes(cells), *parameters]
-        hint = f"those that do are {varying}" if varying else "nor does any other"
-        raise ValueError(f"{x!r} is no parameter that varies in these results: {hint}")
-    values = parameters[x].values
-    if not len(finite := values[np.isfinite(values)]):
-        raise ValueError(f"{x!r} has no finite value in these results")
-    points = _as_points(cells, values).assign(is_level=~np.isfinite(values))
-    points = _relabelled(_for_each_setting(points, parameters[x]), parameters[x])
-    levels = [points[points["is_level"]].assign(x=end) for end in (finite.min(), finite.max())]
-    return pd.concat([points[~points["is_level"]], *levels]).sort_values(["line", "x"])
+def against(x: Sequence[str], cells: pd.DataFrame) -> pd.DataFrame:
+    """Make the points against the first of these names. The others move with it."""
+    values: dict[str, Any] = {}
+    free: by_parameter.Free = {}
+    for name in x:
+        if name in OF_THE_GRID:
+            values[name] = cells[name]
+            continue
+        varying = tables.varying_parameters(cells, numbers_only=name == x[0])
+        if name not in list(varying):
+            known = [*varying_axes(cells), *varying]
+            hint = f"those that do are {known}" if known else "nor does any other"
+            raise ValueError(f"{name!r} is no parameter that varies in these results: {hint}")
+        role, path, described = varying[name]
+        values[name] = np.array(described, float) if name == x[0] else described
+        free.setdefault(role, []).append(path)
+    points = _arranged(cells, values, free)
+    levels, sloping = points[points["is_level"]], points[~points["is_level"]]
+    if sloping.empty:
+        raise ValueError(f"{x[0]!r} has no finite value in these results")
+    if sloping["x"].nunique() > 1 and sloping["line"].is_unique:
+        raise _one_point_each(x, by_parameter.splitting(sloping, cells, free))
+    at_the_ends = [levels.assign(x=end) for end in (sloping["x"].min(), sloping["x"].max())]
+    return pd.concat([sloping, *at_the_ends]).sort_values(["line", "x"])
+
+
+def _one_point_each(x: Sequence[str], splitting: list[str]) -> ValueError:
+    start = f"every line against {x[0]} would have one point, since the cells also differ in"
+    if not (others := [name for name in splitting if name not in x]):
+        return ValueError(f"{start} the class, the code or the label of a policy or an environment")
+    return ValueError(
+        f"{start} {', '.join(others)}. To let that move with it, give the list "
+        f"{json.dumps([*x, *others])} (--x {' '.join([*x, *others])})"
+    )
+
+
+def _arranged(cells: pd.DataFrame, x: dict[str, Any], free: by_parameter.Free) -> pd.DataFrame:
+    """Make lines of the cells that differ only in x, which has each name's value in each cell."""
+    axis, *moving = x.values()
+    points = _as_points(cells, axis).assign(is_level=~np.isfinite(axis))
+    points["moving"] = [repr([values[cell] for values in moving]) for cell in cells["cell"]]
+    fixed = ["rounded_rho" if name == "rho" else name for name in fixed_along(list(x))]
+    if "rule" in fixed:
+        points = _for_each_rule(points)
+    points = _in_lines(points, by_parameter.line_numbers(points, free, fixed))
+    if "rule" in fixed:  # rules that agree at every horizon give one line
+        distinct = points.groupby("line")["cell"].agg(tuple).drop_duplicates()
+        points = points[points["line"].isin(distinct.index)]
+    return by_parameter.relabelled(points, free, fixed)
 
 
 def _for_each_rule(points: pd.DataFrame) -> pd.DataFrame:
-    """Make a line for each rule of rho. Two spellings of one rule give one line."""
+    """Repeat each point for each of its rules of rho. Two spellings of one rule count once."""
 
     def meaning(point: Any) -> str:
         try:
@@ -90,100 +121,37 @@ def _for_each_rule(points: pd.DataFrame) -> pd.DataFrame:
             return point.rule
 
     points = points.assign(rule=points["rules"]).explode("rule", ignore_index=True)
+    own = points[points["rule"] == OWN_RULE]
+    steady = own[own.groupby("env")["rho"].transform("nunique") == 1]
+    points.loc[steady.index, "rule"] = [repr(rho) for rho in steady["rho"].tolist()]
     points["meaning"] = list(map(meaning, points.itertuples()))
     points["rule"] = points.groupby("meaning")["rule"].transform("first")
-    points = _in_lines(points.drop_duplicates(["cell", "rule"]), by=["env", "policy", "rule"])
-    distinct = points.groupby("line")["cell"].agg(tuple).drop_duplicates()
-    return points[points["line"].isin(distinct.index)]
-
-
-def _label_columns(parameter: Parameter) -> list[str]:
-    """Name the column that labels the parameter's owner, and then the other one."""
-    return ["policy", "env"] if parameter.role == "policy" else ["env", "policy"]
-
-
-def _other_settings(recipe: Recipe, parameter: Parameter) -> str:
-    """Spell out all that is known of the parameter's owner, but for that parameter."""
-    described = {"name": "", "parameters": recipe.parameters(parameter.role)}
-    if parameter.role == "policy":
-        described = recipe.description("policy")
-    described = up_to_date(described)
-    settings = dict(flattened(without(described["parameters"], parameter.path)))
-    # A description has only the name of a function, and not the weights of a network.
-    for path, text in flattened(recipe.outline(parameter.role).get("parameters", {})):
-        if not is_number(settings.get(path)) and text not in (settings[path], repr(settings[path])):
-            settings[path] = text
-    return json.dumps([described["name"], settings], sort_keys=True)
-
-
-def _for_each_setting(points: pd.DataFrame, parameter: Parameter) -> pd.DataFrame:
-    """Make a line of the cells that differ only in this parameter, and of each level one."""
-    recipes, role = points["recipe"], parameter.role
-    own_label, other_label = _label_columns(parameter)
-    points = points.assign(
-        settings=[_other_settings(recipe, parameter) for recipe in recipes],
-        stamp=[getattr(recipe, role).stamp for recipe in recipes],
-        statics=[recipe.outline(role).get("statics") for recipe in recipes],
-        level_cell=points["cell"].where(points["is_level"], -1),
-    )
-    alike = [other_label, "horizon", "rounded_rho", "settings", "level_cell"]
-    # A static parameter is part of a stamp. Only where those agree is another stamp other code.
-    statics_agree = points.groupby(alike)["statics"].transform("nunique") == 1
-    points["code"] = points["stamp"].where(statics_agree, "")
-    at_one_x = points.groupby([*alike, "code", "x"], dropna=False)
-    if len(rivals := points[at_one_x["stamp"].transform("nunique") > 1]):
-        raise ValueError(
-            f"{rivals[own_label].unique().tolist()} have the same parameters and other code, so "
-            "it is not clear which cells form a line: select those of one version"
-        )
-    return _in_lines(points.assign(twin=at_one_x.cumcount()), by=[*alike, "code", "twin"])
-
-
-def _relabelled(points: pd.DataFrame, parameter: Parameter) -> pd.DataFrame:
-    """Label each line without the parameter, unless its cells have one label that was chosen."""
-    own, other = _label_columns(parameter)
-
-    def default_label(recipe: Recipe, leaving_out: str = "") -> str:
-        described = recipe.description(parameter.role)
-        if parameter.role == "environment":
-            return labels.of_environment(described, leaving_out)
-        return labels.of_policy(described, recipe.outline("policy"), leaving_out)
-
-    def label(line: Any) -> str:
-        is_chosen = line.first == line.last != default_label(line.recipe)
-        keeps_it = line.is_level or is_chosen
-        return line.first if keeps_it else default_label(line.recipe, parameter.path)
-
-    lines = points.drop_duplicates("line").set_index("line")
-    lines[["first", "last"]] = points.groupby("line")[own].agg(["first", "last"])
-    lines["label"] = list(map(label, lines.itertuples()))
-    # Lines that differ only in their code get the labels of their ends.
-    clashes = lines.duplicated(["label", other, "horizon", "rounded_rho", "is_level"], keep=False)
-    lines.loc[clashes, "label"] = lines["first"] + " to " + lines["last"]
-    # A default of None is in no label, so `ucb_tp` may name a line and a level one too.
-    is_taken = lines["x"].isna() & lines["label"].isin(lines["label"][~lines["is_level"]])
-    lines.loc[is_taken, "label"] += f", {parameter.path.rpartition('.')[-1]}=None"
-    return points.assign(**{own: points["line"].map(lines["label"])})
+    return points.drop_duplicates(["cell", "rule"])
 
 
 def for_drawing(points: pd.DataFrame, fixed: list[str], per_pull: bool) -> pd.DataFrame:
     """Add each point's mean and interval, and as its `conditions`, those of `fixed` that vary."""
     rho = tables.distinct_texts(points["rho"], digits=6)
     written: dict[str, Any] = {"horizon": "{:,}".format, "rule": str, "rho": rho.get}
-    varying = [name for name in fixed if points[name].nunique() > 1]
-    rows = points[["line", *varying]].to_dict("records")
+    varying = [name for name in written if name in points and points[name].nunique() > 1]
+
+    def conditions(point: Any) -> tuple[tuple[str, str], ...]:
+        names = [x for x in (["horizon", "rho"] if point.is_level else fixed) if x in varying]
+        return tuple((name, written[name](getattr(point, name))) for name in names)
+
     points = tables.with_estimates(points).assign(
-        conditions=[tuple((name, written[name](row[name])) for name in varying) for row in rows],
+        conditions=list(map(conditions, points.itertuples())),
         divisor=points["pulls"] if per_pull else 1,
     )
     return points.assign(**{x: points[x] / points["divisor"] for x in ("mean", "low", "high")})
 
 
-def with_baselines(points: pd.DataFrame, gaps: dict[str, Gaps], shows_env: bool) -> pd.DataFrame:
+def with_baselines(points: pd.DataFrame, gaps: dict[EnvId, Gaps], shows_env: bool) -> pd.DataFrame:
     """Add the `lowest` regret at each point of `for_drawing`, and that of `always_fresh`."""
     problems = {}
-    for env, recipe in points.drop_duplicates("own_env")[["own_env", "recipe"]].to_numpy():
-        needs = f"the baselines of env {env!r} need" if shows_env else "baselines need"
+    for point in points.drop_duplicates("env_id").itertuples():
+        env, recipe = point.env_id, point.recipe
+        needs = f"the baselines of env {point.own_env!r} need" if shows_env else "baselines need"
         described = recipe.description("environment")
         parts = {name: rebuild(part) or part["name"] for name, part in described.items()}
         stopping.check_parts(needs, parts["rotting"], parts["noise"])
@@ -197,13 +165,13 @@ def with_baselines(points: pd.DataFrame, gaps: dict[str, Gaps], shows_env: bool)
     if points["rho"].min() < stopping.LEAST_RHO:
         warn(f"λ* is not drawn where rho is below {stopping.MIN_RHO:g}, the solver's limit")
 
-    def lowest_rate(env: str, rho: float) -> float:
+    def lowest_rate(env: EnvId, rho: float) -> float:
         if rho < stopping.LEAST_RHO:
             return np.nan
         return stopping.solve(max(rho, stopping.MIN_RHO), *problems[env]).rate
 
     factor = points["pulls"] / points["divisor"]
     return points.assign(
-        lowest=factor * list(map(lowest_rate, points["own_env"], points["rho"])),
-        always_fresh=factor * [problems[env][0].mean for env in points["own_env"]],
+        lowest=factor * list(map(lowest_rate, points["env_id"], points["rho"])),
+        always_fresh=factor * [problems[env][0].mean for env in points["env_id"]],
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxrot.inputs.values import as_list, parse_whole, rho_at
 from jaxrot.measures import ARMS_DRAWN, REGRET
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.results import faults
-from jaxrot.results.cells import Cell, Grid, any_recipe, rounded
+from jaxrot.results.cells import Cell, EnvId, Grid, any_recipe, env_id, rounded
 from jaxrot.results.runs import Ledger, Runs, within
 from jaxrot.results.storage.directory import Directory, PathArgument, locked
 from jaxrot.results.storage.manifest import FORMAT_VERSION, Manifest, too_new
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxrot.plots.figures import View
 
 Columns = dict[str, np.ndarray]
+Names = str | Sequence[str] | None  # one, a list, or none
 
 
 def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]:
@@ -69,17 +70,17 @@ class Results:
     """
 
     def __init__(
-        self, grid: Grid, cells: Mapping[Cell, Runs], *, gaps: dict[str, Gaps], shows_env: bool
+        self, grid: Grid, cells: Mapping[Cell, Runs], *, gaps: dict[EnvId, Gaps], shows_env: bool
     ) -> None:
         """Hold the runs that `grid` asks for.
 
-        `gaps` has, by label, each environment whose description will not give its baselines.
+        `gaps` has each environment whose description will not give its baselines.
         `shows_env` gives the tables an `env` column, even for a single environment.
         """
         self._grid, self._cells = grid, within(grid, cells)
-        envs = {cell.env for cell in grid}
+        envs = {env_id(cell, entry) for cell, entry in grid.items()}
         self._gaps = {env: its_own for env, its_own in gaps.items() if env in envs}
-        self._shows_env = shows_env or len(envs) > 1
+        self._shows_env = shows_env or len({cell.env for cell in grid}) > 1
 
     def __getstate__(self) -> dict[str, Any]:
         """Give a pickle plain data, with the format's number. So jaxrot's classes may change."""
@@ -197,7 +198,12 @@ class Results:
         return parts[0].times.copy(), np.concatenate([runs.curves[measure] for runs in parts])
 
     def summary(
-        self, level: float = 0.95, *, parameters: bool = False, measure: str = REGRET
+        self,
+        level: float = 0.95,
+        *,
+        parameters: bool = False,
+        measure: str = REGRET,
+        over: Names = None,
     ) -> Columns:
         """A measure by policy, horizon and rho: mean, standard error, t interval and quantiles.
 
@@ -207,17 +213,28 @@ class Results:
                 such as `confidence`, or an environment's, such as `reservoir.beta`. It has NaN
                 where the parameter is None, or where there is none of that name.
             measure: which one. By default the regret.
+            over: "env", "rho", or a list of both. Each seed's runs are then averaged along those
+                axes, and the statistics are across seeds. They are for the environments that
+                were given, and not for a distribution that those came from.
         """
-        from jaxrot.results import tables
+        from jaxrot.results import pooling, tables
 
-        found = tables.summary(self._table(measure), level, parameters)
-        return tables.as_arrays(found, self._shows_env)
+        rows = pooling.averaged(cells := self._table(measure), over, self.missing)
+        more = tables.parameter_columns(cells, rows["members"]) if parameters else {}
+        return tables.as_arrays(tables.summary(rows, level), self._shows_env) | more
 
-    def compare(self, a: str, b: str, level: float = 0.95, *, measure: str = REGRET) -> Columns:
-        """The measure of the policy labelled `a` minus that of `b`, paired by seed."""
-        from jaxrot.results import tables
+    def compare(
+        self, a: str, b: str, level: float = 0.95, *, measure: str = REGRET, over: Names = None
+    ) -> Columns:
+        """The measure of the policy labelled `a` minus that of `b`, paired by seed.
 
-        found = tables.paired(self.select(a)._table(measure), self.select(b)._table(measure), level)
+        `over` averages each seed's runs first, as in `summary`.
+        """
+        from jaxrot.results import pooling, tables
+
+        both = self.select([a, b])
+        rows = pooling.averaged(both._table(measure), over, both.missing)
+        found = tables.paired(rows[rows["policy"] == a], rows[rows["policy"] == b], level)
         if found.empty:
             shared = f"{'env, ' if self._shows_env else ''}horizon, rho and seed"
             raise ValueError(f"{a!r} and {b!r} have no {shared} in common")
@@ -228,7 +245,7 @@ class Results:
         ax: "Axes | None" = None,
         *,
         kind: str | None = None,
-        x: str | None = None,
+        x: Names = None,
         measure: str = REGRET,
         log: bool = False,
         per_pull: bool = False,
@@ -245,7 +262,8 @@ class Results:
                 By default the first of these that varies.
             x: in place of `kind`, a parameter to draw against, by its name in
                 `summary(parameters=True)`. Cells that differ only in it form one line. A policy
-                that lacks it is a level line.
+                that lacks it is a level line. In a list, the first name is the axis, and the others
+                are what moves with it.
             measure: which one. By default the regret.
             log: whether both axes are logarithmic.
             per_pull: whether the measure is divided by the number of pulls.
@@ -263,7 +281,7 @@ class Results:
         figure: "Figure | None" = None,
         *,
         kind: str | None = None,
-        x: str | None = None,
+        x: Names = None,
         measure: str = REGRET,
         log: bool = False,
         per_pull: bool = False,
@@ -288,30 +306,31 @@ class Results:
         points = self._points(view, baselines)
         return figures.draw_panels(figure, points, view, columns, titled=self._shows_env)
 
-    def _view(self, kind: str | None, x: str | None, measure: str, **options: bool) -> "View":
+    def _view(self, kind: str | None, x: Names, measure: str, **options: bool) -> "View":
         """Settle what a plot is against."""
         from jaxrot.plots.figures import View
         from jaxrot.results import lines
 
         if not self._cells:
             raise ValueError("there is no finished run to plot")
-        if x is not None:
-            if kind not in (None, x):
+        names = () if x is None else tuple(as_list("x", x))
+        if names:
+            if kind not in (None, names[0]):
                 raise ValueError(f"give kind or x, and not both, got {kind!r} and {x!r}")
-            kind = x if x in lines.OF_THE_GRID else "parameter"
+            kind = names[0] if names[0] in lines.OF_THE_GRID else "parameter"
         elif kind is None:
             otherwise = "spread" if measure == ARMS_DRAWN else "time"
             kind = [*lines.varying_axes(self._table(measure)), otherwise][0]
-        return View(kind=kind, parameter=x or "", measure=measure, **options)
+        return View(kind=kind, x=names, measure=measure, **options)
 
     def _points(self, view: "View", baselines: bool = False) -> "DataFrame":
         """Make the table of points that a plot draws."""
         from jaxrot.results import lines
 
         self._check_measure(view.measure, over_time=view.kind == "time")
-        cells, x = self._table(view.measure), view.parameter
+        cells, x = self._table(view.measure), view.x
         points = lines.against(x, cells) if x else lines.of_kind(view.kind, cells)
-        points = lines.for_drawing(points, lines.fixed_along(view.kind), view.per_pull)
+        points = lines.for_drawing(points, lines.fixed_along(x or [view.kind]), view.per_pull)
         if baselines and view.kind == "spread":
             raise ValueError("baselines need a line plot, and not the spread")
         if baselines and view.measure != REGRET:

@@ -14,7 +14,7 @@ from jaxrot.inputs import checks
 from jaxrot.measures import ARMS_DRAWN, REGRET
 from jaxrot.provenance.descriptions import flattened, is_number
 from jaxrot.provenance.recipes import ROLES, Role
-from jaxrot.results.cells import Cell, Grid
+from jaxrot.results.cells import Cell, Grid, env_id
 from jaxrot.results.runs import Runs
 
 ESTIMATE = ["runs", "mean", "stderr", "low", "high"]
@@ -30,6 +30,8 @@ def of_cells(grid: Grid, cells: dict[Cell, Runs], measure: str) -> pd.DataFrame:
         rounded_rho=table["rho"],
         rho=[grid[cell].typed_rho for cell in cells],
         rules=[grid[cell].rules for cell in cells],
+        from_function=[grid[cell].from_function for cell in cells],
+        env_id=[env_id(cell, grid[cell]) for cell in cells],
         recipe=[grid[cell].recipe for cell in cells],
         seeds=[runs.seed for runs in cells.values()],
         totals=[runs.totals(measure) for runs in cells.values()],
@@ -61,16 +63,24 @@ def with_estimates(table: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
         return table.assign(runs=runs, mean=mean, stderr=stderr, low=mean - half, high=mean + half)
 
 
-def summary(cells: pd.DataFrame, level: float, parameters: bool) -> pd.DataFrame:
-    """Work out `Results.summary`."""
-    quantiles = np.empty((len(cells), len(QUANTILES)))
-    for _, alike in cells["totals"].groupby(cells["totals"].map(len)):  # a call for each is slow
+def summary(rows: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Work out the statistics of `Results.summary`."""
+    quantiles = np.empty((len(rows), len(QUANTILES)))
+    for _, alike in rows["totals"].groupby(rows["totals"].map(len)):  # a call for each is slow
         quantiles[alike.index] = np.quantile(list(alike), list(QUANTILES.values()), axis=1).T
-    found = with_estimates(cells, level).join(pd.DataFrame(quantiles, columns=list(QUANTILES)))
-    found = found[SUMMARY]
-    for name, parameter in varying_parameters(cells).items() if parameters else ():
-        found[name] = parameter.values
-    return found
+    found = with_estimates(rows, level).join(pd.DataFrame(quantiles, columns=list(QUANTILES)))
+    return found.filter(SUMMARY)
+
+
+def parameter_columns(cells: pd.DataFrame, members: pd.Series) -> dict[str, np.ndarray]:
+    """Give each row the parameters that its member cells share. One that none shares is omitted."""
+    columns = {}
+    for name, parameter in varying_parameters(cells).items():
+        values = np.array(parameter.values, float)
+        shared = [values[x[0]] if (values[x] == values[x[0]]).all() else np.nan for x in members]
+        if not np.isnan(shared).all():
+            columns[name] = np.array(shared)
+    return columns
 
 
 def paired(first: pd.DataFrame, second: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -80,30 +90,32 @@ def paired(first: pd.DataFrame, second: pd.DataFrame, level: float) -> pd.DataFr
         _, mine, theirs = np.intersect1d(pair.seeds, pair.seeds_second, return_indices=True)
         return pair.totals[mine] - pair.totals_second[theirs]
 
-    pairs = first.merge(second, on=["env", "horizon", "rounded_rho"], suffixes=("", "_second"))
+    axes = [name for name in ("env", "horizon", "rounded_rho") if name in first]
+    pairs = first.merge(second, on=axes, suffixes=("", "_second"))
     pairs["totals"] = list(map(differences, pairs.itertuples()))
     shared = pairs.loc[[len(x) > 0 for x in pairs["totals"]]]
-    return with_estimates(shared, level)[["env", "horizon", "rho", *ESTIMATE]]
+    return with_estimates(shared, level).filter(["env", "horizon", "rho", *ESTIMATE])
 
 
 class Parameter(NamedTuple):
-    """A numeric parameter that varies between cells."""
+    """A parameter that varies between cells."""
 
     role: Role  # whose it is
     path: str  # such as "reservoir.beta" or "confidence"
-    values: np.ndarray  # one for each cell. NaN where it is None, or absent
+    values: list[Any]  # as described, for each cell. None where it is absent
 
 
-def varying_parameters(cells: pd.DataFrame) -> dict[str, Parameter]:
+def varying_parameters(cells: pd.DataFrame, numbers_only: bool = True) -> dict[str, Parameter]:
     """Find each parameter that varies, by its column's name. `policy.` goes before one in use."""
     found: dict[str, Parameter] = {}
     for role in ROLES:
-        settings = [flattened(recipe.parameters(role)) for recipe in cells["recipe"]]
-        rows = [{path: x for path, x in each if is_number(x)} for each in settings]
+        rows = [dict(flattened(recipe.parameters(role))) for recipe in cells["recipe"]]
+        if numbers_only:
+            rows = [{path: x for path, x in row.items() if is_number(x)} for row in rows]
         for path in dict.fromkeys(path for row in rows for path in row):
-            if len({row[path] for row in rows if path in row}) > 1:
+            if len({repr(row[path]) for row in rows if path in row}) > 1:
                 name = f"policy.{path}" if path in SUMMARY or path in found else path
-                found[name] = Parameter(role, path, np.array([x.get(path) for x in rows], float))
+                found[name] = Parameter(role, path, [row.get(path) for row in rows])
     return found
 
 

@@ -3,7 +3,7 @@
 import collections
 import inspect
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -25,18 +25,19 @@ from jaxrot.parameters.user_code import check_order
 from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance import labels
 from jaxrot.provenance.descriptions import describe, describe_parts, digest
-from jaxrot.results.cells import Cell, grouped
-from jaxrot.sweeps.setups import CellSetup, PolicyOrFunction
+from jaxrot.sweeps.setups import EnvOrFunction, PolicyOrFunction
 from jaxrot.testing import has_right_shapes
 
 Policies = PolicyOrFunction | Iterable[PolicyOrFunction] | Mapping[str, PolicyOrFunction]
-Environments = Env | Iterable[Env] | Mapping[str, Env]
+Environments = EnvOrFunction | Iterable[EnvOrFunction] | Mapping[str, EnvOrFunction]
+
+_FUNCTION_TAKES = {Policy: ["horizon", "env"], Env: ["horizon"]}  # by what it returns
 
 
 def labelled_policies(policies: Policies) -> dict[str, PolicyOrFunction]:
     """Label one policy, a list or a dictionary. A repeated policy counts once, with a warning."""
-    pairs = _pairs("policies", policies, _check_policy, _default_policy_label)
-    named = _one_for_each_label("policies", pairs)
+    pairs = _pairs("policies", policies, Policy)
+    named = one_for_each_label("policies", pairs)
     counts = collections.Counter(label for label, _ in pairs)
     if repeated := [label for label, count in counts.items() if count > 1]:
         warn(
@@ -46,38 +47,33 @@ def labelled_policies(policies: Policies) -> dict[str, PolicyOrFunction]:
     return named
 
 
-def labelled_environments(envs: Environments) -> list[tuple[str, Env]]:
+def labelled_environments(envs: Environments) -> list[tuple[str, EnvOrFunction]]:
     """Label one `Env`, a list or a dictionary. In a list, only rho may differ under one label."""
-    if isinstance(envs, str) or not isinstance(envs, Iterable):
-        _check_env("env", envs)
-        return [(labels.of_environment(describe_parts(envs)), envs)]
-    return _pairs(
-        "env",
-        envs,
-        check=lambda env: _check_env("each of env", env),
-        default=lambda env: labels.of_environment(describe_parts(env)),
-    )
+    pairs = _pairs("env", envs, Env)
+    one_for_each_label("environments", [(label, _with_no_rho(env)) for label, env in pairs])
+    return pairs
 
 
-def without_rho(envs: list[tuple[str, Env]]) -> dict[str, Env]:
-    """Return the environment of each label, with no rho: that belongs to the cells."""
-    pairs = [(label, replace_unchecked(env, rho=0.0)) for label, env in envs]
-    return _one_for_each_label("environments", pairs)
+def _with_no_rho(env: EnvOrFunction) -> EnvOrFunction:
+    return replace_unchecked(env, rho=0.0) if isinstance(env, Env) else env
 
 
-def _pairs(
-    name: str, given: Any, check: Callable[[Any], None], default: Callable[[Any], str]
-) -> list[tuple[str, Any]]:
+def _pairs(name: str, given: Any, kind: type) -> list[tuple[str, Any]]:
+    """Check each policy, environment or function of the argument `name`, and label it."""
     values = as_list(name, list(given.values()) if isinstance(given, Mapping) else given)
     for value in values:
-        check(value)
-    names = list(given) if isinstance(given, Mapping) else list(map(default, values))
+        _check_one(name, value, kind)
+    if isinstance(given, Mapping):
+        names = list(given)
+    else:
+        names = [_default_label(name, value, kind) for value in values]
     for label in names:
         checks.one_line(f"each label of {name}", label)
     return list(zip(names, values, strict=True))
 
 
-def _one_for_each_label(kind: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def one_for_each_label(kind: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Make a dictionary of labelled values. A repeat counts once."""
     named: dict[str, Any] = {}
     for label, value in pairs:
         if named.setdefault(label, value) is not value and named[label] != value:
@@ -85,8 +81,7 @@ def _one_for_each_label(kind: str, pairs: list[tuple[str, Any]]) -> dict[str, An
     return named
 
 
-def _check_env(name: str, env: Any) -> None:
-    checks.instance(name, env, Env)
+def _check_env(env: Env) -> None:
     check_overrides(env)
     for part in with_inner_parts(env):
         if part is env or not user_classes(part):
@@ -96,25 +91,31 @@ def _check_env(name: str, env: Any) -> None:
                     raise _batch_error(part, "environments")
 
 
-def _check_policy(given: Any) -> None:
-    if isinstance(given, Policy | type) or not callable(given):
-        return checks.instance("each of policies", given, Policy)
+def _check_one(argument: str, given: Any, kind: type) -> None:
+    """Require an instance of `kind`, or a function that could return one."""
+    name = f"each of {argument}"
+    if isinstance(given, kind | type) or not callable(given):
+        return checks.instance(name, given, kind)
+    parameters = _FUNCTION_TAKES[kind]
     try:
-        inspect.signature(given).bind("horizon", "env")
+        inspect.signature(given).bind(*parameters)
     except (TypeError, ValueError):
         raise TypeError(
-            f"each of policies must be a Policy, or a function of (horizon, env), got {given!r}"
+            f"{name} must be an instance of {kind.__name__}, or a function of "
+            f"({', '.join(parameters)}), got {given!r}"
         ) from None
-    check_order("a function that returns a policy", given, ["horizon", "env"])
+    check_order(f"a function in {argument}", given, parameters)
 
 
-def _default_policy_label(given: PolicyOrFunction) -> str:
+def _default_label(argument: str, given: Any, kind: type) -> str:
     if isinstance(given, Policy):
         return labels.label(given)
+    if isinstance(given, Env):
+        return labels.of_environment(describe_parts(given))
     if (name := getattr(given, "__name__", "<lambda>")) == "<lambda>":
         raise ValueError(
-            "a function with no name needs a label: give policies as a dictionary, such as "
-            '{"mine": lambda horizon, env: ...}'
+            f"a function with no name needs a label: give {argument} as a dictionary, such as "
+            f'{{"mine": lambda {", ".join(_FUNCTION_TAKES[kind])}: ...}}'
         )
     return name
 
@@ -144,12 +145,17 @@ def _batch_error(part: object, kind: str) -> ValueError:
     )
 
 
-def refuse_if_only_rho_differs(envs: list[tuple[str, Env]]) -> None:
-    """Refuse two environments that the sweep's own values of rho make into one."""
-    firsts: dict[str, tuple[str, Env]] = {}
-    for label, env in envs:
-        first_label, first = firsts.setdefault(digest(describe_parts(env)), (label, env))
-        if first != env and first == replace_unchecked(env, rho=first.rho):
+def check_played_environments(
+    given: dict[str, EnvOrFunction], played: list[tuple[str, list[Env]]], keep_their_rho: bool
+) -> None:
+    """Catch the usual slips in what each label plays, which is listed by horizon."""
+    for env in {id(env): env for _, envs in played for env in envs}.values():
+        _check_env(env)
+    check_twins(given, {x: envs for x, envs in played if not isinstance(given[x], Env)}, Env)
+    firsts: dict[str, tuple[str, list[Env]]] = {}
+    for label, envs in [] if keep_their_rho else played:
+        first_label, first = firsts.setdefault(digest(describe_parts(envs[0])), (label, envs))
+        if first != envs and list(map(_with_no_rho, first)) == list(map(_with_no_rho, envs)):
             which = "two" if label == first_label else f"{first_label!r} and {label!r}"
             raise ValueError(
                 f"rho= replaces each environment's own, and {which} of env differ in nothing else, "
@@ -157,24 +163,27 @@ def refuse_if_only_rho_differs(envs: list[tuple[str, Env]]) -> None:
             )
 
 
-def check_twins(given: dict[str, PolicyOrFunction], setups: dict[Cell, CellSetup]) -> None:
-    """Warn of labels that stand for the same policy in every cell, or refuse a loop's slip."""
-    alike: dict[str, dict[str, list[Policy]]] = collections.defaultdict(dict)
-    for label, cells in grouped(setups, by=lambda cell: cell.policy).items():
-        policies = [setups[cell].policy for cell in cells]
-        alike[digest(describe(policies[0]))][label] = policies
+def check_twins(given: dict[str, Any], played: dict[str, list[Any]], kind: type) -> None:
+    """Warn of labels that play the same policy or environment throughout, or refuse a loop's slip.
+
+    `given` has what each label was given as, and `played` all that it stands for, in one order.
+    """
+    alike: dict[str, dict[str, list[Any]]] = collections.defaultdict(dict)
+    for label, values in played.items():
+        alike[digest(describe(values[0]))][label] = values
     for by_label in alike.values():
         while len(by_label) > 1:
             first = next(iter(by_label.values()))
-            twins = [label for label, policies in by_label.items() if policies == first]
+            twins = [label for label, values in by_label.items() if values == first]
             by_label = {label: x for label, x in by_label.items() if label not in twins}
             if len(twins) > 1:
-                same = f"the labels {', '.join(map(repr, twins))} stand for the same policy"
+                named = ", ".join(map(repr, twins))
+                same = f"the labels {named} stand for the same {kind.__name__.lower()}"
                 pairs = itertools.combinations((given[label] for label in twins), 2)
                 if any(itertools.starmap(_are_bound_alike, pairs)):
                     raise ValueError(
                         f"{same}. Functions that a loop makes all see the loop's last value: bind "
-                        "each one's own, as in lambda horizon, env, c=c: ..."
+                        f"each one's own, as in lambda {', '.join(_FUNCTION_TAKES[kind])}, c=c: ..."
                     )
                 warn(same)
 

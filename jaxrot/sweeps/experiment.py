@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any, Self
 
 import jax
@@ -18,11 +18,17 @@ from jaxrot.inputs.values import Rho, as_list, parse_seeds, parse_whole, rho_at
 from jaxrot.measures import Functions, Measures, checked_measures
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.policies.contract.base import Policy
-from jaxrot.provenance.recipes import Recipe
-from jaxrot.results.cells import Cell, Entry, Grid, any_recipe, merged_grid, rounded
+from jaxrot.provenance.recipes import ROLES, Recipe
+from jaxrot.results.cells import OWN_RULE, Cell, Entry, Grid, any_recipe, merged_grid, rounded
 from jaxrot.sweeps import arguments
 from jaxrot.sweeps.arguments import Environments, Policies
-from jaxrot.sweeps.setups import CellSetup, PolicyOrFunction, SetupMaker, recipe_maker
+from jaxrot.sweeps.setups import (
+    CellSetup,
+    EnvOrFunction,
+    PolicyOrFunction,
+    SetupMaker,
+    recipe_maker,
+)
 
 MAX_RUNS = 10**8
 OWN_RHO = object()  # in place of a rho: that of each environment
@@ -33,10 +39,11 @@ class Experiment:
     """All that decides a sweep's numbers."""
 
     policies: dict[str, PolicyOrFunction]  # by label, as they were given
-    envs: dict[str, Env]  # by label
+    envs: dict[str, EnvOrFunction]  # by label
     measures: Measures
     grid: Grid
     setups: dict[Cell, CellSetup]
+    maker: SetupMaker  # of those set-ups
     shows_env: bool  # false for an environment that was given alone
     stamper: Stamper = dataclasses.field(default_factory=Stamper)
 
@@ -67,13 +74,11 @@ def build(
     """
     policies = arguments.labelled_policies(policies)
     labelled = arguments.labelled_environments(envs)
-    shows_env = not isinstance(envs, Env)
-    by_label, measures = arguments.without_rho(labelled), checked_measures(functions)
+    shows_env = isinstance(envs, Iterable)
+    by_label, measures = dict(labelled), checked_measures(functions)
     seeds = parse_seeds(seeds, most=MAX_RUNS)
     dtype = jax.dtypes.canonicalize_dtype(float).name
     key = (0, 0) if key is None else tuple(checks.key_words(key))
-    if not any(rhos is OWN_RHO for _, rhos in axes):
-        arguments.refuse_if_only_rho_differs(labelled)
 
     axes = [(_countable(horizons), _countable(rhos)) for horizons, rhos in axes]
     points = sum(_count(horizons) * _count(rhos) for horizons, rhos in axes)
@@ -81,26 +86,35 @@ def build(
     letters = max(map(len, policies)) + max(map(len, by_label)) * shows_env
     _refuse_if_too_large(runs, curves=1 + len(measures), letters_in_labels=letters, dtype=dtype)
 
+    maker = SetupMaker()
+    asks = [(parse_whole("horizon", x), rhos) for xs, rhos in axes for x in as_list("horizon", xs)]
+    played = [(label, [maker.environment(label, x, T) for T, _ in asks]) for label, x in labelled]
+    arguments.check_played_environments(by_label, played, keep_their_rho=asks[0][1] is OWN_RHO)
+
     asked: dict[str, list[tuple[Cell, Entry]]] = {label: [] for label in by_label}
     blank = Entry(seeds=(seeds,), recipe=Recipe(key=key, dtype=dtype), typed_rho=0)
-    for label, env in labelled:
-        for horizon, rho in _checked_points(axes, env):
-            cell = Cell(env=label, policy="", horizon=horizon, rho=rounded(rho.value, dtype))
-            entry = blank._replace(typed_rho=rho.value, rules=(rho.rule,))
-            asked[label].append((cell, entry))
+    for label, at_each_horizon in played:
+        for (horizon, rhos), env in zip(asks, at_each_horizon, strict=True):
+            for rho in _checked_rhos(rhos, horizon, env, given=by_label[label]):
+                cell = Cell(env=label, policy="", horizon=horizon, rho=rounded(rho.value, dtype))
+                asked[label].append((cell, blank._replace(typed_rho=rho.value, rules=(rho.rule,))))
     in_each_env = list(map(merged_grid, asked.values()))
 
-    maker, grid, setups = SetupMaker(), {}, {}
+    grid, setups = {}, {}
+    of_label: dict[str, list[Policy]] = {label: [] for label in policies}
     for in_one_env, (label, given) in itertools.product(in_each_env, policies.items()):
-        is_function = not isinstance(given, Policy)
         for cell, entry in in_one_env.items():
             cell = cell._replace(policy=label)
-            setup = setups[cell] = maker.for_cell(cell, entry.typed_rho, given, by_label[cell.env])
+            env = maker.environment(cell.env, by_label[cell.env], cell.horizon)
+            setup = setups[cell] = maker.for_cell(cell, entry.typed_rho, given, env)
             setup.policy.check(replace_unchecked(setup.env, rho=entry.typed_rho))
-            grid[cell] = entry._replace(from_function=is_function)
+            both = zip(ROLES, [by_label[cell.env], given], strict=True)
+            roles = frozenset(role for role, x in both if not isinstance(x, Env | Policy))
+            grid[cell] = entry._replace(from_function=roles)
+            of_label[label].append(setup.policy)
     arguments.refuse_batched_policies((x.policy, x.horizon) for x in setups.values())
-    arguments.check_twins(policies, setups)
-    return Experiment(policies, by_label, measures, grid, setups, shows_env)
+    arguments.check_twins(policies, of_label, Policy)
+    return Experiment(policies, by_label, measures, grid, setups, maker, shows_env)
 
 
 def _countable(values: Any) -> Any:
@@ -115,16 +129,13 @@ def _count(values: Any) -> int:
     return len(values) if isinstance(values, Sized) and not is_one else 1
 
 
-def _checked_points(axes: Sequence[tuple[Any, Any]], env: Env) -> Iterator[tuple[int, Rho]]:
-    """Yield each horizon with each of its values of rho."""
-    own = None if env.rho is None else float(env.rho)
-    for horizons, rhos in axes:
-        if is_own := rhos is OWN_RHO:
-            check_has_rho(env)
-        listed = as_list("horizon", horizons), as_list("rho", own if is_own else rhos)
-        for given_horizon, given_rho in itertools.product(*listed):
-            horizon = parse_whole("horizon", given_horizon)
-            yield horizon, rho_at(given_rho, horizon)
+def _checked_rhos(rhos: Any, horizon: int, env: Env, given: EnvOrFunction) -> list[Rho]:
+    """List the values of rho at one horizon, for an environment that was `given` like this."""
+    if rhos is not OWN_RHO:
+        return [rho_at(rho, horizon) for rho in as_list("rho", rhos)]
+    check_has_rho(env)
+    own = rho_at(float(env.rho), horizon)
+    return [own if isinstance(given, Env) else own._replace(rule=OWN_RULE)]
 
 
 def _refuse_if_too_large(runs: int, curves: int, letters_in_labels: int, dtype: str) -> None:

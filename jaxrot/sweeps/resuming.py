@@ -16,12 +16,12 @@ from jaxrot.policies.always_fresh import AlwaysFresh
 from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance import recipes
 from jaxrot.provenance.descriptions import is_of_a_part, rebuild
-from jaxrot.provenance.recipes import ROLES, Recipe, Role
-from jaxrot.results.cells import Cell, Grid
+from jaxrot.provenance.recipes import ROLES, Difference, Recipe, Role
+from jaxrot.results.cells import OWN_RULE, Cell, Grid, rounded
 from jaxrot.results.runs import Runs, merged
 from jaxrot.results.storage.directory import Directory
 from jaxrot.sweeps.experiment import Experiment
-from jaxrot.sweeps.setups import CellSetup, SetupMaker
+from jaxrot.sweeps.setups import CellSetup
 from jaxrot.sweeps.workers import Workers
 
 
@@ -31,6 +31,7 @@ class _Present(NamedTuple):
     recipe: Recipe  # the saved one, with this sweep's own in place of whatever it has a part in
     setup: CellSetup  # with a stand-in for each of `lacking`
     lacking: list[Role]  # what the sweep neither has, nor can make from its description
+    differences: list[Difference]  # from what is saved
 
 
 def resume(experiment: Experiment, directory: Directory, workers: Workers) -> None:
@@ -70,7 +71,7 @@ def resume(experiment: Experiment, directory: Directory, workers: Workers) -> No
         workers.replay(again, seeds, compare)
 
     for cell, entry in list(saved.items()):
-        if recipes.differences(entry.recipe, present[cell].recipe):
+        if present[cell].differences:
             del saved[cell]  # it has no run, so its label may change, as to mend a slip
         else:  # each tile carries a hash of its descriptions, so those stay word for word
             saved[cell] = entry._replace(recipe=present[cell].recipe.worded_as(entry.recipe))
@@ -80,11 +81,15 @@ def _present_cells(
     experiment: Experiment, saved: Grid, recipe_of: Callable[[CellSetup], Recipe]
 ) -> dict[Cell, _Present]:
     """Stamp the sweep's code for every saved cell. What it does not have is taken as saved."""
-    found, maker, rebuilt = {}, SetupMaker(), functools.cache(_rebuilt)
+    found, maker, rebuilt = {}, experiment.maker, functools.cache(_rebuilt)
+    keep_their_rho = {cell.env for cell, x in experiment.grid.items() if OWN_RULE in x.rules}
     no_policy, no_env = AlwaysFresh(), Env()
     for cell, entry in saved.items():
         setup, recipe = experiment.setups.get(cell), entry.recipe
-        env = experiment.envs.get(cell.env) or rebuilt(recipe.environment.description)
+        own_env = None
+        with contextlib.suppress(Exception):  # it may be left out, or not serve this horizon
+            own_env = maker.environment(cell.env, experiment.envs[cell.env], cell.horizon)
+        env = own_env or rebuilt(recipe.environment.description)
         given = experiment.policies.get(cell.policy) or rebuilt(recipe.policy.description)
         if setup is None and (isinstance(given, Policy) or (given and env)):
             with contextlib.suppress(Exception):  # a function need not serve cells not asked for
@@ -93,14 +98,19 @@ def _present_cells(
         setup = setup or maker.for_cell(cell, entry.typed_rho, no_policy, env or no_env)
 
         now = recipe_of(setup)
-        has_env = cell.env in experiment.envs
+        has_env = own_env is not None
         has_policy = cell.policy in experiment.policies and not lacks["policy"]
         recipe = now._replace(
             environment=(now if has_env else recipe).environment,
             policy=(now if has_policy else recipe).policy,
             source=(now if has_env or has_policy or now.measures else recipe).source,
         )
-        found[cell] = _Present(recipe=recipe, setup=setup, lacking=[x for x in ROLES if lacks[x]])
+        differences = list(recipes.differences(entry.recipe, recipe))
+        has_own_rho = has_env and cell.env in keep_their_rho and OWN_RULE in entry.rules
+        if has_own_rho and rounded(env.rho, recipe.dtype) != cell.rho:
+            rhos = str(entry.typed_rho), str(env.rho)
+            differences.append(Difference("environment", ".rho", *rhos))
+        found[cell] = _Present(recipe, setup, [x for x in ROLES if lacks[x]], differences)
     return found
 
 
@@ -118,8 +128,8 @@ def _refuse_differences(present: dict[Cell, _Present], directory: Directory) -> 
     subjects = []
     for cell in directory.ledger.pieces:
         entry = directory.manifest.grid[cell]
-        for x in recipes.differences(entry.recipe, present[cell].recipe):
-            where = f", at {cell.where()}" if entry.from_function and x.subject == "policy" else ""
+        for x in present[cell].differences:
+            where = f", at {cell.where()}" if x.subject in entry.from_function else ""
             reasons.setdefault(cell.name_of(x.subject) + x.path, cell.explain(x) + where)
             subjects.append(x.subject)
     if reasons:

@@ -18,7 +18,7 @@ from jaxrot.measures import Functions
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.provenance.descriptions import describe, rebuild
-from jaxrot.results.cells import Cell
+from jaxrot.results.cells import Cell, env_id
 from jaxrot.results.results import Results, write_tables
 from jaxrot.results.runs import Ledger, Runs
 from jaxrot.results.storage.directory import PathArgument, locked
@@ -58,7 +58,8 @@ def sweep(
         seeds: the number of runs of each combination, or a range of seeds such as `range(50, 100)`.
         key: by default `jax.random.key(0)`.
         env: the rotting, reservoir and noise: one `Env`, a list of them, or a dictionary from
-            labels to them. By default the 2022 paper's.
+            labels to them. By default the 2022 paper's. In place of an `Env`, a function of
+            `horizon` may return one.
         measures: by name, functions from a `Step` to one number. Each is added up over every run,
             as regret is, and becomes a column of the results.
         out: a directory to save to. Runs that it already holds are not done again.
@@ -94,7 +95,8 @@ def run(
     if settings.jit_is_disabled() and out is None:  # a breakpoint is to see only real numbers
         experiment = dataclasses.replace(experiment, stamper=Stamper(exports=False))
     experiment = experiment.with_recipes()
-    for env in experiment.envs.values():
+    envs = {env_id(cell, x): experiment.setups[cell].env for cell, x in experiment.grid.items()}
+    for env in envs.values():
         mean_checks.check_means(env.reservoir, env.noise)
 
     with contextlib.ExitStack() as stack:
@@ -110,11 +112,11 @@ def run(
             meanwhile()
 
         workers.play(experiment, ledger.missing(experiment.grid), receive)
-        for label, env in experiment.envs.items():
-            if label not in gaps and (found := _gaps_for_baselines(env, workers)):
-                gaps[label] = found
+        for which, env in envs.items():
+            if which not in gaps and (found := _gaps_for_baselines(env, workers)):
+                gaps[which] = found
                 if directory:
-                    directory.keep_gaps(label, found)
+                    directory.keep_gaps(which, found)
         gathered = ledger.gather()
         if directory:
             write_tables(directory, gathered)

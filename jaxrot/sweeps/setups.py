@@ -1,9 +1,10 @@
-"""What each cell plays, and its recipe. A policy may be a function, which each cell calls."""
+"""What each cell plays, and its recipe. A policy or an environment may be a function."""
 
 import dataclasses
 import functools
 import json
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,6 +23,7 @@ from jaxrot.provenance.revisions import revision
 from jaxrot.results.cells import Cell
 
 PolicyOrFunction = Policy | Callable[[int, Env], Policy]
+EnvOrFunction = Env | Callable[[int], Env]
 
 RAISED_BY = "Raised by the function"  # begins the note on its error
 
@@ -44,32 +46,50 @@ class SetupMaker:
     """Makes the set-ups of one sweep. Equal ones are one object, and so are checked only once."""
 
     def __init__(self) -> None:
-        self._returned: dict[str, list[Policy]] = {}  # by their description
+        self._returned: dict[str, list[Any]] = {}  # by their description
+        self._at_horizon: dict[tuple[str, int], Env] = {}  # by the function's label
+        self._without_rho: dict[int, tuple[Env, Env]] = {}  # the first is kept for its `id`
         self._setups: dict[tuple[int, int, int], CellSetup] = {}
+
+    def environment(self, label: str, given: EnvOrFunction, horizon: int) -> Env:
+        """Return a label's environment at a horizon. Its function is called only once there."""
+        if isinstance(given, Env):
+            return given
+        if (label, horizon) not in self._at_horizon:
+            where = f"of env {label!r}, at horizon {horizon}"
+            self._at_horizon[label, horizon] = self._call(given, [horizon], Env, where)
+        return self._at_horizon[label, horizon]
 
     def for_cell(
         self, cell: Cell, typed_rho: float, given: PolicyOrFunction, env: Env
     ) -> CellSetup:
         """Return the set-up of a cell that plays this policy, or function, in this environment."""
-        if not isinstance(given, Policy):
-            given = self._call(given, cell, replace_unchecked(env, rho=typed_rho))
-        setup = CellSetup(policy=given, env=env, horizon=cell.horizon)
-        return self._setups.setdefault((id(given), id(env), cell.horizon), setup)
+        _, env = self._without_rho.setdefault(id(env), (env, replace_unchecked(env, rho=0.0)))
+        if isinstance(given, Policy):
+            policy = given
+        else:
+            arguments = [cell.horizon, replace_unchecked(env, rho=typed_rho)]
+            where = f"of policy {cell.policy!r}, at {cell.where()}"
+            policy = self._call(given, arguments, Policy, where)
+        setup = CellSetup(policy=policy, env=env, horizon=cell.horizon)
+        return self._setups.setdefault((id(policy), id(env), cell.horizon), setup)
 
-    def _call(self, function: Callable[[int, Env], Policy], cell: Cell, env: Env) -> Policy:
-        where = f"of policy {cell.policy!r}, at {cell.where()}"
+    def _call(
+        self, function: Callable[..., Any], arguments: list[Any], kind: type, where: str
+    ) -> Any:
+        """Call a user's function, which must return an instance of `kind`."""
         try:
-            policy = function(cell.horizon, env)
+            result = function(*arguments)
         except Exception as error:
             error.add_note(f"{RAISED_BY} {where}.")
             raise
-        checks.instance(f"the result of the function {where},", policy, Policy)
-        alike = self._returned.setdefault(json.dumps(describe(policy)), [])
+        checks.instance(f"the result of the function {where},", result, kind)
+        alike = self._returned.setdefault(json.dumps(describe(result)), [])
         for earlier in alike:
-            if earlier == policy:
+            if earlier == result:
                 return earlier
-        alike.append(policy)
-        return policy
+        alike.append(result)
+        return result
 
 
 def _outline(part: Policy | Env) -> str:

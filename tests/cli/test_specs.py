@@ -7,6 +7,10 @@ from jaxrot.provenance.descriptions import describe
 from jaxrot.provenance.labels import label, of_description
 
 
+def parse(text, kind):
+    return specs.Spec.read(text, kind).make()
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
@@ -24,8 +28,8 @@ from jaxrot.provenance.labels import label, of_description
     ],
 )
 def test_policies(text, expected):
-    assert specs.parse(text, jaxrot.Policy) == expected
-    assert specs.parse(label(expected), jaxrot.Policy) == expected
+    assert parse(text, jaxrot.Policy) == expected
+    assert parse(label(expected), jaxrot.Policy) == expected
 
 
 @pytest.mark.parametrize(
@@ -48,7 +52,7 @@ def test_policies(text, expected):
 )
 def test_bad_policies(text, message):
     with pytest.raises(ValueError, match=message):
-        specs.parse(text, jaxrot.Policy)
+        parse(text, jaxrot.Policy)
 
 
 @pytest.mark.parametrize(
@@ -86,13 +90,13 @@ def test_means_from_a_sheet(tmp_path):
         for name, score in ("May", 0.5), ("June 2", 0.25):
             pd.DataFrame({"score": [score]}).to_excel(book, sheet_name=name)
     text = f"empirical(file={path}, column=score, sheet=June 2)"
-    assert specs.parse(text, jaxrot.reservoirs.Reservoir).means.tolist() == [0.25]
+    assert parse(text, jaxrot.reservoirs.Reservoir).means.tolist() == [0.25]
 
 
 def test_a_part_within_a_policy():
     text = "optimal_stopping(reservoir=empirical(means=[0.2, 0.9]), noise=gaussian(scale=2))"
     arms, noise = jaxrot.reservoirs.Empirical([0.2, 0.9]), jaxrot.noise.Gaussian(2)
-    assert specs.parse(text, jaxrot.Policy) == jaxrot.OptimalStopping(reservoir=arms, noise=noise)
+    assert parse(text, jaxrot.Policy) == jaxrot.OptimalStopping(reservoir=arms, noise=noise)
 
 
 def test_rules_of_rotting_within_each_other():
@@ -100,11 +104,11 @@ def test_rules_of_rotting_within_each_other():
     rule = rotting.Budget(rotting.Budget(rotting.Ceiling(0.9), total=2.5), changes=1000)
     text = "budget(rotting=budget(rotting=ceiling(level=0.9), total=2.5), changes=1e3)"
     for written in text, label(rule), of_description(describe(rule)):
-        assert specs.parse(written, rotting.Rotting) == rule
+        assert parse(written, rotting.Rotting) == rule
     with pytest.raises(ValueError, match=r"as in budget\(rotting=\.\.\.\)"):
-        specs.parse("budget(total=1)", rotting.Rotting)
+        parse("budget(total=1)", rotting.Rotting)
     with pytest.raises(ValueError, match="unknown rotting 'adaptive'"):
-        specs.parse("adaptive", rotting.Rotting)
+        parse("adaptive", rotting.Rotting)
 
 
 @pytest.mark.parametrize(
@@ -118,4 +122,4 @@ def test_rules_of_rotting_within_each_other():
 def test_means_from_a_file(name, text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / name).write_text("2023,2024\n1,0.5\n2,0.25\n")
-    assert specs.parse(text, jaxrot.reservoirs.Reservoir).means.tolist() == [0.25, 0.5]
+    assert parse(text, jaxrot.reservoirs.Reservoir).means.tolist() == [0.25, 0.5]

@@ -24,7 +24,7 @@ def lines_of(ax):
 def drawn(policies, x, **options):
     """The x of each line, by its name. None for a level one."""
     ax = pretend(policies, **OPTIONS | options).plot(Figure().subplots(), x=x)
-    assert ax.get_xlabel() == x
+    assert ax.get_xlabel() == (x if isinstance(x, str) else x[0])
     return {
         name: None if line.get_marker() in ("None", "_") else line.get_xdata().tolist()
         for name, line in lines_of(ax).items()
@@ -69,10 +69,8 @@ def test_chosen_labels_give_way_to_what_tells_lines_apart():
 
 def test_a_rule_stays_in_its_label():
     tuned = {"restless(period=T^(1/2))": lambda horizon, env: Restless(period=int(horizon**0.5))}
-    assert drawn(tuned, "period", horizon=[9, 100]) == {
-        "restless(period=T^(1/2)), T = 9": [3],
-        "restless(period=T^(1/2)), T = 100": [10],
-    }
+    found = drawn(tuned, ["period", "horizon"], horizon=[9, 100])
+    assert found == {"restless(period=T^(1/2))": [3, 10]}
 
 
 def version(offset, static=False):
@@ -119,8 +117,9 @@ def test_the_users_class_keeps_its_defaults_out_of_a_label():
 
 
 def test_a_directory_that_records_no_defaults_has_its_lines():
-    ax = jaxrot.load(DATA / "format-4").select("tuned").plot(Figure().subplots(), x="periods")
-    assert [x.get_xdata().tolist() for x in lines_of(ax).values()] == [[100], [300]] * 2
+    results = jaxrot.load(DATA / "format-4").select("tuned")
+    ax = results.plot(Figure().subplots(), x=["periods", "rho"])
+    assert [x.get_xdata().tolist() for x in lines_of(ax).values()] == [[100, 300]] * 2
 
 
 def test_a_parameter_of_the_same_name_in_another_part_stays():

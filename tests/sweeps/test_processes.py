@@ -108,8 +108,12 @@ def test_dask_gets_what_a_function_returns_in_each_environment(tmp_path):
         with unpicklable:
             return jaxrot.CBT(beta=env.reservoir.beta + env.rho)
 
-    envs = [jaxrot.Env(reservoir=jaxrot.reservoirs.BetaRegular(beta)) for beta in (0.5, 2)]
-    options = {"env": envs, "rho": [0, 0.01], "horizon": 100, "seeds": range(5, 25)}
+    def steepening(horizon):
+        with unpicklable:
+            return jaxrot.Env(reservoir=jaxrot.reservoirs.BetaRegular(horizon / 50))
+
+    envs = [jaxrot.Env(reservoir=jaxrot.reservoirs.BetaRegular(0.5)), steepening]
+    options = {"env": envs, "rho": [0, 0.01], "horizon": [100, 200], "seeds": range(5, 25)}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,

@@ -10,7 +10,7 @@ import filelock
 from jaxrot.inputs.checks import warn
 from jaxrot.optimum.gaps import Gaps
 from jaxrot.results import spans
-from jaxrot.results.cells import Cell, Grid, merged_grid
+from jaxrot.results.cells import Cell, EnvId, Grid, env_id, merged_grid
 from jaxrot.results.runs import Ledger, Runs
 from jaxrot.results.storage import files
 from jaxrot.results.storage.manifest import GAPS, Manifest
@@ -33,14 +33,14 @@ class Directory:
 
     Attributes:
         manifest: its grid is widened to every finished run.
-        gaps: by the environments' labels.
+        gaps: of the environments that have them saved.
     """
 
     def __init__(self, path: Path) -> None:
         """Read the directory. ValueError if one of its tiles is from elsewhere."""
         self.path, self.is_new, self._has_begun = path, not (path / MANIFEST).is_file(), False
         self.manifest, self.ledger = Manifest(), Ledger()
-        self.gaps: dict[str, Gaps] = {}
+        self.gaps: dict[EnvId, Gaps] = {}
         self._obsolete: list[Path] = []
         if not self.is_new:
             self._read()
@@ -68,7 +68,7 @@ class Directory:
             seeds = spans.union(entry.seeds + self.ledger.done(cell))
             manifest.grid[cell] = entry._replace(seeds=seeds)
 
-        for env in {cell.env for cell in self.ledger.pieces}:
+        for env in {env_id(cell, manifest.grid[cell]) for cell in self.ledger.pieces}:
             if gaps := files.read_gaps(self.path / manifest.gaps_file(env)):
                 self.gaps[env] = gaps
         # Its name has no hash, so another environment could later take it for its own.
@@ -125,7 +125,7 @@ class Directory:
             files.save_tile(self.path / TILES, tile, rho, manifest.identity(next(iter(tile))))
             self.ledger.add(tile)
 
-    def keep_gaps(self, env: str, gaps: Gaps) -> None:
+    def keep_gaps(self, env: EnvId, gaps: Gaps) -> None:
         """Save an environment's gaps, for its baselines."""
         self._begin()
         files.save_gaps(self.path / self.manifest.gaps_file(env), gaps)

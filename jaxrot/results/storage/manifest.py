@@ -15,7 +15,7 @@ from jaxrot.inputs.values import checked_seeds
 from jaxrot.provenance.descriptions import digest
 from jaxrot.provenance.recipes import ROLES, Ingredient, Recipe, Role, Source
 from jaxrot.results import spans
-from jaxrot.results.cells import Cell, Entry, Grid, any_recipe, merged_grid, rounded
+from jaxrot.results.cells import Cell, Entry, EnvId, Grid, any_recipe, env_id, merged_grid, rounded
 from jaxrot.results.storage import migrations
 from jaxrot.results.storage.migrations import Json
 from jaxrot.version import VERSION
@@ -23,6 +23,8 @@ from jaxrot.version import VERSION
 FORMAT = "jaxrot results"
 FORMAT_VERSION = 5
 GAPS = "gaps.npz"  # of the environment that was given alone
+
+_FROM_FUNCTION: dict[Role, str] = {"environment": "env_from_function", "policy": "from_function"}
 
 _Descriptions = dict[tuple[Role, str], str]  # by role and label
 
@@ -55,20 +57,20 @@ class Manifest:
             rho=rounded(saved["rho"], dtype or any_recipe(self.grid).dtype),
         )
 
-    def gaps_file(self, env: str) -> str:
+    def gaps_file(self, env: EnvId) -> str:
         """Name the file for this environment's gaps."""
         if env == self.label_of_unlabelled:
             return GAPS
-        recipe = next(entry.recipe for cell, entry in self.grid.items() if cell.env == env)
+        recipe = next(x.recipe for cell, x in self.grid.items() if env_id(cell, x) == env)
         return f"gaps-{digest([env, recipe.description('environment')])}.npz"
 
     def content(self) -> Json:
         """Return all that the manifest says, in JSON's types."""
         usual: _Descriptions = {}
         for cell, entry in self.grid.items():
-            usual.setdefault(("environment", cell.env), entry.recipe.environment.description)
-            if not entry.from_function:
-                usual.setdefault(("policy", cell.policy), entry.recipe.policy.description)
+            for role, label in zip(ROLES, [cell.env, cell.policy], strict=True):
+                if role not in entry.from_function:
+                    usual.setdefault((role, label), getattr(entry.recipe, role).description)
 
         def by_label(wanted: Role) -> Json:
             return {label: json.loads(x) for (role, label), x in usual.items() if role == wanted}
@@ -155,7 +157,7 @@ def _row(cell: Cell, entry: Entry, usual: _Descriptions) -> Json:
         "rho": entry.typed_rho,
         "seeds": [[span.start, span.stop] for span in entry.seeds],
         "rules": list(entry.rules),
-        "from_function": entry.from_function,
+        **{field: role in entry.from_function for role, field in _FROM_FUNCTION.items()},
         "recipe": {
             "environment": saved("environment", cell.env),
             "policy": saved("policy", cell.policy),
@@ -183,4 +185,5 @@ def _entry(row: Json, content: Json, usual: _Descriptions) -> Entry:
         measures=tuple((name, row["recipe"]["measures"][name]) for name in content["measures"]),
         source=Source(*row["recipe"]["source"]),
     )
-    return Entry(seeds, recipe, rho, rules=tuple(row["rules"]), from_function=row["from_function"])
+    from_function = frozenset(role for role, field in _FROM_FUNCTION.items() if row.get(field))
+    return Entry(seeds, recipe, rho, rules=tuple(row["rules"]), from_function=from_function)
