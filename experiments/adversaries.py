@@ -1,4 +1,4 @@
-"""The 2024 paper's rates in V and in S, and the worst ambush that is found for each policy.
+"""The 2024 paper's rates in V, S and T, and the worst ambush that is found for each policy.
 
 python experiments/adversaries.py [DIR]
 
@@ -10,16 +10,22 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness.tables import HORIZON, SEEDS, header, per_pull, row, sweep, with_margins
+import pandas as pd
+from harness.tables import HORIZON, SEEDS, per_pull, print_table, sweep, with_margins
 from matplotlib.figure import Figure
 
 import jaxrot
 from jaxrot import Env, theory
-from jaxrot.rotting import Adaptive, Budget, Ceiling
+from jaxrot.rotting import Adaptive, Budget, Ceiling, Constant
 
 TOTALS = np.array([1, 3, 10, 30, 100, 300, 1000])  # V
-PHASES = np.array([30, 100, 300, 1000, 3000, 10_000])  # S
+CHANGES = np.array([30, 100, 300, 1000, 3000, 10_000]) - 1  # S - 1
+HORIZONS = np.array([1e3, 1e4, 1e5, 1e6])
+GROWTH = 1 / 2  # a, in V = T^a
 EXPONENT_IN_V, EXPONENT_IN_S = 1 / 3, 1 / 2
+EXPONENT_IN_T = 1 + (GROWTH - 1) * EXPONENT_IN_V
+CHANGES_AND_LEVEL = ["rotting.changes", "rotting.rotting.level"]
+SPENT = {"rotted": lambda step: abs(step.change), "changes": lambda step: step.change != 0}
 
 AMBUSH_TOTAL = 100
 STRIKES = [3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1]
@@ -27,26 +33,6 @@ WAITS = [1, 10, 30, 100, 300, 1000]
 SEARCH_KEY = 7  # the table is measured on the leaderboard's
 
 UNTOLD = [jaxrot.AUCBTASW(), jaxrot.Blackbox(), jaxrot.Elimination(), jaxrot.Forager()]
-
-
-def gap_of(phases):
-    """The γ of the lower bound in S, which is also the δ that the paper gives UCBT-ASW."""
-    return (phases / HORIZON) ** EXPONENT_IN_S
-
-
-class Spoiler(Adaptive):
-    """The adversary of the lower bound in S. With S as its one parameter, a plot can follow it."""
-
-    phases: int
-
-    def rule(self):
-        return Budget(Ceiling(1 - gap_of(self.phases)), changes=self.phases - 1)
-
-    def init(self):
-        return self.rule().init()
-
-    def step(self, memory, pull):
-        return self.rule().step(memory, pull)
 
 
 class Ambush(Adaptive):
@@ -63,93 +49,130 @@ class Ambush(Adaptive):
         return spent + strikes * pull.rho, strikes
 
 
+def gap_of(changes):
+    """The γ of the lower bound in S, which is also the δ that the paper gives UCBT-ASW."""
+    return ((changes + 1) / HORIZON) ** EXPONENT_IN_S
+
+
+def spoiler(changes):
+    """The adversary of the lower bound in S."""
+    return Env(1, Budget(Ceiling(1 - gap_of(changes)), changes=changes))
+
+
+def growing(horizon):
+    """The adversary of the lower bound in V, which spreads V = T^a evenly."""
+    total = horizon**GROWTH
+    return Env(total / horizon, Budget(Constant(), total=total))
+
+
+def ambush(wait, strike=None):
+    return Env(strike, Budget(Ambush(wait=int(wait)), total=AMBUSH_TOTAL))
+
+
+def told_the_total(horizon, env):
+    return jaxrot.UCBTASW(total_rotting=env.rotting.total)
+
+
+def told_the_changes(horizon, env):
+    return jaxrot.UCBTASW(delta=gap_of(env.rotting.changes))
+
+
 def with_the_untold(ucbt_asw):
     """Label UCBT-ASW, and the four policies that are told nothing of the rotting."""
     return {"ucbt_asw": ucbt_asw} | {policy.name: policy for policy in UNTOLD}
 
 
-def against_total(out):
-    """Rot evenly. By default, UCBT-ASW takes ϱT for V."""
-    return sweep(with_the_untold(jaxrot.UCBTASW()), rho=TOTALS / HORIZON, out=f"{out}/total")
-
-
-def against_phases(out):
-    def ucbt_asw(horizon, env):
-        return jaxrot.UCBTASW(delta=gap_of(env.rotting.phases))
-
-    envs = [Env(1, Spoiler(phases)) for phases in PHASES.tolist()]
-    return sweep(with_the_untold(ucbt_asw), env=envs, out=f"{out}/phases")
-
-
 def worst_ambushes(out):
     """Return each policy's regret, strike and wait at its worst, as chosen on another key."""
-
-    def ambush(wait):
-        return Env(rotting=Budget(Ambush(wait=wait), total=AMBUSH_TOTAL))
-
-    policies = with_the_untold(jaxrot.UCBTASW(total_rotting=AMBUSH_TOTAL))
+    policies = with_the_untold(told_the_total)
     search = jaxrot.sweep(
         policies,
-        env=[ambush(wait) for wait in WAITS],
+        env=list(map(ambush, WAITS)),
         rho=STRIKES,
         horizon=HORIZON,
         seeds=SEEDS,
         key=jax.random.key(SEARCH_KEY),
         out=f"{out}/search",
     )
-    found = {}
-    for name, policy in policies.items():
-        table = search.select(name).summary(parameters=True)
-        worst = np.argmax(table["mean"])
-        strike, wait = table["rho"][worst], int(table["rotting.rotting.wait"][worst])
-        (regret,) = per_pull(sweep(policy, env=ambush(wait), rho=strike).summary())
-        found[name] = regret, strike, wait
-    return found
+    tried = pd.DataFrame(search.summary(parameters=True))
+    worst = tried.loc[tried.groupby("policy")["mean"].idxmax()[list(policies)]]
+    waits, strikes = worst["rotting.rotting.wait"], worst["rho"]
+    envs = dict(zip(policies, map(ambush, waits, strikes), strict=True))
+    found = pd.DataFrame(sweep(policies, env=envs, out=f"{out}/worst").summary())
+    return {
+        "Worst ambush": per_pull(found[found["env"] == found["policy"]]),
+        "Its ϱ": strikes.map("{:g}".format),
+        "Its wait": waits.map("{:,.0f}".format),
+    }
 
 
-def slope(results, against):
-    """Write one policy's fitted slope, with half of its 95% interval."""
+def slopes(results, against):
+    """Write each policy's fitted slope, with half of its 95% interval."""
     fit = theory.slopes(results, against)
-    (text,) = with_margins(fit["slope"], (fit["high"] - fit["low"]) / 2, places=3)
-    return text
+    return with_margins(fit["slope"], (fit["high"] - fit["low"]) / 2, places=3)
 
 
-def draw(by_total, by_phases, path):
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
-    left, right = figure.subplots(1, 2, sharey=True)
+def met(results, measure, x, name):
+    """Tabulate the mean of a measure, with a row for each policy and a column for each x."""
+    found = pd.DataFrame(results.summary(measure=measure, parameters=True))
+    table = found.pivot_table("mean", "policy", x, sort=False).map("{:,.4g}".format)
+    return table.rename(columns=f"{name} = {{:,.0f}}".format).rename_axis("Policy").reset_index()
+
+
+def draw(by_total, by_changes, by_horizon, path):
+    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    left, middle, right = figure.subplots(1, 3, sharey=True)
     rates = TOTALS / HORIZON
     left.plot(rates, rates**EXPONENT_IN_V, "k:", label="the theorems' orders")
-    right.plot(PHASES, gap_of(PHASES), "k:")
-    by_total.plot(left, log=True, per_pull=True, legend=False)
-    by_phases.plot(right, x="rotting.phases", log=True, per_pull=True, legend=False)
-    left.set_xticks(rates, [f"{total:,}" for total in TOTALS])
-    left.set(title="Even rotting", xlabel="V, the total rotting")
-    right.set_xticks(PHASES, [f"{phases:,}" for phases in PHASES])
-    right.set(title="The first S − 1 good arms are spoiled", xlabel="S", ylabel="")
-    ticks = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1]
+    middle.plot(CHANGES, gap_of(CHANGES), "k:")
+    right.plot(HORIZONS, HORIZONS ** (EXPONENT_IN_T - 1), "k:")
+    style = {"log": True, "per_pull": True, "legend": False}
+    by_total.plot(left, **style)
+    by_changes.plot(middle, x=CHANGES_AND_LEVEL, **style)
+    by_horizon.plot(right, **style)
+    left.set_xticks(rates, map("{:,}".format, TOTALS))
+    left.set(title=f"Even rotting, T = {HORIZON:,}", xlabel="V, the total rotting")
+    middle.set_xticks(CHANGES, map("{:,}".format, CHANGES))
+    middle.set(title=f"Good arms spoiled, T = {HORIZON:,}", ylabel="")
+    middle.set_xlabel("S − 1, with the gap γ = √(S/T)")
+    right.set(title=f"Even rotting, $V = T^{{{GROWTH:g}}}$", ylabel="")
+    ticks = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2]
     left.set_yticks(ticks, map(str, ticks))
     left.set_ylim(ticks[0], ticks[-1])
-    figure.legend(*left.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    for ax in left, right:
+    handles, names = left.get_legend_handles_labels()
+    figure.legend(handles, names, loc="outside lower center", ncols=len(names), frameon=False)
+    for ax in figure.axes:
         ax.minorticks_off()
-    figure.suptitle(f"T = {HORIZON:,}, {SEEDS} seeds, 95% intervals")
+    figure.suptitle(f"{SEEDS} seeds, 95% intervals")
     figure.savefig(path, dpi=110)
 
 
 def main(out="results/adversaries"):
-    by_total, by_phases = against_total(out), against_phases(out)
-    draw(by_total, by_phases, f"{out}/adversaries.png")
-    ambushes = worst_ambushes(out)
-
-    header(
-        "Policy", "Slope in V", "Slope in S", "Even rotting", "Worst ambush", "Its ϱ", "Its wait"
+    even = with_the_untold(jaxrot.UCBTASW())  # which takes ϱT for V
+    by_total = sweep(even, rho=TOTALS / HORIZON, out=f"{out}/total")
+    by_changes = sweep(
+        with_the_untold(told_the_changes),
+        env=list(map(spoiler, CHANGES.tolist())),
+        measures=SPENT,
+        out=f"{out}/changes",
     )
-    row("The theorems", f"{EXPONENT_IN_V:.3f}", f"{EXPONENT_IN_S:.3f}", "", "", "", "")
-    for name, (worst, strike, wait) in ambushes.items():
-        in_total = slope(by_total.select(name), "rho")
-        in_phases = slope(by_phases.select(name), "rotting.phases")
-        (even,) = per_pull(by_total.select(name, rho=AMBUSH_TOTAL / HORIZON).summary())
-        row(name, in_total, in_phases, even, worst, f"{strike:g}", f"{wait:,}")
+    by_horizon = sweep(
+        with_the_untold(told_the_total), HORIZONS, env=growing, measures=SPENT, out=f"{out}/horizon"
+    )
+    draw(by_total, by_changes, by_horizon, f"{out}/adversaries.png")
+
+    fitted = {
+        "Policy": ["The theorems", *even],
+        "Slope in V": [f"{EXPONENT_IN_V:.3f}", *slopes(by_total, "rho")],
+        "Slope in S − 1": [f"{EXPONENT_IN_S:.3f}", *slopes(by_changes, CHANGES_AND_LEVEL)],
+        "Slope in T": [f"{EXPONENT_IN_T:.3f}", *slopes(by_horizon, "horizon")],
+    }
+    print_table("Slopes of the regret", fitted)
+    print_table("Changes met", met(by_changes, "changes", "rotting.changes", "S − 1"))
+    print_table("Rotting met", met(by_changes, "rotted", "rotting.changes", "S − 1"))
+    print_table("Rotting met as V grows", met(by_horizon, "rotted", "horizon", "T"))
+    evenly = per_pull(by_total.select(rho=AMBUSH_TOTAL / HORIZON).summary())
+    print_table("Ambushes", {"Policy": list(even), "Even rotting": evenly} | worst_ambushes(out))
 
 
 if __name__ == "__main__":

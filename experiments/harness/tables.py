@@ -39,3 +39,11 @@ def row(*cells):
 def header(*titles):
     row(*titles)
     row(*["---"] * len(titles))
+
+
+def print_table(title, columns):
+    """Print a dictionary or a data frame of texts, by the titles of its columns."""
+    print(f"\n{title}\n")
+    header(*columns)
+    for cells in zip(*(columns[name] for name in columns), strict=True):
+        row(*cells)

@@ -26,7 +26,7 @@ class UCBTASW(ThresholdPolicy):
     Args:
         delta: the threshold's margin δ. By default
             max((V/T)^(1/(β+2)), T^(-1/(β+1)), (V/T)^⅓, T^-½).
-        total_rotting: the bound V on all rotting together. By default ϱT.
+        total_rotting: the bound V on all rotting together. By default ϱT, even under a `Budget`.
         beta: the exponent β that the policy assumes of the reservoir. It is not told the true one.
         confidence: the factor of the logarithm in the bound.
 
