@@ -96,14 +96,6 @@ def _items(text: str) -> list[str] | None:
     return [item for item in text[1:-1].split(",") if item.strip()] if is_list else None
 
 
-def _kind_of_part(cls: type[PytreeDataclass], name: str) -> type[PytreeDataclass] | None:
-    """Return the kind of part that a parameter takes, by its default or by its annotation."""
-    (field,) = (field for field in fields(cls) if field.name == name)
-    default = default_of(cls, field)
-    kinds = (kind for kind in PARTS.values() if isinstance(default, kind) or field.type is kind)
-    return next(kinds, None)
-
-
 def _is_rule(text: str) -> bool:
     """Whether it is a number, or a list of them, that depends on a variable such as T."""
     if text.lower() in _WORDS:
@@ -114,8 +106,6 @@ def _is_rule(text: str) -> bool:
 def _value(cls: type[PytreeDataclass], name: str, text: str, variables: Variables | None) -> Any:
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
-    if kind := _kind_of_part(cls, name):
-        return Spec.read(text, kind).make(variables)
     if _unquoted(text) != text:
         return _unquoted(text)
     if variables and not variables.keys() >= set(notation.variables_in(text)):
@@ -217,29 +207,31 @@ class Spec:
     @property
     def rules(self) -> list[str]:
         """The parameters that depend on a variable, or hold a part that does."""
+        return [] if self.reads_file else list(filter(self._has_rule, self.arguments))
 
-        def has_rule(name: str) -> bool:
-            return (
-                bool(part.rules) if (part := self._part(name)) else _is_rule(self.arguments[name])
-            )
-
-        return [] if self.reads_file else list(filter(has_rule, self.arguments))
+    def _has_rule(self, name: str) -> bool:
+        part = self._part(name)
+        return bool(part.rules) if part else _is_rule(self.arguments[name])
 
     def _part(self, name: str) -> "Spec | None":
-        """Read an argument that is a part. None if it is anything else."""
-        kind, text = _kind_of_part(self.cls, name), self.arguments[name]
-        return Spec.read(text, kind) if kind and text.lower() not in _WORDS else None
+        """Read an argument, if its parameter's default or annotation shows that it is a part."""
+        (field,) = (field for field in fields(self.cls) if field.name == name)
+        default, text = default_of(self.cls, field), self.arguments[name]
+        for kind in PARTS.values():
+            if (isinstance(default, kind) or field.type is kind) and text.lower() not in _WORDS:
+                return Spec.read(text, kind)
+        return None
 
     def make(self, variables: Variables | None = None) -> Any:
         """The policy or part. A rule for a whole number is rounded to the nearest."""
         if self.reads_file:
             return _read(self.cls, self.arguments)
-        parameters = {
-            name: _value(self.cls, name, text, variables) for name, text in self.arguments.items()
-        }
-        for name in self.rules:
-            if isinstance(parameters[name], float) and is_whole_number(self.cls, name):
-                parameters[name] = round(parameters[name])
+        parameters = {}
+        for name, text in self.arguments.items():
+            part = self._part(name)
+            value = part.make(variables) if part else _value(self.cls, name, text, variables)
+            must_be_whole = isinstance(value, float) and is_whole_number(self.cls, name)
+            parameters[name] = round(value) if must_be_whole and name in self.rules else value
         if self.instance is not None:
             return dataclasses.replace(self.instance, **parameters)
         for field in fields(self.cls):

@@ -34,22 +34,18 @@ def averaged(cells: pd.DataFrame, over: Any, missing: int) -> pd.DataFrame:
 
 def _refuse_holes(groups: list[pd.DataFrame], cells: pd.DataFrame, axes: list[str]) -> None:
     """Require each row to average every environment, or every rho, at the same seeds."""
-    own_rhos = cells.groupby(["env", "horizon"])["rounded_rho"].agg(set).to_dict()
-    each_has_one_rho = all(len(rhos) == 1 for rhos in own_rhos.values())
-    envs, rules = cells["env"].unique(), set(itertools.chain(*cells["rules"])) - {OWN_RULE}
+    rhos_of = cells.groupby(["env", "horizon"])["rounded_rho"].agg(set).to_dict()
+    rules = set(itertools.chain(*cells["rules"])) - {OWN_RULE}
+    if "rho" not in axes or all(len(rhos) == 1 for rhos in rhos_of.values()):
+        rules = set()  # an environment with a rho of its own need not have the others'
     for members in groups:
         first = next(members.itertuples())
         seeds_of = {(x.env, x.rounded_rho): x.seeds for x in members.itertuples()}
         all_seeds = np.unique(np.concatenate(list(seeds_of.values())))
-        for env in envs if "env" in axes else [first.env]:
-            rhos = {first.rounded_rho}
-            if "rho" in axes:
-                rhos = own_rhos.get((env, first.horizon), rhos)
-            if "rho" in axes and not each_has_one_rho:
-                rhos = rhos | {
-                    rounded(rho_at(x, first.horizon).value, first.recipe.dtype) for x in rules
-                }
-            for rho in rhos:
+        by_rule = {rounded(rho_at(x, first.horizon).value, first.recipe.dtype) for x in rules}
+        for env in cells["env"].unique() if "env" in axes else [first.env]:
+            rhos = rhos_of.get((env, first.horizon), {first.rounded_rho}) | by_rule
+            for rho in rhos if "rho" in axes else [first.rounded_rho]:
                 if len(absent := np.setdiff1d(all_seeds, seeds_of.get((env, rho), []))):
                     raise ValueError(
                         f"cannot average a grid with holes: policy {first.policy!r} lacks seed "

@@ -30,6 +30,7 @@ from jaxrot.testing import has_right_shapes
 
 Policies = PolicyOrFunction | Iterable[PolicyOrFunction] | Mapping[str, PolicyOrFunction]
 Environments = EnvOrFunction | Iterable[EnvOrFunction] | Mapping[str, EnvOrFunction]
+Played = list[tuple[str, list[Env]]]  # each label, with its environment at each horizon
 
 _FUNCTION_TAKES = {Policy: ["horizon", "env"], Env: ["horizon"]}  # by what it returns
 
@@ -145,15 +146,17 @@ def _batch_error(part: object, kind: str) -> ValueError:
     )
 
 
-def check_played_environments(
-    given: dict[str, EnvOrFunction], played: list[tuple[str, list[Env]]], keep_their_rho: bool
-) -> None:
-    """Catch the usual slips in what each label plays, which is listed by horizon."""
+def check_played_environments(given: dict[str, EnvOrFunction], played: Played) -> None:
+    """Catch the usual slips in each environment, and in functions that return the same."""
     for env in {id(env): env for _, envs in played for env in envs}.values():
         _check_env(env)
     check_twins(given, {x: envs for x, envs in played if not isinstance(given[x], Env)}, Env)
+
+
+def refuse_if_only_rho_differs(played: Played) -> None:
+    """Refuse two environments that the sweep's own values of rho make into one."""
     firsts: dict[str, tuple[str, list[Env]]] = {}
-    for label, envs in [] if keep_their_rho else played:
+    for label, envs in played:
         first_label, first = firsts.setdefault(digest(describe_parts(envs[0])), (label, envs))
         if first != envs and list(map(_with_no_rho, first)) == list(map(_with_no_rho, envs)):
             which = "two" if label == first_label else f"{first_label!r} and {label!r}"

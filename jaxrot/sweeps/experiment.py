@@ -89,7 +89,9 @@ def build(
     maker = SetupMaker()
     asks = [(parse_whole("horizon", x), rhos) for xs, rhos in axes for x in as_list("horizon", xs)]
     played = [(label, [maker.environment(label, x, T) for T, _ in asks]) for label, x in labelled]
-    arguments.check_played_environments(by_label, played, keep_their_rho=asks[0][1] is OWN_RHO)
+    arguments.check_played_environments(by_label, played)
+    if not any(rhos is OWN_RHO for _, rhos in axes):
+        arguments.refuse_if_only_rho_differs(played)
 
     asked: dict[str, list[tuple[Cell, Entry]]] = {label: [] for label in by_label}
     blank = Entry(seeds=(seeds,), recipe=Recipe(key=key, dtype=dtype), typed_rho=0)
