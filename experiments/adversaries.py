@@ -116,7 +116,8 @@ def met(results, measure, x, name):
     """Tabulate the mean of a measure, with a row for each policy and a column for each x."""
     found = pd.DataFrame(results.summary(measure=measure, parameters=True))
     table = found.pivot_table("mean", "policy", x, sort=False).map("{:,.4g}".format)
-    return table.rename(columns=f"{name} = {{:,.0f}}".format).rename_axis("Policy").reset_index()
+    table.columns = [f"{name} = {value:,.0f}" for value in table.columns]
+    return table.rename_axis("Policy").reset_index()
 
 
 def draw(by_total, by_changes, by_horizon, path):

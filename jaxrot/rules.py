@@ -140,7 +140,7 @@ def pull(
 ) -> tuple[Arms, Outcome, Array]:
     """Play step `t`: draw an arm if the action asks for one, pay from its mean, and rot it.
 
-    The last result is the change of that mean. Where nothing reads it, it is never worked out.
+    The third result is how far the arm's mean moved. XLA drops it unless a measure reads it.
 
     A slot that is empty or out of range gives NaNs, and changes no arm and no memory. For the
     `trusted` action of a built-in policy, only the mean and the regret are checked, to save time.
@@ -236,9 +236,10 @@ def _rot(
 
 
 def _change_of_mean(env: Parts, share: ArrayLike, outcome: Outcome) -> Array:
-    """Return as much of a share as the mean can take. Subtracting two means would lose digits."""
-    change = jnp.minimum(unfused(-env.rho * jnp.asarray(share)), jnp.maximum(outcome.regret, 0))
-    if env.noise.mean_range:
+    """Return how far a share moves the mean. Subtracting two means would lose digits."""
+    asked = unfused(-env.rho * jnp.asarray(share))
+    change = jnp.minimum(asked, jnp.maximum(outcome.regret, 0))  # a rise stops at the best mean
+    if env.noise.mean_range:  # and a fall at the lowest
         change = jnp.maximum(change, env.noise.mean_range[0] - outcome.mean)
     return change
 

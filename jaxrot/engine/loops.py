@@ -201,7 +201,9 @@ def play_chunk(
 
     def play_step(carry: tuple[State, Array, Totals], random: draws.Draws) -> tuple[Any, Any]:
         before, t, sums = carry
-        after, played = step(policy, env, key, before, t, random, t <= horizon, routine=routine)
+        after, played = step(
+            policy, env, key, before, t, random, live=t <= horizon, routine=routine
+        )
         terms = _measure(measures, before.arms, after.arms, t, horizon, played)
         terms[REGRET] = played.outcome.regret
         return (after, t + 1, {name: sums[name] + terms[name] for name in sums}), played

@@ -14,7 +14,7 @@ from jaxrot.provenance.descriptions import flattened, is_number, up_to_date, wit
 from jaxrot.provenance.recipes import ROLES, Recipe, Role
 from jaxrot.results.tables import varying_parameters
 
-Free = dict[Role, list[str]]  # by whose they are, the paths of the parameters that may differ
+Free = dict[Role, list[str]]  # for each role, the parameters that may differ along a line
 
 _LABEL_COLUMN = {"environment": "env", "policy": "policy"}
 
@@ -52,8 +52,8 @@ def line_numbers(points: pd.DataFrame, free: Free, fixed: list[str]) -> pd.Serie
 
     points = points.join(pd.DataFrame(map(identity, points.itertuples()), index=points.index))
     alike = [*fixed, "settings", "level_cell"]
-    # A stamp also has the static parameters in it, and a policy's has the horizon. Only where those
-    # agree is another stamp other code.
+    # A stamp also has the static parameters in it, and a policy's has the horizon. So another stamp
+    # means other code only where the statics and the horizon agree.
     in_a_stamp = ["statics", "horizon"] if "policy" in free else ["statics"]
     rest_agrees = (points.groupby(alike)[in_a_stamp].transform("nunique") == 1).all(axis="columns")
     points["code"] = points["stamp"].where(rest_agrees, "")
@@ -112,17 +112,21 @@ def _line_labels(points: pd.DataFrame, role: Role, paths: list[str], fixed: list
 
 
 def splitting(points: pd.DataFrame, cells: pd.DataFrame, free: Free) -> list[str]:
-    """Name all in which the first point differs from the one most like it at each other x."""
+    """Name the parameters that keep these points out of one line.
+
+    At each other x, find the point that is most like the first, and see what else differs.
+    """
     first = points.iloc[0]
     name_of_policy = points["recipe"].map(lambda recipe: recipe.description("policy")["name"])
     others = points[(points["x"] != first["x"]) & (name_of_policy == name_of_policy.iloc[0])]
     differs = pd.DataFrame({"horizon": others["horizon"] != first["horizon"]})
     follows_a_rule = differs["horizon"] & others["rules"].isin([first["rules"]])
     differs["rho"] = (others["rounded_rho"] != first["rounded_rho"]) & ~follows_a_rule
-    for name, (role, _, values) in varying_parameters(cells, numbers_only=False).items():
+    for name, parameter in varying_parameters(cells, numbers_only=False).items():
+        own, texts = _LABEL_COLUMN[parameter.role], pd.Series(map(repr, parameter.values))
+        has_other_value = others["cell"].map(texts) != texts[first["cell"]]
         # Unless its parameters are free, one label is one line, whatever its function returns.
-        has_other_label = others[_LABEL_COLUMN[role]] != first[_LABEL_COLUMN[role]]
-        texts = others["cell"].map(pd.Series(map(repr, values)))
-        differs[name] = (texts != repr(values[first["cell"]])) & (has_other_label | (role in free))
+        can_split = (others[own] != first[own]) | (parameter.role in free)
+        differs[name] = has_other_value & can_split
     nearest = differs.loc[differs.sum(axis="columns").groupby(others["x"]).idxmin()]
     return [name for name in differs if nearest[name].any()]

@@ -1,6 +1,7 @@
 """Load results, and join those of several sweeps once it is clear that they belong together."""
 
 import collections
+import functools
 import itertools
 import json
 import os
@@ -13,7 +14,7 @@ from jaxrot.inputs.checks import warn
 from jaxrot.inputs.values import as_list
 from jaxrot.provenance import recipes
 from jaxrot.provenance.recipes import Ingredient, Recipe
-from jaxrot.results.cells import OWN_RULE, Cell, Entry, Grid, grouped, merged_grid
+from jaxrot.results.cells import OWN_RULE, Cell, Grid, grouped, merged_grid
 from jaxrot.results.results import Results
 from jaxrot.results.runs import Ledger, Runs
 from jaxrot.results.storage.directory import MANIFEST, Directory, PathArgument
@@ -152,7 +153,8 @@ class _Claim(NamedTuple):
 def _topics(part: Results) -> Iterator[tuple[Hashable, Cell, Recipe]]:
     """Yield each topic, a cell that it concerns, and as much of its recipe as must agree."""
     entries = part._grid.items()
-    varying = {cell.policy for cell, entry in entries if _policy_may_vary(entry)}
+    varying = {cell.policy for cell, entry in entries if "policy" in entry.from_function}
+    varying |= {cell.policy for cell, entry in entries if _is_told_its_env(entry.recipe)}
     for cell, entry in entries:
         recipe = entry.recipe
         blank = Recipe(key=recipe.key, dtype=recipe.dtype)
@@ -171,10 +173,11 @@ def _topics(part: Results) -> Iterator[tuple[Hashable, Cell, Recipe]]:
         yield cell, cell, blank._replace(policy=recipe.policy)
 
 
-def _policy_may_vary(entry: Entry) -> bool:
-    """Tell whether a policy is a function's, or holds a part of its environment."""
-    parameters, env = entry.recipe.parameters("policy"), entry.recipe.parameters("environment")
-    return "policy" in entry.from_function or any(parameters.get(x) == env[x] for x in PARTS)
+@functools.lru_cache(256)
+def _is_told_its_env(recipe: Recipe) -> bool:
+    """Tell whether a policy holds a part of its environment, and so may vary like a function."""
+    parameters, env = recipe.parameters("policy"), recipe.parameters("environment")
+    return any(parameters.get(name) == env[name] for name in PARTS)
 
 
 def _check_recipes(parts: dict[str, Results], trust: bool) -> None:

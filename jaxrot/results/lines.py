@@ -73,9 +73,9 @@ def against(x: Sequence[str], cells: pd.DataFrame) -> pd.DataFrame:
             known = [*varying_axes(cells), *varying]
             hint = f"those that do are {known}" if known else "nor does any other"
             raise ValueError(f"{name!r} is no parameter that varies in these results: {hint}")
-        role, path, described = varying[name]
-        values[name] = np.array(described, float) if name == x[0] else described
-        free.setdefault(role, []).append(path)
+        parameter = varying[name]
+        values[name] = np.array(parameter.values, float) if name == x[0] else parameter.values
+        free.setdefault(parameter.role, []).append(parameter.path)
     points = _arranged(cells, values, free)
     levels, sloping = points[points["is_level"]], points[~points["is_level"]]
     if sloping.empty:
@@ -121,6 +121,7 @@ def _for_each_rule(points: pd.DataFrame) -> pd.DataFrame:
             return point.rule
 
     points = points.assign(rule=points["rules"]).explode("rule", ignore_index=True)
+    # A function that gives every horizon the same rho counts as that number.
     own = points[points["rule"] == OWN_RULE]
     steady = own[own.groupby("env")["rho"].transform("nunique") == 1]
     points.loc[steady.index, "rule"] = [repr(rho) for rho in steady["rho"].tolist()]
@@ -148,7 +149,7 @@ def for_drawing(points: pd.DataFrame, fixed: list[str], per_pull: bool) -> pd.Da
 
 def with_baselines(points: pd.DataFrame, gaps: dict[EnvId, Gaps], shows_env: bool) -> pd.DataFrame:
     """Add the `lowest` regret at each point of `for_drawing`, and that of `always_fresh`."""
-    problems = {}
+    gaps_of, noise_of = {}, {}
     for point in points.drop_duplicates("env_id").itertuples():
         env, recipe = point.env_id, point.recipe
         needs = f"the baselines of env {point.own_env!r} need" if shows_env else "baselines need"
@@ -161,17 +162,18 @@ def with_baselines(points: pd.DataFrame, gaps: dict[EnvId, Gaps], shows_env: boo
                 f"{needs} the gaps of the reservoir {parts['reservoir']}, which a sweep records "
                 "as it ends if they are finite: run the same sweep again"
             )
-        problems[env] = gaps[env] if is_own else Gaps.of(parts["reservoir"]), parts["noise"]
+        gaps_of[env] = gaps[env] if is_own else Gaps.of(parts["reservoir"])
+        noise_of[env] = parts["noise"]
     if points["rho"].min() < stopping.LEAST_RHO:
         warn(f"λ* is not drawn where rho is below {stopping.MIN_RHO:g}, the solver's limit")
 
     def lowest_rate(env: EnvId, rho: float) -> float:
         if rho < stopping.LEAST_RHO:
             return np.nan
-        return stopping.solve(max(rho, stopping.MIN_RHO), *problems[env]).rate
+        return stopping.solve(max(rho, stopping.MIN_RHO), gaps_of[env], noise_of[env]).rate
 
     factor = points["pulls"] / points["divisor"]
     return points.assign(
         lowest=factor * list(map(lowest_rate, points["env_id"], points["rho"])),
-        always_fresh=factor * [problems[env][0].mean for env in points["env_id"]],
+        always_fresh=factor * [gaps_of[env].mean for env in points["env_id"]],
     )

@@ -213,13 +213,14 @@ class Results:
                 such as `confidence`, or an environment's, such as `reservoir.beta`. It has NaN
                 where the parameter is None, or where there is none of that name.
             measure: which one. By default the regret.
-            over: "env", "rho", or a list of both. Each seed's runs are then averaged along those
-                axes, and the statistics are across seeds. They are for the environments that
-                were given, and not for a distribution that those came from.
+            over: "env", "rho", or a list of both. Each seed's runs are then averaged over the
+                environments or the values of rho, and the statistics are across seeds. The
+                interval is for the environments that were given, and not for their distribution.
         """
         from jaxrot.results import pooling, tables
 
-        rows = pooling.averaged(cells := self._table(measure), over, self.missing)
+        cells = self._table(measure)
+        rows = pooling.averaged(cells, over, self.missing)
         more = tables.parameter_columns(cells, rows["members"]) if parameters else {}
         return tables.as_arrays(tables.summary(rows, level), self._shows_env) | more
 

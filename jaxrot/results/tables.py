@@ -77,7 +77,8 @@ def parameter_columns(cells: pd.DataFrame, members: pd.Series) -> dict[str, np.n
     columns = {}
     for name, parameter in varying_parameters(cells).items():
         values = np.array(parameter.values, float)
-        shared = [values[x[0]] if (values[x] == values[x[0]]).all() else np.nan for x in members]
+        in_each_row = (set(values[its_cells]) for its_cells in members)
+        shared = [distinct.pop() if len(distinct) == 1 else np.nan for distinct in in_each_row]
         if not np.isnan(shared).all():
             columns[name] = np.array(shared)
     return columns
@@ -115,7 +116,7 @@ def varying_parameters(cells: pd.DataFrame, numbers_only: bool = True) -> dict[s
         for path in dict.fromkeys(path for row in rows for path in row):
             if len({repr(row[path]) for row in rows if path in row}) > 1:
                 name = f"policy.{path}" if path in SUMMARY or path in found else path
-                found[name] = Parameter(role, path, [row.get(path) for row in rows])
+                found[name] = Parameter(role=role, path=path, values=[x.get(path) for x in rows])
     return found
 
 

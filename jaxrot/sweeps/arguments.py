@@ -16,7 +16,6 @@ from jaxrot.inputs.checks import warn
 from jaxrot.inputs.values import as_list
 from jaxrot.parameters.pytrees import (
     fields,
-    replace_unchecked,
     user_classes,
     with_array_leaves,
     with_inner_parts,
@@ -25,12 +24,12 @@ from jaxrot.parameters.user_code import check_order
 from jaxrot.policies.contract.base import Policy
 from jaxrot.provenance import labels
 from jaxrot.provenance.descriptions import describe, describe_parts, digest
-from jaxrot.sweeps.setups import EnvOrFunction, PolicyOrFunction
+from jaxrot.sweeps.setups import EnvOrFunction, PolicyOrFunction, without_rho
 from jaxrot.testing import has_right_shapes
 
 Policies = PolicyOrFunction | Iterable[PolicyOrFunction] | Mapping[str, PolicyOrFunction]
 Environments = EnvOrFunction | Iterable[EnvOrFunction] | Mapping[str, EnvOrFunction]
-Played = list[tuple[str, list[Env]]]  # each label, with its environment at each horizon
+EnvsByHorizon = list[tuple[str, list[Env]]]  # each label, and its Env at each horizon
 
 _FUNCTION_TAKES = {Policy: ["horizon", "env"], Env: ["horizon"]}  # by what it returns
 
@@ -51,12 +50,9 @@ def labelled_policies(policies: Policies) -> dict[str, PolicyOrFunction]:
 def labelled_environments(envs: Environments) -> list[tuple[str, EnvOrFunction]]:
     """Label one `Env`, a list or a dictionary. In a list, only rho may differ under one label."""
     pairs = _pairs("env", envs, Env)
-    one_for_each_label("environments", [(label, _with_no_rho(env)) for label, env in pairs])
+    rho_aside = [(label, without_rho(x) if isinstance(x, Env) else x) for label, x in pairs]
+    one_for_each_label("environments", rho_aside)
     return pairs
-
-
-def _with_no_rho(env: EnvOrFunction) -> EnvOrFunction:
-    return replace_unchecked(env, rho=0.0) if isinstance(env, Env) else env
 
 
 def _pairs(name: str, given: Any, kind: type) -> list[tuple[str, Any]]:
@@ -146,19 +142,19 @@ def _batch_error(part: object, kind: str) -> ValueError:
     )
 
 
-def check_played_environments(given: dict[str, EnvOrFunction], played: Played) -> None:
+def check_played_environments(given: dict[str, EnvOrFunction], played: EnvsByHorizon) -> None:
     """Catch the usual slips in each environment, and in functions that return the same."""
     for env in {id(env): env for _, envs in played for env in envs}.values():
         _check_env(env)
     check_twins(given, {x: envs for x, envs in played if not isinstance(given[x], Env)}, Env)
 
 
-def refuse_if_only_rho_differs(played: Played) -> None:
+def refuse_if_only_rho_differs(played: EnvsByHorizon) -> None:
     """Refuse two environments that the sweep's own values of rho make into one."""
     firsts: dict[str, tuple[str, list[Env]]] = {}
     for label, envs in played:
         first_label, first = firsts.setdefault(digest(describe_parts(envs[0])), (label, envs))
-        if first != envs and list(map(_with_no_rho, first)) == list(map(_with_no_rho, envs)):
+        if first != envs and list(map(without_rho, first)) == list(map(without_rho, envs)):
             which = "two" if label == first_label else f"{first_label!r} and {label!r}"
             raise ValueError(
                 f"rho= replaces each environment's own, and {which} of env differ in nothing else, "

@@ -18,7 +18,7 @@ from jaxrot.inputs.values import Rho, as_list, parse_seeds, parse_whole, rho_at
 from jaxrot.measures import Functions, Measures, checked_measures
 from jaxrot.parameters.pytrees import replace_unchecked
 from jaxrot.policies.contract.base import Policy
-from jaxrot.provenance.recipes import ROLES, Recipe
+from jaxrot.provenance.recipes import Recipe, Role
 from jaxrot.results.cells import OWN_RULE, Cell, Entry, Grid, any_recipe, merged_grid, rounded
 from jaxrot.sweeps import arguments
 from jaxrot.sweeps.arguments import Environments, Policies
@@ -43,7 +43,7 @@ class Experiment:
     measures: Measures
     grid: Grid
     setups: dict[Cell, CellSetup]
-    maker: SetupMaker  # of those set-ups
+    maker: SetupMaker  # which made `setups`, and remembers what each function returned
     shows_env: bool  # false for an environment that was given alone
     stamper: Stamper = dataclasses.field(default_factory=Stamper)
 
@@ -87,8 +87,15 @@ def build(
     _refuse_if_too_large(runs, curves=1 + len(measures), letters_in_labels=letters, dtype=dtype)
 
     maker = SetupMaker()
-    asks = [(parse_whole("horizon", x), rhos) for xs, rhos in axes for x in as_list("horizon", xs)]
-    played = [(label, [maker.environment(label, x, T) for T, _ in asks]) for label, x in labelled]
+    horizons_with_rhos = [
+        (parse_whole("horizon", horizon), rhos)
+        for horizons, rhos in axes
+        for horizon in as_list("horizon", horizons)
+    ]
+    played = [
+        (label, [maker.environment(label, given, horizon) for horizon, _ in horizons_with_rhos])
+        for label, given in labelled
+    ]
     arguments.check_played_environments(by_label, played)
     if not any(rhos is OWN_RHO for _, rhos in axes):
         arguments.refuse_if_only_rho_differs(played)
@@ -96,27 +103,39 @@ def build(
     asked: dict[str, list[tuple[Cell, Entry]]] = {label: [] for label in by_label}
     blank = Entry(seeds=(seeds,), recipe=Recipe(key=key, dtype=dtype), typed_rho=0)
     for label, at_each_horizon in played:
-        for (horizon, rhos), env in zip(asks, at_each_horizon, strict=True):
+        for (horizon, rhos), env in zip(horizons_with_rhos, at_each_horizon, strict=True):
             for rho in _checked_rhos(rhos, horizon, env, given=by_label[label]):
                 cell = Cell(env=label, policy="", horizon=horizon, rho=rounded(rho.value, dtype))
                 asked[label].append((cell, blank._replace(typed_rho=rho.value, rules=(rho.rule,))))
     in_each_env = list(map(merged_grid, asked.values()))
 
     grid, setups = {}, {}
-    of_label: dict[str, list[Policy]] = {label: [] for label in policies}
+    policies_of: dict[str, list[Policy]] = {label: [] for label in policies}
     for in_one_env, (label, given) in itertools.product(in_each_env, policies.items()):
         for cell, entry in in_one_env.items():
             cell = cell._replace(policy=label)
             env = maker.environment(cell.env, by_label[cell.env], cell.horizon)
             setup = setups[cell] = maker.for_cell(cell, entry.typed_rho, given, env)
             setup.policy.check(replace_unchecked(setup.env, rho=entry.typed_rho))
-            both = zip(ROLES, [by_label[cell.env], given], strict=True)
-            roles = frozenset(role for role, x in both if not isinstance(x, Env | Policy))
-            grid[cell] = entry._replace(from_function=roles)
-            of_label[label].append(setup.policy)
+            grid[cell] = entry._replace(from_function=_function_roles(by_label[cell.env], given))
+            policies_of[label].append(setup.policy)
     arguments.refuse_batched_policies((x.policy, x.horizon) for x in setups.values())
-    arguments.check_twins(policies, of_label, Policy)
-    return Experiment(policies, by_label, measures, grid, setups, maker, shows_env)
+    arguments.check_twins(policies, policies_of, Policy)
+    return Experiment(
+        policies=policies,
+        envs=by_label,
+        measures=measures,
+        grid=grid,
+        setups=setups,
+        maker=maker,
+        shows_env=shows_env,
+    )
+
+
+def _function_roles(env: EnvOrFunction, policy: PolicyOrFunction) -> frozenset[Role]:
+    """Tell which of an environment and a policy are given as functions."""
+    given: dict[Role, Any] = {"environment": env, "policy": policy}
+    return frozenset(role for role in given if not isinstance(given[role], Env | Policy))
 
 
 def _countable(values: Any) -> Any:
@@ -132,7 +151,7 @@ def _count(values: Any) -> int:
 
 
 def _checked_rhos(rhos: Any, horizon: int, env: Env, given: EnvOrFunction) -> list[Rho]:
-    """List the values of rho at one horizon, for an environment that was `given` like this."""
+    """List the values of rho at one horizon, where `given` is `env` or its function."""
     if rhos is not OWN_RHO:
         return [rho_at(rho, horizon) for rho in as_list("rho", rhos)]
     check_has_rho(env)

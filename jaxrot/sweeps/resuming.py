@@ -86,10 +86,11 @@ def _present_cells(
     no_policy, no_env = AlwaysFresh(), Env()
     for cell, entry in saved.items():
         setup, recipe = experiment.setups.get(cell), entry.recipe
-        own_env = None
-        with contextlib.suppress(Exception):  # it may be left out, or not serve this horizon
-            own_env = maker.environment(cell.env, experiment.envs[cell.env], cell.horizon)
-        env = own_env or rebuilt(recipe.environment.description)
+        sweeps_env = None
+        if given_env := experiment.envs.get(cell.env):
+            with contextlib.suppress(Exception):  # a function need not serve horizons not asked for
+                sweeps_env = maker.environment(cell.env, given_env, cell.horizon)
+        env = sweeps_env or rebuilt(recipe.environment.description)
         given = experiment.policies.get(cell.policy) or rebuilt(recipe.policy.description)
         if setup is None and (isinstance(given, Policy) or (given and env)):
             with contextlib.suppress(Exception):  # a function need not serve cells not asked for
@@ -98,7 +99,7 @@ def _present_cells(
         setup = setup or maker.for_cell(cell, entry.typed_rho, no_policy, env or no_env)
 
         now = recipe_of(setup)
-        has_env = own_env is not None
+        has_env = sweeps_env is not None
         has_policy = cell.policy in experiment.policies and not lacks["policy"]
         recipe = now._replace(
             environment=(now if has_env else recipe).environment,
@@ -106,11 +107,13 @@ def _present_cells(
             source=(now if has_env or has_policy or now.measures else recipe).source,
         )
         differences = list(recipes.differences(entry.recipe, recipe))
+        # No recipe has rho, but a line would jump if a function now gave a horizon another.
         has_own_rho = has_env and cell.env in keep_their_rho and OWN_RULE in entry.rules
         if has_own_rho and rounded(env.rho, recipe.dtype) != cell.rho:
-            rhos = str(entry.typed_rho), str(env.rho)
-            differences.append(Difference("environment", ".rho", *rhos))
-        found[cell] = _Present(recipe, setup, [x for x in ROLES if lacks[x]], differences)
+            there, here = str(entry.typed_rho), str(env.rho)
+            differences.append(Difference("environment", path=".rho", there=there, here=here))
+        lacking = [role for role in ROLES if lacks[role]]
+        found[cell] = _Present(recipe=recipe, setup=setup, lacking=lacking, differences=differences)
     return found
 
 

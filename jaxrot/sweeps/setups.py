@@ -42,13 +42,19 @@ class CellSetup:
         return key, self.policy, replace_unchecked(self.env, rho=cell.rho), self.horizon
 
 
+def without_rho(env: Env) -> Env:
+    """Blank an environment's rho, which belongs to the cells."""
+    return replace_unchecked(env, rho=0.0)
+
+
 class SetupMaker:
     """Makes the set-ups of one sweep. Equal ones are one object, and so are checked only once."""
 
     def __init__(self) -> None:
         self._returned: dict[str, list[Any]] = {}  # by their description
         self._at_horizon: dict[tuple[str, int], Env] = {}  # by the function's label
-        self._without_rho: dict[int, tuple[Env, Env]] = {}  # the first is kept for its `id`
+        self._without_rho: dict[int, Env] = {}  # by the `id` of the environment that was given
+        self._given: list[Env] = []  # kept, so that no other object takes the `id` of one
         self._setups: dict[tuple[int, int, int], CellSetup] = {}
 
     def environment(self, label: str, given: EnvOrFunction, horizon: int) -> Env:
@@ -57,29 +63,30 @@ class SetupMaker:
             return given
         if (label, horizon) not in self._at_horizon:
             where = f"of env {label!r}, at horizon {horizon}"
-            self._at_horizon[label, horizon] = self._call(given, [horizon], Env, where)
+            self._at_horizon[label, horizon] = self._result_of(lambda: given(horizon), Env, where)
         return self._at_horizon[label, horizon]
 
     def for_cell(
         self, cell: Cell, typed_rho: float, given: PolicyOrFunction, env: Env
     ) -> CellSetup:
         """Return the set-up of a cell that plays this policy, or function, in this environment."""
-        _, env = self._without_rho.setdefault(id(env), (env, replace_unchecked(env, rho=0.0)))
+        if id(env) not in self._without_rho:
+            self._given.append(env)
+            self._without_rho[id(env)] = without_rho(env)
+        env = self._without_rho[id(env)]
         if isinstance(given, Policy):
             policy = given
         else:
-            arguments = [cell.horizon, replace_unchecked(env, rho=typed_rho)]
+            with_rho = replace_unchecked(env, rho=typed_rho)
             where = f"of policy {cell.policy!r}, at {cell.where()}"
-            policy = self._call(given, arguments, Policy, where)
+            policy = self._result_of(lambda: given(cell.horizon, with_rho), Policy, where)
         setup = CellSetup(policy=policy, env=env, horizon=cell.horizon)
         return self._setups.setdefault((id(policy), id(env), cell.horizon), setup)
 
-    def _call(
-        self, function: Callable[..., Any], arguments: list[Any], kind: type, where: str
-    ) -> Any:
-        """Call a user's function, which must return an instance of `kind`."""
+    def _result_of(self, call: Callable[[], Any], kind: type, where: str) -> Any:
+        """Make a call of a user's function, which must return an instance of `kind`."""
         try:
-            result = function(*arguments)
+            result = call()
         except Exception as error:
             error.add_note(f"{RAISED_BY} {where}.")
             raise
