@@ -143,7 +143,8 @@ def compile_vmap(policy, rho, keys, place):
 
 def unknown_table(callback, table, rho, *problem, **options):
     """Stands in for OptimalStopping's one call to the host, which needs a live device to lower."""
-    return jax.lax.optimization_barrier(jnp.full(table.shape, rho, table.dtype))
+    filled = jax.tree.map(lambda part: jnp.full(part.shape, rho, part.dtype), table)
+    return jax.lax.optimization_barrier(filled)
 
 
 def count(policy, device_name, program):

@@ -4,6 +4,7 @@ The theorems (Kim, Vojnović and Yun, ICML 2022) give orders of growth. They lea
 and logarithms, which are large at practical sizes, so compare slopes with them and not values.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -101,41 +102,45 @@ def optimal_rate(
     rho: float,
     resolution: float = 1.0,
     *,
+    horizon: float | None = None,
     reservoir: Reservoir | None = None,
     noise: Gaussian | Bernoulli | None = None,
 ) -> float:
-    """λ*, the lowest long-run regret per pull under constant rotting.
+    """λ_T: under constant rotting, no policy's expected regret in T pulls is below T·λ_T.
 
     After n pulls, let d be the sum of best - reward with the known rotting taken out, and g the gap
     from the arm's initial mean to the best. If fresh arms lose λ per pull, this arm is worth
 
-        V_n(d) = max(0, λ - E[g | n, d] - ϱn + E V_{n+1}(d')).
+        V_n(d) = max(0, λ - E[g | n, d] - ϱn + E V_{n+1}(d')), and V_T = 0.
 
-    λ* is the λ at which a fresh arm is worth zero, its first pull being forced.
+    λ_T is the λ at which a fresh arm is worth zero, its first pull being forced. As T grows, it
+    falls to λ*, the lowest regret per pull in the long run.
 
-    Under Bernoulli rewards, d tells how many clicks an arm has had, but not their order. The result
-    is the exact long-run rate of the rule that is found in this way.
+    Under Bernoulli rewards, d tells how many clicks an arm has had, but not their order. With
+    rotting, a policy that uses the order could lose a little less, such as 1%.
 
     Args:
-        rho: the constant rotting ϱ, from 10⁻⁶ to 1.
+        rho: the constant rotting ϱ, from 0 to 1. For λ*, it must be at least 10⁻⁶.
         resolution: from 0.5 to 2. It divides the solver's grid spacing and its strides.
+        horizon: T. Without it, the result is λ*.
         reservoir: any, your own too. By default the uniform one.
         noise: Gaussian with a scale above 0, or Bernoulli. By default Gaussian with the scale 1.
 
     Examples:
         >>> from jaxrot import noise, reservoirs, theory
-        >>> print(f"{theory.optimal_rate(1e-3):.4f}")
-        0.2489
+        >>> print(f"{theory.optimal_rate(1e-3, horizon=100):.4f} {theory.optimal_rate(1e-3):.4f}")
+        0.2604 0.2489
         >>> print(f"{theory.optimal_rate(1e-3, reservoir=reservoirs.BetaRegular(2)):.3f}")
         0.410
-        >>> print(f"{theory.optimal_rate(1e-3, noise=noise.Bernoulli()):.3f}")
-        0.167
+        >>> print(f"{theory.optimal_rate(0, horizon=1e4, noise=noise.Bernoulli()):.3f}")
+        0.015
     """
     reservoir = Uniform() if reservoir is None else reservoir
     noise = Gaussian() if noise is None else noise
     checks.instance("reservoir", reservoir, Reservoir)
     stopping.check_noise("optimal_rate needs", noise)
-    return stopping.solve(rho, Gaps.of(reservoir), noise, resolution).rate
+    pulls = math.inf if horizon is None else checks.whole("horizon", horizon)
+    return stopping.solve(rho, pulls, Gaps.of(reservoir), noise, resolution).rate
 
 
 def slopes(

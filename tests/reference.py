@@ -279,14 +279,19 @@ def always_fresh(bandit):
     hold_until(bandit, lambda rewards: True)
 
 
-def optimal_stopping(bandit, boundary):
-    """`boundary(n)` is the solver's. From 32 pulls on, it is read at 16 points in each doubling."""
+def optimal_stopping(bandit, boundary, rate):
+    """`boundary(n)` is the solver's. From 32 pulls on, it is read at 16 points in each doubling.
+
+    About each point, it is a line with the slope `rate`.
+    """
 
     def drop(rewards):
         n = len(rewards)
         step = max(1, 2 ** math.floor(math.log2(n)) // 16)
         d = sum(bandit.best - (r + bandit.rho * earlier) for earlier, r in enumerate(rewards))
-        return d > boundary(n - n % step + (step - 1) / 2)
+        first = n - n % step
+        middle = (first + min(first + step - 1, bandit.horizon)) / 2
+        return d > boundary(middle) + rate * (n - middle)
 
     hold_until(bandit, drop)
 

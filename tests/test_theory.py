@@ -40,8 +40,11 @@ def test_optimal_rate_covers_its_range():
     assert all(
         rate < 4.4 * rho ** (1 / 3) for rate, rho in zip(rates, np.logspace(-6, 0, 13), strict=True)
     )
-    for rho in 0, 9e-7, 1.1, np.nan:
-        with pytest.raises(ValueError, match="at least 1e-06 and at most 1"):
+    for rho in 0, 9e-7:
+        with pytest.raises(ValueError, match="needs a horizon"):
+            theory.optimal_rate(rho)
+    for rho in -1e-9, 1.1, np.nan:
+        with pytest.raises(ValueError, match="at least 0 and at most 1"):
             theory.optimal_rate(rho)
 
 
@@ -199,7 +202,6 @@ def test_no_policy_is_below_the_rate(name):
 @pytest.mark.parametrize(
     "env",
     [
-        Env(1e-7),
         Env(0.1, jaxrot.rotting.Random()),
         Env(0.1, noise=jaxrot.noise.Gaussian(2)),
         Env(0.1, noise=jaxrot.noise.Bernoulli()),

@@ -1,1 +1,1 @@
-"""The lowest long-run regret λ*, and the stopping rule that reaches it."""
+"""The lower bound λ_T on the regret per pull, and the stopping rule behind it."""

@@ -1,11 +1,13 @@
 """The optimal stopping boundary, as a table that a run can read at every step.
 
 It has an entry for every n up to 32, and then 16 in each doubling of n: the leading bits of n as
-a float32.
+a float32. The boundary b(n) rises by about λ with each pull, so a table of it would be a steep
+staircase. This one holds b(n) - λn, which changes little within an entry.
 """
 
 import functools
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from jax import Array, lax
 from jaxrot.backend import forms, machine
 from jaxrot.backend.draws import CHUNK
 from jaxrot.backend.indexing import read_row
+from jaxrot.backend.jax_releases import is_traced
 from jaxrot.noise import Bernoulli, Gaussian
 from jaxrot.optimum import stopping
 from jaxrot.optimum.gaps import UNIFORM, Gaps, Sample
@@ -22,6 +25,13 @@ from jaxrot.optimum.gaps import UNIFORM, Gaps, Sample
 _DROPPED_BITS = 19
 _FIRST = int(np.float32(1).view(np.int32)) >> _DROPPED_BITS
 _ENTRIES = 31 * 16
+
+
+class Table(NamedTuple):
+    """Leave an arm if d - `rate`·n is above the entry for its n pulls."""
+
+    entries: Any
+    rate: Any
 
 
 def _entry(n: Any) -> Any:
@@ -44,38 +54,51 @@ def _laws(sample: Sample | None) -> np.ndarray:
     return laws
 
 
-def _tabulate(rho: Any, scale: Any, sample: Sample | None) -> np.ndarray:
-    """For each run of a batch, the boundary at the middle of each entry's pulls.
-
-    `scale` is that of Gaussian noise, or None for Bernoulli rewards.
-    """
+def _middles(horizon: float) -> np.ndarray:
+    """The middle of each entry's pulls, of those that the horizon allows."""
     edges = ((_FIRST + np.arange(_ENTRIES + 1, dtype=np.int32)) << _DROPPED_BITS).view(np.float32)
-    middles = np.maximum(edges[:-1], (edges[:-1] + edges[1:] - 1) / 2)
+    first, last = edges[:-1].astype(float), np.minimum(edges[1:].astype(float) - 1, horizon)
+    return np.maximum(first, (first + last) / 2)
+
+
+def _tabulate(rho: Any, horizon: Any, scale: Any, sample: Sample | None) -> Table:
+    """The table of each run of a batch. `scale` is that of Gaussian noise, or None for clicks."""
 
     @functools.cache
-    def table(rho: np.floating, gaps: Gaps, scale: np.floating | None) -> np.ndarray:
+    def table(rho: Any, horizon: Any, gaps: Gaps, scale: Any) -> Table:
         noise = Bernoulli() if scale is None else Gaussian(float(scale))
-        solution = stopping.solve(float(rho), gaps, noise)
-        return np.interp(middles, solution.pulls, solution.boundary, right=-np.inf)
+        solution = stopping.solve(float(rho), float(horizon), gaps, noise)
+        n, rate = _middles(horizon), np.float32(solution.rate)
+        return Table(entries=solution.at(n) - rate * n, rate=rate)
 
-    runs: Any = np.broadcast(np.asarray(rho), _laws(sample), np.asarray(scale))
-    return np.array([table(*run) for run in runs], np.float32).reshape(*runs.shape, _ENTRIES)
+    runs: Any = np.broadcast(np.asarray(rho), np.asarray(horizon), _laws(sample), np.asarray(scale))
+    tables = [table(*run) for run in runs]
+    return Table(
+        entries=np.array([x.entries for x in tables], np.float32).reshape(*runs.shape, _ENTRIES),
+        rate=np.array([x.rate for x in tables]).reshape(runs.shape),
+    )
 
 
-def solve(rho: Array, noise: Gaussian | Bernoulli, sample: Sample | None) -> Array:
-    """The table, worked out on the host once for each distinct problem."""
+def solve(rho: Array, horizon: Any, noise: Gaussian | Bernoulli, sample: Sample | None) -> Table:
+    """The table, worked out on the host once for each distinct problem. The horizon may be None."""
     if not machine.has_cpu_backend():
         raise ValueError(
             "optimal_stopping solves for its boundary through JAX's CPU back end: "
             "add cpu to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu"
         )
-    shape = jax.ShapeDtypeStruct((_ENTRIES,), np.float32)
+    horizon = math.inf if horizon is None else horizon
+    if not (is_traced(rho) or is_traced(horizon)):  # an error within the callback is hard to read
+        stopping.check_rho(float(rho), horizon)
+    shapes = Table(
+        entries=jax.ShapeDtypeStruct((_ENTRIES,), np.float32),
+        rate=jax.ShapeDtypeStruct((), np.float32),
+    )
     scale = noise.scale if isinstance(noise, Gaussian) else None
     # A boundary only steers decisions. The callback's thread may not be in x64 mode.
     problem = jax.tree.map(
-        lambda x: lax.stop_gradient(jnp.asarray(x, np.float32)), (rho, scale, sample)
+        lambda x: lax.stop_gradient(jnp.asarray(x, np.float32)), (rho, horizon, scale, sample)
     )
-    return jax.pure_callback(_tabulate, shape, *problem, vmap_method="expand_dims")
+    return jax.pure_callback(_tabulate, shapes, *problem, vmap_method="expand_dims")
 
 
 def look_ahead(table: Array, n: Array) -> Array | None:

@@ -8,7 +8,7 @@ following each mean forward through the boundary.
 import functools
 import itertools
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,16 @@ _ROUNDING = 1e-6  # of a float32 mean that should be 0 or 1
 _NEVER = 1e-12  # a chance too small to matter
 
 
+def check_means(gaps: Gaps) -> None:
+    """Require means that are chances."""
+    lowest, highest = gaps.best - gaps.values[-1], gaps.best - gaps.values[0]
+    if lowest < -_ROUNDING or highest > 1 + _ROUNDING:
+        raise ValueError(
+            "for the optimum, bernoulli noise needs means from 0 to 1, and the reservoir has some "
+            + ("below 0" if lowest < -_ROUNDING else "above 1")
+        )
+
+
 class _Arms(NamedTuple):
     """The kinds of fresh arm. Regret is measured from the highest mean, `top`."""
 
@@ -29,30 +39,14 @@ class _Arms(NamedTuple):
     shares: np.ndarray
 
     @classmethod
-    def of(cls, rho: float, gaps: Gaps) -> Self:
-        means = gaps.best - np.array(gaps.values)
-        if means.min() < -_ROUNDING or means.max() > 1 + _ROUNDING:
-            raise ValueError(
-                "under bernoulli noise, λ* needs means from 0 to 1, and the reservoir has some "
-                + ("below 0" if means.min() < -_ROUNDING else "above 1")
-            )
-        means = means.clip(0, 1)
-        return cls(rho=rho, top=float(means.max()), means=means, shares=np.array(gaps.shares))
-
-    @property
-    def noise(self) -> float:
-        """The largest standard deviation that a reward can have."""
-        nearest_half = min(max(self.top, _NEVER), 0.5)
-        return math.sqrt(nearest_half * (1 - nearest_half))
-
-    def reach(self, pulls: int) -> int:
-        """How far the misses in so many pulls may stray. A small count has a long tail."""
-        return math.ceil(GRID_SIGMAS * self.noise * math.sqrt(pulls)) + 3
+    def of(cls, rho: float, gaps: Gaps, ceiling: float) -> Self:
+        top, (excess, shares) = min(gaps.best - gaps.values[0], 1), gaps.kinds(ceiling)
+        return cls(rho=rho, top=top, means=np.maximum(top - excess, 0), shares=shares)
 
     def miss_rates(self, n: int, pulls: int) -> np.ndarray:
         """Each kind's average chance of a miss, in the `pulls` that follow its first `n`."""
         first = np.maximum(self.means - self.rho * n, 0)
-        paying = np.minimum(np.ceil(first / self.rho), pulls)  # a mean stops at 0
+        paying = induction.pulls_to_rot(first, self.rho, most=pulls)  # a mean stops at 0
         return 1 - paying / pulls * (first - self.rho * (paying - 1) / 2)
 
     def misses_at_no_gap(self, n: int) -> float:
@@ -77,32 +71,60 @@ def _logarithms(miss_rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _log_binomial(misses: np.ndarray, pulls: int, miss_rate: np.ndarray) -> np.ndarray:
-    """The logarithm of the chance of so many misses, up to a term that is free of them."""
+    """The logarithm of the chance of so many misses. It is finite even if that cannot happen."""
     from scipy.special import gammaln  # slow to load
 
-    log_ways = -gammaln(misses + 1) - gammaln(pulls - misses + 1)  # -inf outside 0 to `pulls`
-    return log_ways + misses * _logarithms(miss_rate)[0]
+    log_ways = gammaln(pulls + 1) - gammaln(misses + 1) - gammaln(pulls - misses + 1)
+    log_odds, log_click = _logarithms(miss_rate)
+    return np.maximum(log_ways + misses * log_odds + pulls * log_click, -100)
 
 
-def _lattice(arms: _Arms, resolution: float, ceiling: float) -> Lattice:
-    """A grid has whole numbers of misses, from those of a top arm to those of one not worth λ."""
-    counts = induction.stage_counts(arms.rho / arms.noise, ceiling / arms.noise, resolution)
-    stages, misses = [], np.zeros(1, int)
+def _reach(pulls: int, miss_rate: Any) -> Any:
+    """How far the misses in so many pulls may stray from their mean. A few have a long tail."""
+    return GRID_SIGMAS * np.sqrt(pulls * miss_rate * (1 - miss_rate)) + 3
+
+
+def _noisiest(least: float, most: float) -> float:
+    """Of the miss rates from `least` to `most`, the one whose rewards vary most."""
+    return min(max(least, 0.5), most)
+
+
+def _grid(arms: _Arms, n: int, stride: int, ceiling: float, resolution: float) -> np.ndarray:
+    """Counts of misses in `n` pulls, from those of a top arm to those of one not worth λ.
+
+    There are three to each standard deviation of the last stride's misses. That is small where
+    misses or clicks are rare, but the same everywhere in the angle asin √(misses/n).
+    """
+    of_top_arm = arms.miss_rates(0, n).min()
+    of_poor_arm = min(of_top_arm + ceiling, 1)
+    reach = _reach(n, _noisiest(of_top_arm, of_poor_arm))
+    # An end may be one past what can happen, so that the boundary can lie beyond all states.
+    ends = np.rint([n * of_top_arm - reach, n * of_poor_arm + reach]).clip(-1, n + 1)
+    first, last = np.arcsin(np.sqrt(ends.clip(0, n) / n))
+    deviation = math.sqrt(stride) / (2 * n)
+    angles = np.linspace(first, last, math.ceil((last - first) / deviation * 3 * resolution) + 1)
+    return np.union1d(ends, np.rint(n * np.sin(angles) ** 2))
+
+
+def _lattice(rho: float, horizon: float, gaps: Gaps, ceiling: float, resolution: float) -> Lattice:
+    """Strides and grids coarsen as n grows."""
+    arms = _Arms.of(rho, gaps, ceiling)
+    noisiest = _noisiest(1 - arms.top, 1 - arms.top + ceiling)
+    noise = math.sqrt(noisiest * (1 - noisiest))
+    counts = induction.stage_counts(rho / noise, horizon, ceiling / noise, resolution)
+    stages, misses = [], np.zeros(1)
     for n, after in itertools.pairwise(counts):
         stride = after - n
-        miss_rate = arms.expected_miss_rate(n, misses, stride)
+        miss_rate = arms.expected_miss_rate(n, misses, stride).clip(0, 1)
+        grid = _grid(arms, after, stride, ceiling, resolution)
 
-        spacing = max(1, int(arms.noise * math.sqrt(stride) / (3 * resolution)))
-        of_top_arm = after * arms.miss_rates(0, after).min()
-        # Each end is a point past what can happen, so that the boundary can lie beyond all states.
-        fewest = max(int(of_top_arm) - arms.reach(after), -1)
-        most = min(int(of_top_arm + after * ceiling) + arms.reach(after), after + 1)
-        grid = np.arange(fewest, most + spacing, spacing)
-
-        half = math.ceil(min(arms.reach(stride), stride) / spacing)
-        centre = np.rint((misses + stride * miss_rate - fewest) / spacing).astype(np.int32)
-        targets = centre[:, None] + np.arange(-half, half + 1, dtype=np.int32)
-        moves = fewest + spacing * targets - misses[:, None]
+        # Each state gets as many targets as the one that needs most, all of them on the grid.
+        expected, reach = misses + stride * miss_rate, _reach(stride, miss_rate)
+        first, last = grid.searchsorted([expected - reach, expected + reach])
+        width = max(last - first)
+        targets = np.minimum(first, len(grid) - width)[:, None] + np.arange(width)
+        log_chances = _log_binomial(grid[targets] - misses[:, None], stride, miss_rate[:, None])
+        counts_stood_for = np.gradient(grid)
 
         stages.append(
             Stage(
@@ -110,52 +132,62 @@ def _lattice(arms: _Arms, resolution: float, ceiling: float) -> Lattice:
                 stride=stride,
                 d=misses - arms.misses_at_no_gap(n),
                 cost=stride * (miss_rate - (1 - arms.top)),
-                targets=targets,
-                chances=induction.normalised(_log_binomial(moves, stride, miss_rate[:, None])),
+                targets=targets.astype(np.int32),
+                chances=induction.normalised(log_chances + np.log(counts_stood_for)[targets]),
             )
         )
         misses = grid
-    miss_rate = arms.expected_miss_rate(counts[-1], misses, 1)
-    return Lattice(unit=1, rho=arms.rho, stages=stages, last_gap=miss_rate - (1 - arms.top))
+    return Lattice(
+        unit=1,
+        rho=rho,
+        stages=stages,
+        last_gap=arms.expected_miss_rate(counts[-1], misses, 1) - (1 - arms.top),
+        pulls_left=horizon - counts[-1],
+    )
 
 
-def _long_run_rate(arms: _Arms, solution: Solution, resolution: float) -> float:
+def _rate_of_rule(arms: _Arms, horizon: float, rule: Solution, resolution: float) -> float:
     """A fresh arm's expected regret over its expected pulls, if it is left at this boundary.
 
-    For each kind, the chances of the arms still held lie in a window about its expected misses.
+    For each kind, the chances of the arms still held lie at points `spacing` misses apart, about
+    its expected misses `centre`. They are in the order of a Fourier transform's frequencies.
     """
-    from scipy import fft  # slow to load
-
+    width = 128 * math.ceil(2 * resolution)
+    offsets = np.rint(np.fft.fftfreq(width) * width).astype(int)
+    chances = np.tile(offsets == 0, (len(arms.means), 1)).astype(float)  # [kind, point]
+    centre, spacing = np.zeros((len(arms.means), 1)), np.ones((len(arms.means), 1))
     n, regret, pulls = 0, 0.0, 0.0
-    misses, chances = np.zeros((len(arms.means), 1), int), np.ones((len(arms.means), 1))
-    while len(arms.means):
-        stride = induction.stride_after(n, resolution)
+    while len(arms.means) and n < horizon:
+        stride = induction.stride_after(n, horizon, resolution)
         miss_rates, held = arms.miss_rates(n, stride), arms.shares * chances.sum(axis=1)
         regret += stride * held @ (miss_rates - (1 - arms.top))
         pulls += stride * held.sum()
         n += stride
 
-        # Adding binomial misses multiplies the Fourier transform. They wrap around the window.
-        width = fft.next_fast_len(2 * arms.reach(n) + 1, real=True)
-        of_one_pull = 1 + miss_rates[:, None] * np.expm1(-2j * np.pi * fft.rfftfreq(width))
-        wrapped = fft.irfft(fft.rfft(chances, width) * of_one_pull**stride, width)
-        window = np.rint(n * arms.miss_rates(0, n)).astype(int)[:, None] + np.arange(width)
-        window -= width // 2
-        misses, chances = window, np.take_along_axis(wrapped, (window - misses[:, :1]) % width, 1)
+        # To add binomial misses, and to move the centre, is to multiply the Fourier transform.
+        average_rates = arms.miss_rates(0, n)[:, None]
+        move = np.rint(n * average_rates) - centre
+        angles = 2j * np.pi * np.fft.rfftfreq(width) / spacing
+        of_one_pull = 1 + miss_rates[:, None] * np.expm1(-angles)
+        factor = of_one_pull**stride * np.exp(angles * move)
+        chances, centre = np.fft.irfft(np.fft.rfft(chances) * factor), centre + move
 
-        most_d = np.interp(n, solution.pulls, solution.boundary, right=-np.inf)
-        chances[misses - arms.misses_at_no_gap(n) > most_d] = 0
+        # A kind that outgrows its points keeps every other one.
+        outgrown = (_reach(n, average_rates) > spacing * width / 2).ravel()
+        chances[outgrown] = 2 * chances[outgrown][:, 2 * offsets] * (abs(offsets) < width / 4)
+        spacing[outgrown] *= 2
+
+        chances[centre + spacing * offsets - arms.misses_at_no_gap(n) > rule.at(n)] = 0
         live = chances.sum(axis=1) > _NEVER
         arms = arms._replace(means=arms.means[live], shares=arms.shares[live])
-        misses, chances = misses[live], chances[live]
+        chances, centre, spacing = chances[live], centre[live], spacing[live]
     return float(regret / pulls)
 
 
 @functools.lru_cache(1024)
-def solve(rho: float, gaps: Gaps, resolution: float) -> Solution:
-    """The boundary under Bernoulli rewards, and its own long-run rate."""
-    arms = _Arms.of(rho, gaps)
-    ceiling, lattice = induction.bracket(rho, gaps, functools.partial(_lattice, arms, resolution))
-    solution = induction.solve(rho, ceiling, lattice)
-    rate = _long_run_rate(arms, solution, resolution)
-    return solution._replace(rate=rate).shifted(gaps.values[0])
+def solve(rho: float, horizon: float, gaps: Gaps, resolution: float) -> Solution:
+    """The boundary under Bernoulli rewards, and its own rate."""
+    lattice_up_to = functools.partial(_lattice, rho, horizon, gaps)
+    rule = induction.solve(rho, horizon, gaps, lattice_up_to, resolution)
+    arms = _Arms.of(rho, gaps, rule.rate)
+    return rule._replace(rate=_rate_of_rule(arms, horizon, rule, resolution))

@@ -59,7 +59,9 @@ class Gaps:
     def of(cls, reservoir: Reservoir) -> "Gaps":
         """The law in this reservoir."""
         if any(map(is_traced, jax.tree.leaves(reservoir))):
-            raise TypeError(f"λ* needs the parameters of {reservoir.name} as numbers, not traced")
+            raise TypeError(
+                f"the optimum needs the parameters of {reservoir.name} as numbers, not traced"
+            )
         check_best(reservoir)
         if type(reservoir) is Empirical:
             best = reservoir.best()
@@ -95,6 +97,16 @@ class Gaps:
     @property
     def mean(self) -> float:
         return float(np.dot(self.values, self.shares))
+
+    @property
+    def mean_excess(self) -> float:
+        return float(self.excess @ self.shares)
+
+    def kinds(self, rate: float) -> tuple[np.ndarray, np.ndarray]:
+        """The excess and the share of each kind of arm. Those within 1% of `rate` are one kind."""
+        _, kind = np.unique(self.excess // (rate / 100), return_inverse=True)
+        shares = np.bincount(kind, self.shares)
+        return np.bincount(kind, self.excess * self.shares) / shares, shares
 
 
 UNIFORM = Gaps.merged(Sample(gaps=_MIDDLES, weights=_WIDTHS, best=1))

@@ -25,15 +25,16 @@ class Prior(NamedTuple):
     log_shares: np.ndarray | None = None
 
     @classmethod
-    def of(cls, gaps: Gaps, scale: float, hopeless: float) -> Self:
-        """An arm past `hopeless` is left after one pull, so how far past counts only in `mean`."""
-        values = gaps.excess / scale
-        near = np.minimum(values, hopeless)
+    def of(cls, gaps: Gaps, scale: float, ceiling: float) -> Self:
+        """A hopeless arm is left after one pull, so just how poor it is counts only in `mean`."""
+        excess, shares = gaps.kinds(ceiling)
+        hopeless = ceiling / scale + 4 * GRID_SIGMAS
+        values = np.minimum(excess / scale, hopeless)
         return cls(
-            mean=float(values @ gaps.shares),
-            top=near.max(),
-            values=near,
-            log_shares=np.log(gaps.shares),
+            mean=gaps.mean_excess / scale,
+            top=values.max(),
+            values=values,
+            log_shares=np.log(shares),
         )
 
     def posterior(self, n: int, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,10 +59,15 @@ def _truncated_normal(n: int, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return d / n + shift, a * a / 2 + np.log(mass)
 
 
-def _lattice(rho: float, prior: Prior, unit: float, ceiling: float, resolution: float) -> Lattice:
+def _lattice(
+    rho: float, horizon: float, gaps: Gaps, scale: float, ceiling: float, resolution: float
+) -> Lattice:
     """Strides and grids coarsen as n grows."""
+    unit = max(scale, ceiling / (SHARP * resolution))  # less noise than that changes nothing
+    has_closed_form = gaps == UNIFORM and scale == 1
+    prior = Prior() if has_closed_form else Prior.of(gaps, unit, ceiling)
     rho, ceiling = rho / unit, ceiling / unit
-    counts = induction.stage_counts(rho, ceiling, resolution)
+    counts = induction.stage_counts(rho, horizon, ceiling, resolution)
     stages, d, gap = [], np.zeros(1), np.full(1, prior.mean)
     for n, after in itertools.pairwise(counts):
         stride, root = after - n, math.sqrt(after)
@@ -91,20 +97,17 @@ def _lattice(rho: float, prior: Prior, unit: float, ceiling: float, resolution: 
             )
         )
         d, gap = grid, prior.posterior(after, grid)[0]
-    return Lattice(unit=unit, rho=rho, stages=stages, last_gap=gap + rho * counts[-1])
+    return Lattice(
+        unit=unit,
+        rho=rho,
+        stages=stages,
+        last_gap=gap + rho * counts[-1],
+        pulls_left=horizon - counts[-1],
+    )
 
 
 @functools.lru_cache(1024)
-def solve(rho: float, gaps: Gaps, scale: float, resolution: float) -> Solution:
-    """λ* and its boundary, under noise with the standard deviation `scale`."""
-    if (gaps, scale) == (UNIFORM, 1):  # saved runs depend on every bit of this boundary
-        ceiling = min(0.5, 4.5 * rho ** (1 / 3))
-        return induction.solve(rho, ceiling, _lattice(rho, Prior(), scale, ceiling, resolution))
-
-    def lattice_up_to(ceiling: float) -> Lattice:
-        unit = max(scale, ceiling / (SHARP * resolution)) or 1
-        prior = Prior.of(gaps, unit, hopeless=ceiling / unit + 4 * GRID_SIGMAS)
-        return _lattice(rho, prior, unit, ceiling, resolution)
-
-    ceiling, lattice = induction.bracket(rho, gaps, lattice_up_to)
-    return induction.solve(rho, ceiling, lattice).shifted(gaps.values[0])
+def solve(rho: float, horizon: float, gaps: Gaps, scale: float, resolution: float) -> Solution:
+    """λ and its boundary, under noise with the standard deviation `scale`."""
+    lattice_up_to = functools.partial(_lattice, rho, horizon, gaps, scale)
+    return induction.solve(rho, horizon, gaps, lattice_up_to, resolution)

@@ -5,12 +5,13 @@ gap. If every pull of a fresh arm is worth λ in the long run, the present arm i
 
     V_n(d) = max(0, λ - E[g | n, d] - ϱn + E V_{n+1}(d')),
 
-and λ* makes a fresh arm worth zero, its first pull being forced. Each kind of noise lays out the
-states (n, d) as a `Lattice`. Here, gaps and rates are measured from the least gap.
+and V_T = 0, since no arm can be pulled more than T times. λ_T makes a fresh arm worth zero, its
+first pull being forced. With an infinite horizon it is λ*. Each kind of noise lays out the states
+(n, d) as a `Lattice`. Here, gaps and rates are measured from the least gap.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ GRID_SIGMAS = 5.5  # standard deviations that a grid covers
 # The induction ends once an arm's mean is known to within λ over this. From there on, the solver
 # treats the mean as known exactly.
 SHARP = 100
+_ROUGH = 0.5  # the resolution of the lattices that only find how large a finer one must be
 
 
 class Solution(NamedTuple):
@@ -28,6 +30,10 @@ class Solution(NamedTuple):
     rate: float
     pulls: np.ndarray
     boundary: np.ndarray
+
+    def at(self, n: Any) -> Any:
+        """The boundary after `n` pulls. Past its end, every arm is left."""
+        return np.interp(n, self.pulls, self.boundary, right=-np.inf)
 
     def shifted(self, least_gap: float) -> "Solution":
         """The solution with gaps measured from the best mean."""
@@ -55,18 +61,25 @@ class Lattice(NamedTuple):
     rho: float
     stages: list[Stage]
     last_gap: np.ndarray  # on the last grid, with its rotting; nothing more is learnt from there
+    pulls_left: float  # from there to the horizon
 
 
-def stride_after(n: int, resolution: float) -> int:
+LatticeMaker = Callable[[float, float], Lattice]  # given the ceiling and the resolution
+
+
+def stride_after(n: int, horizon: float, resolution: float) -> int:
     """How many pulls lie between the stage at `n` and the next."""
-    return max(1, int(n * 0.01 / resolution))
+    return int(min(max(1, n * 0.01 / resolution), horizon - n))
 
 
-def stage_counts(rho: float, ceiling: float, resolution: float) -> list[int]:
+def stage_counts(rho: float, horizon: float, ceiling: float, resolution: float) -> list[int]:
     """The n of each stage, and of the last grid. `rho` and `ceiling` are in units of the noise."""
     counts = [0, 1]
-    while counts[-1] * rho <= ceiling and counts[-1] ** 0.5 * ceiling < SHARP * resolution:
-        counts.append(counts[-1] + stride_after(counts[-1], resolution))
+    while (n := counts[-1]) < horizon:
+        has_rotted, is_known = n * rho > ceiling, n**0.5 * ceiling >= SHARP * resolution
+        if has_rotted or is_known:
+            break
+        counts.append(n + stride_after(n, horizon, resolution))
     return counts
 
 
@@ -76,16 +89,23 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
     return chances / chances.sum(axis=1, keepdims=True)
 
 
-def _known(margin: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
+def pulls_to_rot(margin: Any, rho: float, most: float) -> Any:
+    """How many pulls it takes for a mean to fall by `margin`, but at most `most`."""
+    if rho == 0:
+        return np.where(margin > 0, most, 0.0)
+    return np.minimum(np.ceil(np.maximum(margin, 0) / rho), most)
+
+
+def _known(margin: np.ndarray, rho: float, pulls_left: float) -> tuple[np.ndarray, np.ndarray]:
     """The value and the pulls of an arm that is known to be `margin` better than λ."""
-    pulls = np.ceil(np.maximum(margin, 0) / rho)
+    pulls = pulls_to_rot(margin, rho, most=pulls_left)
     return pulls * (margin - rho * (pulls - 1) / 2), pulls
 
 
 def _induct(lattice: Lattice, rate: float) -> tuple[float, float, np.ndarray]:
     """A fresh arm's value at λ = `rate`, its expected pulls, and the boundary at each stage."""
     rate, boundary = rate / lattice.unit, []
-    value, pulls = _known(rate - lattice.last_gap, lattice.rho)
+    value, pulls = _known(rate - lattice.last_gap, lattice.rho, lattice.pulls_left)
     for stage in reversed(lattice.stages):
         value[-1] = pulls[-1] = 0  # the top of a grid stands for all that is worse
         later, later_pulls = (
@@ -102,39 +122,49 @@ def _induct(lattice: Lattice, rate: float) -> tuple[float, float, np.ndarray]:
     return float(staying[0]) * unit, float(staying_pulls[0]), np.array(boundary[::-1]) * unit
 
 
-def bracket(
-    rho: float, gaps: Gaps, lattice_up_to: Callable[[float], Lattice]
-) -> tuple[float, Lattice]:
-    """A ceiling a little above λ*, and its lattice."""
-    excess = gaps.excess
-    mean, ceiling = float(excess @ gaps.shares), rho
-
-    def value_without_noise(rate: float) -> float:
-        return rate - mean + _known(rate - excess - rho, rho)[0] @ gaps.shares
-
-    while value_without_noise(ceiling) < 0:
-        ceiling *= 1.1
+def _rate_without_noise(rho: float, horizon: float, gaps: Gaps) -> float:
+    """λ to within 10%, if one pull told an arm's mean. Noise can only raise it."""
+    rate = max(rho, gaps.mean_excess / horizon)
     while True:
-        ceiling = min(1.5 * ceiling, mean)  # always a fresh arm loses the mean
-        lattice = lattice_up_to(ceiling)
-        if ceiling == mean or _induct(lattice, ceiling)[0] >= 0:
-            return ceiling, lattice
+        kept, _ = _known(rate - gaps.excess - rho, rho, pulls_left=horizon - 1)
+        if rate - gaps.mean_excess + kept @ gaps.shares >= 0:
+            return rate
+        rate *= 1.1
 
 
-def solve(rho: float, ceiling: float, lattice: Lattice) -> Solution:
-    """The λ at which a fresh arm is worth zero on this lattice, and its boundary."""
-    rate = ceiling
+def _root(lattice: Lattice, rate: float) -> Solution:
+    """The λ at which a fresh arm is worth zero on this lattice, from a first guess."""
     # The value is convex in λ, and its slope is the expected pulls: Newton's method converges.
     while True:
         value, pulls, boundary = _induct(lattice, rate)
         rate -= value / pulls
-        if abs(value / pulls) <= 1e-6 * abs(rate):  # rounding can take a rate of 0 below it
+        if abs(value / pulls) <= 1e-6 * abs(rate):
+            counts = np.array([stage.n for stage in lattice.stages])
+            return Solution(rate=rate, pulls=counts, boundary=boundary)
+
+
+def solve(
+    rho: float, horizon: float, gaps: Gaps, lattice_up_to: LatticeMaker, resolution: float
+) -> Solution:
+    """λ and its boundary. The arms must not be all alike."""
+    always_fresh = gaps.mean_excess  # what that policy loses, so λ is no more
+    ceiling = _rate_without_noise(rho, horizon, gaps)
+    while True:
+        ceiling = min(2 * ceiling, always_fresh)
+        lattice = lattice_up_to(ceiling, _ROUGH)
+        if ceiling == always_fresh or _induct(lattice, ceiling)[0] >= 0:
             break
-    counts = np.array([stage.n for stage in lattice.stages])
-    if (known := counts[-1] + lattice.stages[-1].stride) * rho < rate:
-        later = np.geomspace(known, rate / rho, 1000)
-        counts, boundary = (
-            np.append(counts, later),
-            np.append(boundary, later * (rate - rho * later)),
-        )
-    return Solution(rate=rate, pulls=counts, boundary=boundary)
+    guess = _root(lattice, ceiling).rate
+    lattice = lattice_up_to(min(1.2 * guess, always_fresh), resolution)
+    solution = _root(lattice, guess)
+
+    # Once its mean counts as known, an arm is held until it has rotted down to λ.
+    known_from = lattice.stages[-1].n + lattice.stages[-1].stride
+    longest_life = min(solution.rate / rho, horizon) if rho else horizon
+    if known_from > longest_life:
+        return solution
+    later = np.geomspace(known_from, longest_life, 1000)
+    return solution._replace(
+        pulls=np.append(solution.pulls, later),
+        boundary=np.append(solution.boundary, later * (solution.rate - rho * later)),
+    )

@@ -1,5 +1,6 @@
 """When to leave an arm: the problems that the solver covers, and the one way in to it."""
 
+import math
 import threading
 from typing import Any
 
@@ -13,16 +14,16 @@ from jaxrot.optimum.gaps import Gaps
 from jaxrot.optimum.induction import Solution
 from jaxrot.rotting import Constant
 
-MIN_RHO = 1e-6
-LEAST_RHO = float(np.float32(MIN_RHO))  # float32 makes it a little less, which will do
+_LEAST_LONG_RUN_RHO = float(np.float32(1e-6))  # float32 makes it a little less, which will do
 
 _lock = threading.Lock()
 
 
-def check_rho(name: str, rho: float) -> None:
+def check_rho(rho: float, horizon: float) -> None:
     """Require a ϱ in the solver's range."""
-    if not (np.ndim(rho) == 0 and rho == LEAST_RHO):
-        checks.number(name, rho, MIN_RHO, 1)
+    checks.number("rho", rho, 0, 1)
+    if horizon == math.inf and rho < _LEAST_LONG_RUN_RHO:
+        raise ValueError(f"the optimum needs a horizon where rho is below 1e-06, got rho {rho:g}")
 
 
 def _check_type(needs: str, kind: str, part: Any, *wanted: Any) -> None:
@@ -48,12 +49,22 @@ def check_parts(needs: str, rotting: Any, noise: Any) -> None:
     check_noise(needs, noise)
 
 
-def solve(rho: float, gaps: Gaps, noise: Gaussian | Bernoulli, resolution: float = 1) -> Solution:
-    """The solution for this ϱ, these gaps and this noise, cached."""
-    check_rho("rho", rho)
+def solve(
+    rho: float, horizon: float, gaps: Gaps, noise: Gaussian | Bernoulli, resolution: float = 1
+) -> Solution:
+    """The solution for this problem, cached. An infinite horizon stands for the long run."""
+    check_rho(rho, horizon)
     checks.number("resolution", resolution, 0.5, 2)
     rho, resolution = float(np.float32(rho)), float(resolution)
+    if isinstance(noise, Bernoulli):
+        clicks.check_means(gaps)
+    if gaps.mean_excess == 0:  # no arm is better than a fresh one, so each is left at once
+        return Solution(rate=gaps.values[0], pulls=np.zeros(1), boundary=np.zeros(1))
+    if rho * (horizon - 1) > gaps.mean_excess:  # no arm lasts so long: such horizons share one
+        horizon = math.inf
     with _lock:  # threads that want the same solution work it out once
         if isinstance(noise, Bernoulli):
-            return clicks.solve(rho, gaps, resolution)
-        return gaussian.solve(rho, gaps, float(noise.scale), resolution)
+            solution = clicks.solve(rho, horizon, gaps, resolution)
+        else:
+            solution = gaussian.solve(rho, horizon, gaps, float(noise.scale), resolution)
+    return solution.shifted(gaps.values[0])

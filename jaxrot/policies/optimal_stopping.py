@@ -1,4 +1,4 @@
-"""The policy with the lowest long-run regret under constant rotting, where all else is known."""
+"""The policy behind the lower bound λ_T, under constant rotting where all else is known."""
 
 import dataclasses
 import textwrap
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrot.backend import sums
+from jaxrot.backend.batching import zero_if
 from jaxrot.backend.floats import unfused
 from jaxrot.backend.jax_releases import is_traced
 from jaxrot.env import Env
@@ -27,10 +29,11 @@ class StoppingState(NamedTuple):
     boundary: Array
     rho: Array
     n: Array
-    shortfall: Array  # d; a plain sum will do, since ϱ limits an arm's life whatever T is
+    shortfall: sums.Sum  # d - λn, as the boundary's table has it
     leave: Array
     upcoming: Array | None = None  # see `boundary.look_ahead`
     best: Array | float = 1.0
+    rate: Array | float = 0.0  # λ
 
 
 def _look_ahead(state: StoppingState, t: Array) -> StoppingState:
@@ -59,11 +62,13 @@ class OptimalStopping(PolicyWithRareUpdates):
 
         d = Σ_k (1 - r_k - ϱ(k - 1)) > b(n).
 
-    The boundary b is where the value V_n(d) of `theory.optimal_rate` reaches zero. It is solved on
-    the host for each new problem, and read at every n up to 32 and then 16 times in each doubling.
+    The boundary b is where the value V_n(d) of `theory.optimal_rate` reaches zero, for the run's
+    horizon. It is solved on the host for each new problem. It is read at every n up to 32 and then
+    16 times in each doubling, and followed with the slope λ_T between those.
 
-    The policy is optimal in the long run, and takes no account of the horizon. It needs constant
-    rotting by a ϱ from 10⁻⁶ to 1, and refuses an environment with other parts than it was told.
+    The policy is optimal in the long run. It does not count the steps that are left, so it is above
+    the bound where T covers few arms' lives. It needs constant rotting, and refuses an environment
+    with other parts than it was told. If it is told no horizon, ϱ must be at least 10⁻⁶.
 
     Args:
         reservoir: the environment's, which may be any. By default the uniform one.
@@ -95,8 +100,6 @@ class OptimalStopping(PolicyWithRareUpdates):
         stopping.check_noise("optimal_stopping needs", self.noise)
 
     def check(self, env: Env) -> None:
-        if not is_traced(env.rho):
-            stopping.check_rho("for optimal_stopping, rho", env.rho)
         stopping.check_parts("optimal_stopping needs", env.rotting, env.noise)
         for name in "reservoir", "noise":
             if _differ(told := getattr(self, name), actual := getattr(env, name)):
@@ -108,16 +111,17 @@ class OptimalStopping(PolicyWithRareUpdates):
     @as_in_the_engine
     def init(self, key: Array, problem: Problem) -> StoppingState:
         rho, best = jnp.asarray(problem.rho, float), jnp.asarray(problem.best, float)
-        table, n = boundary.solve(rho, self.noise, gaps.sample(self.reservoir)), jnp.int32(0)
-        upcoming = boundary.look_ahead(table, n)
+        table = boundary.solve(rho, problem.horizon, self.noise, gaps.sample(self.reservoir))
+        n = jnp.int32(0)
         return StoppingState(
-            boundary=table,
+            boundary=table.entries,
             rho=rho,
             n=n,
-            shortfall=jnp.zeros(()),
+            shortfall=sums.empty(problem.horizon),
             leave=jnp.bool_(True),
-            upcoming=upcoming,
+            upcoming=boundary.look_ahead(table.entries, n),
             best=best,
+            rate=table.rate.astype(float),
         )
 
     def rare_updates(self, state: StoppingState) -> list[RareUpdate]:
@@ -131,6 +135,7 @@ class OptimalStopping(PolicyWithRareUpdates):
     ) -> StoppingState:
         n = jnp.where(action.fresh, 0, state.n) + 1
         unrotted = reward + unfused(state.rho * (n - 1).astype(float))
-        shortfall = jnp.where(action.fresh, 0, state.shortfall) + (state.best - unrotted)
-        leave = shortfall > boundary.at(state.boundary, state.upcoming, n, t).astype(float)
-        return state._replace(n=n, shortfall=shortfall, leave=leave)
+        excess = state.best - unrotted - state.rate
+        shortfall = sums.add(zero_if(action.fresh, state.shortfall), excess)
+        limit = boundary.at(state.boundary, state.upcoming, n, t).astype(float)
+        return state._replace(n=n, shortfall=shortfall, leave=sums.value(shortfall) > limit)

@@ -14,6 +14,7 @@ from jaxrot.policies.contract.base import ceil_sqrt
 from jaxrot.policies.elimination import Elimination
 from jaxrot.policies.forager import Forager
 from jaxrot.policies.marginal_value import MarginalValue
+from jaxrot.policies.optimal_stopping import OptimalStopping
 from jaxrot.policies.ucb_tp import UCBTP
 from jaxrot.policies.ucbt_asw import UCBTASW
 from jaxrot.reservoirs import Empirical
@@ -31,6 +32,8 @@ def _changes(part: PytreeDataclass, horizon: int) -> int:
             return 0
         case Empirical():  # it favoured some of many means, and took the last for the best
             return len(part.means) > 10**5 or bool(part.means[-1] < np.max(part.means))
+        case OptimalStopping():  # it ignored the horizon, and its boundary was a staircase
+            return 1
         case UCBTP() | MarginalValue() | Forager():  # these and the rest lost digits of long sums
             return horizon > 10**6
         case UCBTASW():

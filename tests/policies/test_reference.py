@@ -25,10 +25,8 @@ def compare(cls, parameters, horizon, rho, seed=0, parts=None, model=None):
         policy = cls(**parameters)
         sample = gaps.sample(policy.reservoir)
         law = gaps.UNIFORM if sample is None else gaps.Gaps.merged(sample)
-        solved = stopping.solve(rho, law, policy.noise)
-        parameters = {
-            "boundary": lambda n: np.interp(n, solved.pulls, solved.boundary, right=-np.inf)
-        }
+        solved = stopping.solve(rho, horizon, law, policy.noise)
+        parameters = {"boundary": solved.at, "rate": solved.rate}
     if cls is jaxrot.Forager:
         parameters = {"weights": forager.FITTED} | parameters
     bandit = reference.Bandit(drawn, horizon, rho, **(model or {}))

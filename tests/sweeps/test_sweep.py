@@ -91,8 +91,7 @@ def test_one_run_with_constants_is_the_sweeps_in_any_environment():
 @pytest.mark.end_to_end
 @pytest.mark.parametrize("name", policy_names("ucb_tp", "aucb_tp", "ssucb"))
 def test_the_shortest_horizons_and_no_rotting(name):
-    rho = [1e-2 if name == "optimal_stopping" else 0, 1]
-    runs = sweep(POLICIES[name], rho=rho, horizon=[1, 2, 3, 4, 5]).runs
+    runs = sweep(POLICIES[name], rho=[0, 1], horizon=[1, 2, 3, 4, 5]).runs
     steps = runs["horizon"]
     worst = steps + runs["rho"] * steps * (steps - 1) / 2
     assert ((runs["regret"] > 0) & (runs["regret"] < worst)).all()

@@ -347,12 +347,12 @@ def elimination(rng, horizon, rho, arms_in, limits):
 
 
 @functools.cache
-def _boundary(rho):
+def _boundary(rho, horizon):
     """jaxrot's own solution, at every n. To solve for it is timed on neither side."""
     from jaxrot.noise import Gaussian
     from jaxrot.optimum import gaps, stopping
 
-    solution = stopping.solve(rho, gaps.UNIFORM, Gaussian())
+    solution = stopping.solve(rho, horizon, gaps.UNIFORM, Gaussian())
     pulls = np.arange(solution.pulls[-1] + 2)
     return np.interp(pulls, solution.pulls, solution.boundary, right=-1e300)
 
@@ -406,7 +406,7 @@ def _loop(name, horizon):
         "ss_greedy": (tree, lambda rho: (root, widths)),
         "ss_thompson": (ss_thompson, lambda rho: (root,)),
         "cbt": (cbt, lambda rho: (math.sqrt(2 / horizon), math.log(log))),
-        "optimal_stopping": (optimal_stopping, lambda rho: (_boundary(rho),)),
+        "optimal_stopping": (optimal_stopping, lambda rho: (_boundary(rho, horizon),)),
         "marginal_value": (marginal_value, lambda rho: (_inverse_roots(horizon),)),
         "forager": (forager, lambda rho: (_inverse_roots(horizon), _forager_weights())),
         "blackbox": (blackbox, lambda rho: (arms_in, arms_in * log**3, radii())),
