@@ -31,7 +31,10 @@ _EXAMPLES = {
         "jaxrot plot runs --kind time --rho 1e-3 --out time.pdf",
         "jaxrot plot runs --x confidence --measure arms_drawn",
     ],
-    "summary": ["jaxrot summary runs", "jaxrot summary job0 job1"],
+    "summary": [
+        "jaxrot summary runs",
+        "jaxrot summary job0 job1 --format latex --columns horizon --value over_optimum",
+    ],
     "slopes": ["jaxrot slopes runs --x horizon", "jaxrot slopes runs --x confidence delta"],
 }
 
@@ -101,6 +104,19 @@ def _add_grid(parser: argparse.ArgumentParser, required: bool, policy_help: str)
         )
 
 
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("a table for a paper, with the best means in bold")
+    group.add_argument("--format", choices=["markdown", "latex"], help="default markdown")
+    group.add_argument(
+        "--columns",
+        nargs="+",
+        action="extend",
+        help="rho (default), horizon, env, policy or a parameter",
+    )
+    group.add_argument("--value", help="per_pull (default), over_optimum, regret or a measure")
+    group.add_argument("--higher-is-better", action="store_true", help="as for rewards")
+
+
 def _parser() -> argparse.ArgumentParser:
     def examples(lines: list[str]) -> str:
         return "\n  ".join(["examples:", *lines])
@@ -162,6 +178,7 @@ def _parser() -> argparse.ArgumentParser:
     trace.add_argument("--horizon", required=True, metavar="T", help="up to 1e8")
     _add_parts(trace, several=False)
     _add_key(trace)
+    trace.add_argument("--seed", metavar="N", help="the run that a sweep has under this seed")
     trace.add_argument(
         "--out", type=Path, default="trace.png", metavar="FILE", help="default trace.png"
     )
@@ -172,8 +189,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     plot.add_argument("--log", action="store_true", help="logarithmic axes")
     plot.add_argument("--per-pull", action="store_true", help="divide by the pulls")
+    plot.add_argument("--over-optimum", action="store_true", help="divide by the lower bound")
     plot.add_argument(
-        "--baselines", action="store_true", help="add the lowest regret, and always_fresh's"
+        "--baselines", action="store_true", help="add the lower bound, and always_fresh's regret"
     )
     plot.add_argument(
         "--out", type=Path, metavar="FILE", help="default DIR/plot.png, or plot.png for several"
@@ -182,7 +200,9 @@ def _parser() -> argparse.ArgumentParser:
     axis = "the axis, such as horizon or confidence, and then whatever moves with it"
     for reader in plot, slopes:
         reader.add_argument("--x", nargs="+", action="extend", required=reader is slopes, help=axis)
-    for reader in plot, slopes, command("summary", "print a table of saved results"):
+    summary = command("summary", "print a table of saved results")
+    _add_table(summary)
+    for reader in plot, slopes, summary:
         reader.add_argument(
             "directories", type=Path, nargs="+", metavar="DIR", help="several are joined"
         )

@@ -43,9 +43,13 @@ class _Report(NamedTuple):
     figures: Any
 
 
+def _word(name: str, text: str) -> np.uint32:
+    return np.uint32(checks.whole(name, notation.number(name, text), 0, 2**32 - 1))
+
+
 def _key(text: str) -> Any:
     """The words of `jax.random.key`, which would start a back end."""
-    return np.array([0, checks.whole("key", notation.number("key", text), 0, 2**32 - 1)], np.uint32)
+    return np.array([0, _word("key", text)], np.uint32)
 
 
 def _run(experiment: Experiment, options: Namespace, **more: Any) -> Results:
@@ -120,7 +124,18 @@ def _selected(options: Namespace) -> Results:
 
 def _summary(options: Namespace) -> _Report:
     results = _selected(options)
-    return _Report(text=results._as_text(options.measure), figures=results.runs[options.measure])
+    if not (options.format or options.columns or options.value or options.higher_is_better):
+        return _Report(results._as_text(options.measure), figures=results.runs[options.measure])
+    if options.value and options.measure != REGRET:
+        raise ValueError("give --value or --measure, and not both")
+    value = options.value or ("per_pull" if options.measure == REGRET else options.measure)
+    text = results.table(
+        columns=options.columns or "rho",
+        value=value,
+        format=options.format or "markdown",
+        higher_is_better=options.higher_is_better,
+    )
+    return _Report(text=text, figures=results.runs.get(value, results.runs[REGRET]))
 
 
 def _slopes(options: Namespace) -> _Report:
@@ -146,7 +161,7 @@ def _save(draw: Callable[[], Any], path: Path) -> str:
 
 def _plot(options: Namespace) -> _Report:
     results, (first, *others) = _selected(options), _directories(options)
-    names = "kind", "x", "measure", "log", "per_pull", "baselines"
+    names = "kind", "x", "measure", "log", "per_pull", "over_optimum", "baselines"
     style = {name: getattr(options, name) for name in names}
     plot = results.plot_panels if results._shows_env else results.plot
     path = options.out or (Path() if others else first) / "plot.png"
@@ -155,10 +170,13 @@ def _plot(options: Namespace) -> _Report:
 
 def _trace(options: Namespace) -> _Report:
     experiment, runs = _experiment(options, seeds=1), {}
+    key = _key(options.key)
+    if options.seed is not None:
+        key = jax.random.fold_in(checks.single_key(key), _word("seed", options.seed))
     for cell, entry in experiment.grid.items():
         label, setup = cell.policy, experiment.setups[cell]
         env = replace_unchecked(setup.env, rho=entry.typed_rho)
-        runs[label] = trace(_key(options.key), setup.policy, env, cell.horizon)
+        runs[label] = trace(key, setup.policy, env, cell.horizon)
         if not np.isfinite(np.asarray(runs[label].reward + runs[label].mean)).all():
             warn(f"policy {label!r} met a NaN mean or reward: see testing.check_policy")
     wrote = _save(lambda: one_run.plot_trace(runs)[0].figure, options.out)

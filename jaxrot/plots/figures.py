@@ -18,11 +18,11 @@ from matplotlib.ticker import FixedLocator
 from jaxrot.backend.indexing import divide_up
 from jaxrot.inputs import checks
 from jaxrot.measures import REGRET
-from jaxrot.plots import legends, lettering, styles
-from jaxrot.plots.lettering import Name
+from jaxrot.plots import legends, lettering, names, styles
+from jaxrot.plots.names import Markup, Name
 
 _X_LABELS = {"rho": r"rotting rate $\varrho$", "horizon": "horizon $T$", "time": "step $t$"}
-_SYMBOLS = {"horizon": lettering.HORIZON, "rule": lettering.RHO, "rho": lettering.RHO}
+_SYMBOLS = {"horizon": names.HORIZON, "rule": names.RHO, "rho": names.RHO}
 _BOX_INCHES = 0.22
 _TITLE_LETTERS_PER_INCH = 10
 
@@ -35,10 +35,16 @@ class View(NamedTuple):
     measure: str = REGRET
     log: bool = False
     per_pull: bool = False
+    over_optimum: bool = False
+    baselines: bool = False
     legend: bool = True
+    styles: Any = None
+    all_policies: tuple[str, ...] = ()  # the labels before any were selected
 
     @property
     def quantity(self) -> str:
+        if self.over_optimum:
+            return f"{self.measure} / optimum"
         return f"{self.measure} per pull" if self.per_pull else self.measure
 
 
@@ -93,18 +99,53 @@ def draw_panels(
             continue
         lines += _draw_lines(ax, panel, view)
         baselines += _draw_baselines(ax, panel, view, spare_colour=styles.ink())
-        if place % columns:
-            ax.set_ylabel("")
-            ax.tick_params("y", which="both", labelleft=False)
-            ax.yaxis.offsetText.set_visible(False)
+    _label_once(figure, columns, shares_y=not is_spread)
     if lines and view.legend:
         once_each = {text["text"]: (handle, text) for handle, text in lines + baselines}
         legends.add_below(figure, list(once_each.values()), may_grow, loc="outside lower center")
     return figure
 
 
+def _label_once(figure: Figure, columns: int, shares_y: bool) -> None:
+    """Keep the numbers of a shared axis only at the figure's edge, and one copy of its label."""
+    panels = figure.axes
+    for place, ax in enumerate(panels):
+        if place + columns < len(panels):
+            ax.tick_params("x", which="both", labelbottom=False)
+            ax.xaxis.offsetText.set_visible(False)
+        if place % columns and shares_y:
+            ax.tick_params("y", which="both", labelleft=False)
+            ax.yaxis.offsetText.set_visible(False)
+    bottom_row, left_column = panels[(len(panels) - 1) // columns * columns :], panels[::columns]
+    _keep_middle_label([ax.xaxis for ax in panels], edge=[ax.xaxis for ax in bottom_row])
+    if shares_y:
+        _keep_middle_label([ax.yaxis for ax in panels], edge=[ax.yaxis for ax in left_column[::-1]])
+
+
+def _keep_middle_label(shared: list[Any], edge: list[Any]) -> None:
+    """A label of the figure's own would collide with its legend, so a panel's stands for all."""
+    middle = edge[(len(edge) - 1) // 2]
+    for axis in shared:
+        if axis is not middle:
+            axis.set_label_text("")
+    if len(edge) % 2 == 0:  # move it on to the gap between the two middle panels
+        middle.label.set(**{middle.axis_name: 1.04})
+
+
+def _line_labels_of_all(points: pd.DataFrame, view: View) -> list[str]:
+    """List the labels that the lines would have, if no policies had been selected."""
+    line_label = dict(zip(points["own_policy"], points["policy"], strict=True))
+    lines_join_policies = any(own != label for own, label in line_label.items())
+    return [
+        line_label.get(own, own.partition("(")[0] if lines_join_policies else own)
+        for own in view.all_policies
+    ]
+
+
 def _styled(points: pd.DataFrame, view: View, ax: Axes, with_env: bool) -> pd.DataFrame:
     """Add each line's `name` and `style`. Dashes tell one policy's lines apart, while they last."""
+    among = _line_labels_of_all(points, view)
+    chosen = styles.checked(view.styles or {}, [*among, *points["policy"]])
 
     def name_of(point: Any) -> Name:
         name: Name = (point.policy, ", ", point.env) if with_env else (point.policy,)
@@ -112,18 +153,23 @@ def _styled(points: pd.DataFrame, view: View, ax: Axes, with_env: bool) -> pd.Da
             name += (", ", _SYMBOLS[column], f" = {text}")
         return name
 
-    names = list(map(name_of, points.itertuples()))
-    policy_of = dict(zip(names, points["policy"], strict=True))
+    line_names = list(map(name_of, points.itertuples()))
+    policy_of = dict(zip(line_names, points["policy"], strict=True))
     most_lines = max(collections.Counter(policy_of.values()).values())
     is_crowded = most_lines > len(styles.DASHES) and view.kind != "spread"
-    keys = {x: lettering.plain(x) if is_crowded else policy for x, policy in policy_of.items()}
-    assigned, style_of = styles.assign(keys.values(), ax), {}
+    keys = {x: names.plain(x) if is_crowded else policy for x, policy in policy_of.items()}
+    assigned = styles.assign(keys.values(), ax, among=() if is_crowded else among)
+    style_of, shown_as = {}, {}
     seen: collections.Counter[str] = collections.Counter()
     for name, policy in policy_of.items():
         dashes = styles.DASHES[seen[policy] % len(styles.DASHES)]
-        style_of[name] = assigned[keys[name]] | {"linestyle": dashes}
         seen[policy] += 1
-    return points.assign(name=names, style=[style_of[name] for name in names])
+        style_of[name] = assigned[keys[name]] | {"linestyle": dashes} | chosen.get(policy, {})
+        label = style_of[name].pop("label", None)
+        shown_as[name] = name if label is None else (Markup(label), *name[1:])
+    return points.assign(
+        name=[shown_as[name] for name in line_names], style=[style_of[name] for name in line_names]
+    )
 
 
 def _choose_scales(ax: Axes, points: pd.DataFrame, view: View) -> None:
@@ -163,8 +209,9 @@ def _draw_lines(ax: Axes, points: pd.DataFrame, view: View) -> list[legends.Entr
         x, mean, low, high = (line[name].to_numpy() for name in ("x", "mean", "low", "high"))
         name, style, is_level = line[["name", "style", "is_level"]].iloc[0]
         markers = {"markersize": 4.5, "markevery": max(1, len(x) // 8) if over_time else 1}
-        style = style | (_level_marker(len(set(x))) if is_level else markers)
-        (drawn,) = ax.plot(x, mean, label=lettering.label(name), linewidth=1.3, **style)
+        style = {"linewidth": 1.3} | markers | style
+        style |= _level_marker(len(set(x))) if is_level else {}
+        (drawn,) = ax.plot(x, mean, label=lettering.label(name), **style)
         entries.append((drawn, lettering.typeset(name)))
         if over_time or is_level:
             ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
@@ -183,23 +230,27 @@ def _draw_lines(ax: Axes, points: pd.DataFrame, view: View) -> list[legends.Entr
 def _draw_baselines(
     ax: Axes, points: pd.DataFrame, view: View, spare_colour: str
 ) -> list[legends.Entry]:
-    """Draw one pair for all the lines that differ only in their policy, if the points have them.
+    """Draw one pair for all the lines that differ only in their policy, where there is a bound.
 
     A curve that the axes hold is skipped. Beside another in its style, it gets the spare colour.
     """
-    symbol = lettering.LOWEST_RATE if view.per_pull else lettering.LOWEST_REGRET
+    if not view.baselines:
+        return []
+    symbol = names.LOWEST_RATE if view.per_pull else names.LOWEST_REGRET
+    ink = styles.ink()
     kinds: dict[str, tuple[Name, dict[str, Any]]] = {
-        "lowest": (("optimum ", symbol), {"color": styles.ink(), "ls": "--", "lw": 1, "zorder": 3}),
-        "always_fresh": (("always fresh",), {"color": "#777777", "ls": ":"}),
+        "optimum": (("optimum ", symbol), {"color": ink, "ls": "--", "lw": 1, "zorder": 3}),
+        "mean_gap": (("always fresh",), {"color": "#777777", "ls": ":"}),
     }
     entries = []
-    for column, (name, style) in kinds.items() if "lowest" in points else ():
+    for column, (name, style) in kinds.items():
+        heights = points.assign(y=points[column] * points["pulls"] / points["divisor"])
         held = [line for line in ax.lines if line.get_linestyle() == style["ls"]]
         drawn: list[Line2D] = []
         if any(same_color(line.get_color(), style["color"]) for line in held):
             style["color"] = spare_colour
-        for _, together in points.groupby(["env", "conditions"], sort=False):
-            curve = together[["x", column]].drop_duplicates().sort_values("x").to_numpy(float)
+        for _, together in heights.groupby(["env", "conditions"], sort=False):
+            curve = together[["x", "y"]].drop_duplicates().sort_values("x").to_numpy(float)
             known = np.isfinite(curve[:, 1]).sum()
             is_held = any(
                 np.array_equal(x.get_xydata(), curve, equal_nan=True) for x in held + drawn
@@ -240,10 +291,10 @@ def _draw_boxes(ax: Axes, points: pd.DataFrame, view: View, may_grow: bool) -> N
     for tick, text in zip(ticks[len(earlier) :], texts, strict=True):
         tick.label1.set(**text)
     ax.set_ylim(places[-1] + 0.5, min(earlier, default=0) - 0.5)
-    names, figure = ax.get_yticklabels(), ax.get_figure(root=True)
-    widest = max((name.get_window_extent().width for name in names), default=0)  # shared: hidden
+    shown, figure = ax.get_yticklabels(), ax.get_figure(root=True)
+    widest = max((name.get_window_extent().width for name in shown), default=0)  # shared: hidden
     if may_grow and figure:
-        needed = 4.5 + widest / figure.dpi, _BOX_INCHES * (len(names) + 4)
+        needed = 4.5 + widest / figure.dpi, _BOX_INCHES * (len(shown) + 4)
         figure.set_size_inches(*np.maximum(figure.get_size_inches(), needed))
     elif (excess := widest / (ax.bbox.width / 2)) > 1:
-        ax.tick_params("y", labelsize=float(names[0].get_fontsize()) / excess)
+        ax.tick_params("y", labelsize=float(shown[0].get_fontsize()) / excess)

@@ -1,11 +1,12 @@
 """One style for each policy: Okabe and Ito's and Tol's colour-blind-safe colours, with markers."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.lines import Line2D
 
@@ -90,16 +91,36 @@ def _places_on(ax: Axes, colours: list[str]) -> set[int]:
     return taken
 
 
-def assign(labels: Iterable[str], *axes: Axes) -> Styles:
-    """Styles that are new to these axes. A built-in policy gets its own, if that is free."""
-    labels, colours = list(dict.fromkeys(labels)), _colours()
-    taken = {place for ax in axes for place in _places_on(ax, colours)}
+def _usual_places(labels: Iterable[str]) -> dict[str, int]:
+    """Give a built-in policy its own style, and each other label the first one that is left."""
+    labels = list(dict.fromkeys(labels))
     places: dict[str, int] = {}
     for label in sorted(labels, key=lambda label: label not in _BUILT_IN):
         name = label.partition("(")[0]
-        if name in _BUILT_IN and (place := _BUILT_IN.index(name)) not in taken:
-            places[label] = place
-            taken.add(place)
+        if name in _BUILT_IN and _BUILT_IN.index(name) not in places.values():
+            places[label] = _BUILT_IN.index(name)
+    free = (place for place in itertools.count() if place not in places.values())
+    return places | {label: next(free) for label in labels if label not in places}
+
+
+def assign(labels: Iterable[str], *axes: Axes, among: Iterable[str] = ()) -> Styles:
+    """Give each label the style that it has `among` all labels, or another if the axes use that."""
+    labels, colours = list(dict.fromkeys(labels)), _colours()
+    usual = _usual_places([*among, *labels])
+    taken = {place for ax in axes for place in _places_on(ax, colours)}
+    places = {label: usual[label] for label in labels if usual[label] not in taken}
+    taken.update(places.values())
     free = (place for place in itertools.count() if place not in taken)
     places |= {label: next(free) for label in labels if label not in places}
     return {label: _style(place, colours) for label, place in places.items()}
+
+
+def checked(given: Any, labels: Iterable[str]) -> Styles:
+    """Check the user's `styles`, and spell out short names such as `ls`."""
+    known = list(dict.fromkeys(labels))
+    if not isinstance(given, Mapping) or not all(isinstance(x, Mapping) for x in given.values()):
+        raise TypeError(f'styles must look like {{{known[0]!r}: {{"color": "red"}}}}, got {given}')
+    for label in given:
+        if label not in known:
+            raise ValueError(f"styles has {label!r}, which is no policy's label: there are {known}")
+    return {label: normalize_kwargs(dict(style), Line2D) for label, style in given.items()}

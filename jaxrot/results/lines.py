@@ -3,9 +3,8 @@
 A table of points has the columns of `tables.of_cells`, and these too:
 
 - `line`, a number, and `x`, by which its points are sorted;
-- `env` and `policy`, now the line's labels, and `own_env`, the label that the cell had;
+- `env` and `policy`, now the line's labels;
 - `moving`, as text: the values of the parameters that move with x;
-- `pulls`, over which the point's `totals` were added up;
 - `is_level`: whether x has no part in the line, so that its one cell is at both ends of the axis.
 """
 
@@ -16,12 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxrot.inputs.checks import warn
-from jaxrot.optimum import stopping
-from jaxrot.optimum.gaps import Gaps
-from jaxrot.provenance.descriptions import rebuild
 from jaxrot.results import by_parameter, tables
-from jaxrot.results.cells import OWN_RULE, EnvId, rounded
+from jaxrot.results.cells import OWN_RULE, rounded
 
 OF_THE_GRID = "rho", "horizon"
 
@@ -44,7 +39,7 @@ def _in_lines(points: pd.DataFrame, line: pd.Series) -> pd.DataFrame:
 
 
 def _as_points(cells: pd.DataFrame, x: Any) -> pd.DataFrame:
-    return cells.assign(x=x, own_env=cells["env"], pulls=cells["horizon"], is_level=False)
+    return cells.assign(x=x, is_level=False)
 
 
 def of_kind(kind: str, cells: pd.DataFrame) -> pd.DataFrame:
@@ -103,7 +98,7 @@ def _arranged(cells: pd.DataFrame, x: dict[str, Any], free: by_parameter.Free) -
     points["moving"] = [repr([values[cell] for values in moving]) for cell in cells["cell"]]
     fixed = ["rounded_rho" if name == "rho" else name for name in fixed_along(list(x))]
     if "rule" in fixed:
-        points = _for_each_rule(points)
+        points = for_each_rule(points)
     points = _in_lines(points, by_parameter.line_numbers(points, free, fixed))
     if "rule" in fixed:  # rules that agree at every horizon give one line
         distinct = points.groupby("line")["cell"].agg(tuple).drop_duplicates()
@@ -111,7 +106,7 @@ def _arranged(cells: pd.DataFrame, x: dict[str, Any], free: by_parameter.Free) -
     return by_parameter.relabelled(points, free, fixed)
 
 
-def _for_each_rule(points: pd.DataFrame) -> pd.DataFrame:
+def for_each_rule(points: pd.DataFrame) -> pd.DataFrame:
     """Repeat each point for each of its rules of rho. Two spellings of one rule count once."""
 
     def meaning(point: Any) -> str:
@@ -130,8 +125,11 @@ def _for_each_rule(points: pd.DataFrame) -> pd.DataFrame:
     return points.drop_duplicates(["cell", "rule"])
 
 
-def for_drawing(points: pd.DataFrame, fixed: list[str], per_pull: bool) -> pd.DataFrame:
-    """Add each point's mean and interval, and as its `conditions`, those of `fixed` that vary."""
+def for_drawing(points: pd.DataFrame, fixed: list[str], divisor: Any) -> pd.DataFrame:
+    """Add each point's mean and interval, and as its `conditions`, those of `fixed` that vary.
+
+    The mean and the interval are divided by `divisor`, which is one number or one for each point.
+    """
     rho = tables.distinct_texts(points["rho"], digits=6)
     written: dict[str, Any] = {"horizon": "{:,}".format, "rule": str, "rho": rho.get}
     varying = [name for name in written if name in points and points[name].nunique() > 1]
@@ -142,38 +140,6 @@ def for_drawing(points: pd.DataFrame, fixed: list[str], per_pull: bool) -> pd.Da
 
     points = tables.with_estimates(points).assign(
         conditions=list(map(conditions, points.itertuples())),
-        divisor=points["pulls"] if per_pull else 1,
+        divisor=divisor,
     )
     return points.assign(**{x: points[x] / points["divisor"] for x in ("mean", "low", "high")})
-
-
-def with_baselines(points: pd.DataFrame, gaps: dict[EnvId, Gaps], shows_env: bool) -> pd.DataFrame:
-    """Add the `lowest` regret at each point of `for_drawing`, and that of `always_fresh`."""
-    gaps_of, noise_of = {}, {}
-    for point in points.drop_duplicates("env_id").itertuples():
-        env, recipe = point.env_id, point.recipe
-        needs = f"the baselines of env {point.own_env!r} need" if shows_env else "baselines need"
-        described = recipe.description("environment")
-        parts = {name: rebuild(part) or part["name"] for name, part in described.items()}
-        stopping.check_parts(needs, parts["rotting"], parts["noise"])
-        is_own = isinstance(parts["reservoir"], str)  # not built in, so only its name is known
-        if is_own and env not in gaps:
-            raise ValueError(
-                f"{needs} the gaps of the reservoir {parts['reservoir']}, which a sweep records "
-                "as it ends if they are finite: run the same sweep again"
-            )
-        gaps_of[env] = gaps[env] if is_own else Gaps.of(parts["reservoir"])
-        noise_of[env] = parts["noise"]
-    if points["rho"].min() < stopping.LEAST_RHO:
-        warn(f"λ* is not drawn where rho is below {stopping.MIN_RHO:g}, the solver's limit")
-
-    def lowest_rate(env: EnvId, rho: float) -> float:
-        if rho < stopping.LEAST_RHO:
-            return np.nan
-        return stopping.solve(max(rho, stopping.MIN_RHO), gaps_of[env], noise_of[env]).rate
-
-    factor = points["pulls"] / points["divisor"]
-    return points.assign(
-        lowest=factor * list(map(lowest_rate, points["env_id"], points["rho"])),
-        always_fresh=factor * [gaps_of[env].mean for env in points["env_id"]],
-    )

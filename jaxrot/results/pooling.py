@@ -31,7 +31,10 @@ def averaged(cells: pd.DataFrame, over: Any, missing: int) -> pd.DataFrame:
     wanted = _places_to_average(cells, axes)
     for members in groups:
         _refuse_holes(members, wanted)
-    return rows.drop_duplicates(by, ignore_index=True).assign(
+    rows = rows.drop_duplicates(by, ignore_index=True)
+    if "optimum" in rows:
+        rows["optimum"] = [members["optimum"].mean(skipna=False) for members in groups]
+    return rows.assign(
         totals=[np.mean(list(members["totals"]), axis=0) for members in groups],
         members=[list(members["cell"]) for members in groups],
     )

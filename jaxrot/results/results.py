@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 Columns = dict[str, np.ndarray]
 Names = str | Sequence[str] | None  # one, a list, or none
+LineProperties = Mapping[str, Mapping[str, Any]]  # Matplotlib's, by a policy's label
 
 
 def _matching(grid: Grid, name: str, wanted: Any) -> dict[Cell, tuple[str, ...]]:
@@ -81,6 +82,8 @@ class Results:
         envs = {env_id(cell, entry) for cell, entry in grid.items()}
         self._gaps = {env: its_own for env, its_own in gaps.items() if env in envs}
         self._shows_env = shows_env or len({cell.env for cell in grid}) > 1
+        # A selection keeps those of the whole, so that each policy keeps its colour.
+        self._all_policies = tuple(dict.fromkeys(cell.policy for cell in grid))
 
     def __getstate__(self) -> dict[str, Any]:
         """Give a pickle plain data, with the format's number. So jaxrot's classes may change."""
@@ -144,6 +147,13 @@ class Results:
         self._check_measure(measure)
         return tables.of_cells(self._grid, self._cells, measure)
 
+    def _with_bounds(self, cells: "DataFrame", measure: str, required: bool) -> "DataFrame":
+        from jaxrot.results import bounds
+
+        if measure != REGRET:
+            raise ValueError(f"the optimum and baselines are of the regret, and not of {measure!r}")
+        return bounds.with_bounds(cells, self._gaps, required)
+
     @property
     def runs(self) -> Columns:
         """One row for each run: policy, horizon, rho, seed, regret, arms_drawn and each measure.
@@ -187,7 +197,9 @@ class Results:
                 for cell, rules in found.items():
                     kept.setdefault(cell, []).extend(rules)
             grid = {c: e._replace(rules=tuple(kept[c])) for c, e in grid.items() if c in kept}
-        return Results(grid=grid, cells=self._cells, gaps=self._gaps, shows_env=self._shows_env)
+        part = Results(grid=grid, cells=self._cells, gaps=self._gaps, shows_env=self._shows_env)
+        part._all_policies = self._all_policies
+        return part
 
     def curves(self, measure: str = REGRET) -> tuple[np.ndarray, np.ndarray]:
         """The checkpoints, and each row of `runs`' total so far at them. It needs one horizon."""
@@ -204,8 +216,11 @@ class Results:
         parameters: bool = False,
         measure: str = REGRET,
         over: Names = None,
+        optimum: bool = False,
     ) -> Columns:
         """A measure by policy, horizon and rho: mean, standard error, t interval and quantiles.
+
+        `per_pull` is the mean divided by the horizon.
 
         Args:
             level: the interval's confidence.
@@ -216,10 +231,15 @@ class Results:
             over: "env", "rho", or a list of both. Each seed's runs are then averaged over the
                 environments or the values of rho, and the statistics are across seeds. The
                 interval is for the environments that were given, and not for their distribution.
+            optimum: whether to add `optimum`, the lower bound λ_T of `theory.optimal_rate`, and
+                `over_optimum`, which is `per_pull` divided by that. Both are NaN where there is no
+                bound. With `over`, λ_T is averaged too.
         """
         from jaxrot.results import pooling, tables
 
         cells = self._table(measure)
+        if optimum:
+            cells = self._with_bounds(cells, measure, required=False)
         rows = pooling.averaged(cells, over, self.missing)
         more = tables.parameter_columns(cells, rows["members"]) if parameters else {}
         return tables.as_arrays(tables.summary(rows, level), self._shows_env) | more
@@ -229,7 +249,8 @@ class Results:
     ) -> Columns:
         """The measure of the policy labelled `a` minus that of `b`, paired by seed.
 
-        `over` averages each seed's runs first, as in `summary`.
+        `p` is that of the two-sided paired t-test. `over` averages each seed's runs first, as in
+        `summary`.
         """
         from jaxrot.results import pooling, tables
 
@@ -241,6 +262,60 @@ class Results:
             raise ValueError(f"{a!r} and {b!r} have no {shared} in common")
         return tables.as_arrays(found, self._shows_env)
 
+    def table(
+        self,
+        columns: str | Sequence[str] = "rho",
+        value: str = "per_pull",
+        format: str = "markdown",
+        *,
+        level: float = 0.95,
+        higher_is_better: bool = False,
+    ) -> str:
+        """Write a table for a paper: each mean ± the margin of its interval, to the digits it has.
+
+        A row is a policy, with any other axis that varies. In each column, bold marks the best
+        mean, and those that paired t-tests with Holm's correction cannot tell from it. Only rows
+        of one environment, horizon and rho are compared.
+
+        Args:
+            columns: "rho", "horizon", "env", "policy", or a parameter, as for the `x` of `plot`.
+                Where there are several horizons, a rule of rho is one column or row.
+            value: "per_pull" for the regret per pull, "over_optimum" for that divided by λ_T, or
+                "regret" or any other measure.
+            format: "markdown", or "latex" for a `tabular` that needs the package booktabs.
+            level: the intervals' confidence. The tests are at 1 - `level`.
+            higher_is_better: whether the best mean is the highest, as for a measure of rewards.
+
+        Examples:
+            >>> import jaxrot
+            >>> policies = [jaxrot.UCBTP(), jaxrot.Forager()]
+            >>> results = jaxrot.sweep(policies, rho=[0, 1e-3], horizon=1e4, seeds=32)
+            >>> print(results.table(value="over_optimum"))
+            | policy  | rho = 0         | rho = 0.001       |
+            | ------- | --------------- | ----------------- |
+            | ucb_tp  | 4.2 ± 0.7       | 2.07 ± 0.05       |
+            | forager | **1.52 ± 0.25** | **1.058 ± 0.017** |
+        """
+        from jaxrot.results import bounds, markup, paper_table
+
+        values = ["per_pull", "over_optimum", *self._measures]
+        if value not in values:
+            raise ValueError(f"value must be one of {values}, got {value!r}")
+        if format not in markup.WRITERS:
+            raise ValueError(f"format must be one of {list(markup.WRITERS)}, got {format!r}")
+        if not self._cells:
+            raise ValueError("there is no finished run for a table")
+        if value in self._measures:
+            cells = self._table(value).assign(divisor=1)
+        elif value == "per_pull":
+            cells = self._table(REGRET)
+            cells["divisor"] = cells["pulls"]
+        else:
+            cells = self._with_bounds(self._table(REGRET), REGRET, required=True)
+            cells["divisor"] = bounds.least_regret(cells)
+        x = as_list("columns", columns)
+        return markup.WRITERS[format](paper_table.arranged(cells, x, level, higher_is_better))
+
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -250,8 +325,10 @@ class Results:
         measure: str = REGRET,
         log: bool = False,
         per_pull: bool = False,
+        over_optimum: bool = False,
         baselines: bool = False,
         legend: bool = True,
+        styles: LineProperties | None = None,
     ) -> "Axes":
         """Draw a measure's mean with 95% intervals on `ax`, or on new axes, and return them.
 
@@ -262,20 +339,36 @@ class Results:
             kind: against "rho", against "horizon", over "time", or its "spread" across seeds.
                 By default the first of these that varies.
             x: in place of `kind`, a parameter to draw against, by its name in
-                `summary(parameters=True)`. Cells that differ only in it form one line. A policy
-                that lacks it is a level line. In a list, the first name is the axis, and the others
-                are what moves with it.
+                `summary(parameters=True)`. Cells that differ only in it form one line. It has
+                their default label without the parameter, unless all have one that you chose. A
+                policy that lacks it, or has None or infinity, is a level line. In a list, the
+                first name is the axis, and the others are what moves with it.
             measure: which one. By default the regret.
-            log: whether both axes are logarithmic.
+            log: whether both axes are logarithmic. One that must show 0 is linear near 0.
             per_pull: whether the measure is divided by the number of pulls.
-            baselines: whether to add the lowest long-run regret λ*·T, and that of `AlwaysFresh`.
-                They need constant rotting, and Gaussian noise or Bernoulli rewards.
+            over_optimum: whether the regret is divided by the lower bound T·λ_T, or at step t by
+                t·λ_t. An environment that has no bound is left out.
+            baselines: whether to add that bound, and the regret of `AlwaysFresh`, for the
+                environments with constant rotting and Gaussian noise or Bernoulli rewards. If the
+                axes show another such line, the new one has the colour of the first new policy.
             legend: False leaves it to you. Each line has its label, for `ax.legend()`.
+            styles: by a policy's label, Matplotlib's line properties, such as `color`. A `label`
+                among them may hold mathematics.
         """
         from jaxrot.plots import figures
 
-        view = self._view(kind, x, measure=measure, log=log, per_pull=per_pull, legend=legend)
-        return figures.draw(ax, self._points(view, baselines), view)
+        view = self._view(
+            kind,
+            x,
+            measure=measure,
+            log=log,
+            per_pull=per_pull,
+            over_optimum=over_optimum,
+            baselines=baselines,
+            legend=legend,
+            styles=styles,
+        )
+        return figures.draw(ax, self._points(view), view)
 
     def plot_panels(
         self,
@@ -286,16 +379,17 @@ class Results:
         measure: str = REGRET,
         log: bool = False,
         per_pull: bool = False,
+        over_optimum: bool = False,
         baselines: bool = False,
         legend: bool = True,
+        styles: LineProperties | None = None,
         columns: int | None = None,
     ) -> "Figure":
         """Draw a panel for each environment, on the same scales and with one legend.
 
         Args:
             figure: an empty Matplotlib figure, which keeps its size. By default a new one.
-            kind: as in `plot`, and so are `x`, `measure`, `log`, `per_pull`, `baselines` and
-                `legend`.
+            kind: as in `plot`, and so are the others up to `styles`.
             columns: how many panels go side by side. By default up to three, and one for boxes.
 
         Returns:
@@ -303,11 +397,21 @@ class Results:
         """
         from jaxrot.plots import figures
 
-        view = self._view(kind, x, measure=measure, log=log, per_pull=per_pull, legend=legend)
-        points = self._points(view, baselines)
+        view = self._view(
+            kind,
+            x,
+            measure=measure,
+            log=log,
+            per_pull=per_pull,
+            over_optimum=over_optimum,
+            baselines=baselines,
+            legend=legend,
+            styles=styles,
+        )
+        points = self._points(view)
         return figures.draw_panels(figure, points, view, columns, titled=self._shows_env)
 
-    def _view(self, kind: str | None, x: Names, measure: str, **options: bool) -> "View":
+    def _view(self, kind: str | None, x: Names, measure: str, **options: Any) -> "View":
         """Settle what a plot is against."""
         from jaxrot.plots.figures import View
         from jaxrot.results import lines
@@ -322,21 +426,28 @@ class Results:
         elif kind is None:
             otherwise = "spread" if measure == ARMS_DRAWN else "time"
             kind = [*lines.varying_axes(self._table(measure)), otherwise][0]
-        return View(kind=kind, x=names, measure=measure, **options)
+        return View(kind=kind, x=names, measure=measure, all_policies=self._all_policies, **options)
 
-    def _points(self, view: "View", baselines: bool = False) -> "DataFrame":
+    def _points(self, view: "View") -> "DataFrame":
         """Make the table of points that a plot draws."""
-        from jaxrot.results import lines
+        from jaxrot.results import bounds, lines
 
         self._check_measure(view.measure, over_time=view.kind == "time")
+        if view.baselines and view.kind == "spread":
+            raise ValueError("baselines need a line plot, and not the spread")
         cells, x = self._table(view.measure), view.x
         points = lines.against(x, cells) if x else lines.of_kind(view.kind, cells)
-        points = lines.for_drawing(points, lines.fixed_along(x or [view.kind]), view.per_pull)
-        if baselines and view.kind == "spread":
-            raise ValueError("baselines need a line plot, and not the spread")
-        if baselines and view.measure != REGRET:
-            raise ValueError(f"baselines are of the regret, and not of {view.measure!r}")
-        return lines.with_baselines(points, self._gaps, self._shows_env) if baselines else points
+        if view.baselines or view.over_optimum:
+            points = self._with_bounds(points, view.measure, required=True)
+        divisor = points["pulls"] if view.per_pull else 1
+        if view.over_optimum:
+            points = points[bounds.least_regret(points).notna()]
+            if points.empty:
+                raise ValueError(
+                    "the optimum is 0, as all arms are the best: plot per_pull instead"
+                )
+            divisor = bounds.least_regret(points)
+        return lines.for_drawing(points, lines.fixed_along(x or [view.kind]), divisor)
 
     def _for_display(self, measure: str) -> "DataFrame":
         """Write one measure in full. Beside the regret go the means of the sweep's own measures."""

@@ -8,25 +8,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 
 from jaxrot.inputs import checks
 from jaxrot.measures import ARMS_DRAWN, REGRET
 from jaxrot.provenance.descriptions import flattened, is_number
 from jaxrot.provenance.recipes import ROLES, Role
+from jaxrot.results import bounds
 from jaxrot.results.cells import Cell, Grid, env_id
 from jaxrot.results.runs import Runs
 
 ESTIMATE = ["runs", "mean", "stderr", "low", "high"]
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
-SUMMARY = [*Cell._fields, *ESTIMATE, *QUANTILES]
+SUMMARY = [*Cell._fields, *ESTIMATE, *QUANTILES, "per_pull", "optimum", "over_optimum"]
 
 
 def of_cells(grid: Grid, cells: dict[Cell, Runs], measure: str) -> pd.DataFrame:
-    """Make a row for each finished cell. Its `seeds` and their `totals` of a measure are arrays."""
+    """Make a row for each finished cell. Its `seeds` and their `totals` of a measure are arrays.
+
+    The totals were added up over `pulls`. `own_env` and `own_policy` keep the cell's labels, where
+    a line later gets others.
+    """
     table = pd.DataFrame(list(cells), columns=Cell._fields)
     return table.assign(
         cell=table.index,
+        own_env=table["env"],
+        own_policy=table["policy"],
+        pulls=table["horizon"],
         rounded_rho=table["rho"],
         rho=[grid[cell].typed_rho for cell in cells],
         rules=[grid[cell].rules for cell in cells],
@@ -69,6 +77,9 @@ def summary(rows: pd.DataFrame, level: float) -> pd.DataFrame:
     for _, alike in rows["totals"].groupby(rows["totals"].map(len)):  # a call for each is slow
         quantiles[alike.index] = np.quantile(list(alike), list(QUANTILES.values()), axis=1).T
     found = with_estimates(rows, level).join(pd.DataFrame(quantiles, columns=list(QUANTILES)))
+    found["per_pull"] = found["mean"] / found["horizon"]
+    if "optimum" in found:
+        found["over_optimum"] = found["mean"] / bounds.least_regret(found)
     return found.filter(SUMMARY)
 
 
@@ -84,18 +95,29 @@ def parameter_columns(cells: pd.DataFrame, members: pd.Series) -> dict[str, np.n
     return columns
 
 
+def differences(first: pd.Series, second: pd.Series) -> np.ndarray:
+    """Subtract the second row's totals from the first's, at the seeds that both have."""
+    _, mine, theirs = np.intersect1d(first["seeds"], second["seeds"], return_indices=True)
+    return first["totals"][mine] - second["totals"][theirs]
+
+
+def p_value(differences: np.ndarray) -> float:
+    """Return that of the two-sided paired t-test. It is NaN for one seed, or if all are 0."""
+    if (runs := len(differences)) < 2:
+        return np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = differences.mean(dtype=float) / differences.std(dtype=float, ddof=1) * np.sqrt(runs)
+    return 2 * stdtr(runs - 1, -abs(t))
+
+
 def paired(first: pd.DataFrame, second: pd.DataFrame, level: float) -> pd.DataFrame:
     """Estimate the first policy's totals less the second's, over the seeds that both have."""
-
-    def differences(pair: Any) -> np.ndarray:
-        _, mine, theirs = np.intersect1d(pair.seeds, pair.seeds_second, return_indices=True)
-        return pair.totals[mine] - pair.totals_second[theirs]
-
     axes = [name for name in ("env", "horizon", "rounded_rho") if name in first]
-    pairs = first.merge(second, on=axes, suffixes=("", "_second"))
-    pairs["totals"] = list(map(differences, pairs.itertuples()))
+    pairs = first.merge(second[axes].assign(partner=second.index), on=axes)
+    pairs["totals"] = [differences(x, second.loc[x["partner"]]) for _, x in pairs.iterrows()]
     shared = pairs.loc[[len(x) > 0 for x in pairs["totals"]]]
-    return with_estimates(shared, level).filter(["env", "horizon", "rho", *ESTIMATE])
+    found = with_estimates(shared, level).assign(p=shared["totals"].map(p_value))
+    return found.filter(["env", "horizon", "rho", *ESTIMATE, "p"])
 
 
 class Parameter(NamedTuple):

@@ -124,6 +124,15 @@ def test_trace_draws_the_librarys_runs(monkeypatch):
         assert [y for y in ax.lines[0].get_ydata() if y == y] == steps.mean.tolist()
 
 
+def test_trace_with_a_seed_draws_the_sweeps_run(monkeypatch):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    assert run("trace --policy cbt --rho 0.02 --horizon 50 --key 3 --seed 7") == 0
+    regret = sum(1 - y for y in figures[0].axes[0].lines[0].get_ydata() if y == y)
+    swept = jaxrot.sweep(jaxrot.CBT(), rho=0.02, horizon=50, key=jax.random.key(3))
+    assert regret == pytest.approx(swept.runs["regret"][7])
+
+
 def test_plot_and_summary_simulate_nothing(tmp_path, monkeypatch, capsys):
     shutil.copytree(DATA / "format-1", "old")
     monkeypatch.delattr("jaxrot.sweeps.workers.Workers.run")
@@ -149,7 +158,7 @@ def test_plot_and_summary_simulate_nothing(tmp_path, monkeypatch, capsys):
         ("sweep --policy ucb --rho 0 --horizon 5", "did you mean"),
         ("sweep --policy ucb_tp --rho 0 --horizon 5 --rotting abrupt", "abrupt(steps=...)"),
         ("sweep --policy ucb_tp --rho 0 1 --horizon 5 --seeds 1e8", "200,000,000 runs"),
-        ("sweep --policy optimal_stopping --rho 0 --horizon 5", "at least 1e-06"),
+        ("trace --policy cbt --rho 0 --horizon 5 --seed -1", "seed must be a whole number"),
         (f"sweep {ONE_RUN} --reservoir 'empirical(file=no.csv)'", "cannot read no.csv: No such"),
         (f"sweep {ONE_RUN} --reservoir 'empirical(column=a)'", "empirical(file=..., column=...)"),
         (f"sweep {ONE_RUN} --noise bounded", "needs gaussian or bernoulli noise, got bounded"),

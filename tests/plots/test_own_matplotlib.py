@@ -70,24 +70,15 @@ def test_the_users_entries_stay(ax):
 def test_a_second_baseline_is_drawn_only_if_it_differs(ax):
     for label, noise in ("a", 1.0), ("b", 1.0), ("c", 2.0):
         sweep(label, rho=[0.1, 0.2], noise=noise).plot(ax, baselines=True, per_pull=True)
-    lowest = r"optimum $\lambda^*$"
+    lowest = r"optimum $\lambda_T$"
     assert legend(ax) == ["a", lowest, "always fresh", "b", "c", lowest]
     *_, line, baseline = ax.get_legend().legend_handles
     assert baseline.get_color() == line.get_color()
 
 
-@pytest.mark.parametrize(("rho", "points"), [([1e-8, 1e-7], 0), ([0, 0.01], 1)])
-def test_a_baseline_is_listed_only_where_it_shows(rho, points, ax):
-    results = sweep("a", rho=rho)
-    with pytest.warns(UserWarning, match=r"rho .*1e-06"):
-        legends = (
-            results.plot(ax, baselines=True).get_legend(),
-            *results.plot_panels(Figure(), baselines=True).legends,
-        )
-    for legend in legends:
-        assert sum("optimum" in text.get_text() for text in legend.get_texts()) == points
-    dashed = [line for line in ax.lines if line.get_linestyle() == "--"]
-    assert [line.get_marker() for line in dashed] == ["_"] * points  # a lone point has no line
+def test_a_baseline_of_one_point_shows(ax):
+    sweep("a", rho=0).plot(ax, kind="rho", baselines=True)
+    assert [line.get_marker() for line in ax.lines if line.get_linestyle() == "--"] == ["_"]
 
 
 def test_a_large_legend_makes_a_new_figure_taller_and_no_other():
@@ -103,7 +94,7 @@ def test_the_legend_can_be_left_to_the_user(ax):
     assert results.plot(ax, baselines=True, legend=False).get_legend() is None
     assert not results.plot_panels(Figure(), legend=False).legends
     ax.legend()
-    assert legend(ax) == ["a", r"\$b\$", "optimum λ*·T", "always fresh"]  # which draws as $b$
+    assert legend(ax) == ["a", r"\$b\$", "optimum T·λ_T", "always fresh"]  # which draws as $b$
 
 
 def test_boxes_go_below_those_on_the_same_axes():
@@ -143,7 +134,7 @@ def test_every_line_shows_on_a_dark_background(kind):
 def test_symbols_are_mathematics_and_labels_are_text(ax):
     sweep("a_$1$", horizon=[100, 200]).plot(ax, kind="time", baselines=True)
     assert legend(ax)[0] == r"a_\$1\$, $T$ = 100, $\varrho$ = 0.001"
-    assert legend(ax)[-2] == r"optimum $\lambda^* \cdot T$"
+    assert legend(ax)[-2] == r"optimum $T \cdot \lambda_T$"
     assert ax.lines[0].get_label() == r"a_\$1\$, T = 100, ϱ = 0.001"
 
 

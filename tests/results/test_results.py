@@ -96,7 +96,7 @@ def test_bad_requests(results):
     with pytest.raises(ValueError, match="one horizon"):
         results.curves()
     other = jaxrot.sweep(Stay(), horizon=300, env=jaxrot.Env(noise=jaxrot.noise.Bounded()))
-    with pytest.raises(ValueError, match=r"baselines.*noise.*bounded"):
+    with pytest.raises(ValueError, match=r"optimum needs .*noise.*bounded"):
         other.plot(baselines=True)
 
 
