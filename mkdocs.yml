@@ -6,22 +6,26 @@ extra_css: [site.css]
 
 nav:
   - Home: index.md
-  - model.md
-  - adversaries.md
-  - policies.md
-  - your-own-policy.md
-  - your-own-loop.md
-  - your-own-arms.md
-  - sweeps.md
-  - Measures: measures.md
-  - A whole figure: whole-figure.md
-  - your-own-setup.md
-  - results.md
-  - The yardstick: yardstick.md
-  - performance.md
-  - accelerators.md
-  - reference.md
-  - design.md
+  - Start here:
+      - sweeps.md
+      - your-own-policy.md
+      - figures.md
+  - Look up:
+      - model.md
+      - adversaries.md
+      - policies.md
+      - yardstick.md
+      - Measures: measures.md
+      - your-own-arms.md
+      - your-own-loop.md
+      - your-own-setup.md
+      - accelerators.md
+      - results.md
+      - reference.md
+      - design.md
+  - Measured:
+      - findings.md
+      - performance.md
 not_in_nav: /repository/
 
 validation:

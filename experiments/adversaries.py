@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from harness.tables import HORIZON, SEEDS, per_pull, print_table, sweep, with_margins
+from harness.held_out import HORIZON, SEEDS, TUNING_KEY, sweep
 from matplotlib.figure import Figure
 
 import jaxrot
@@ -30,7 +30,6 @@ SPENT = {"rotted": lambda step: abs(step.change), "changes": lambda step: step.c
 AMBUSH_TOTAL = 100
 STRIKES = [3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1]
 WAITS = [1, 10, 30, 100, 300, 1000]
-SEARCH_KEY = 7  # the table is measured on the leaderboard's
 
 UNTOLD = [jaxrot.AUCBTASW(), jaxrot.Blackbox(), jaxrot.Elimination(), jaxrot.Forager()]
 
@@ -83,7 +82,7 @@ def with_the_untold(ucbt_asw):
 
 
 def worst_ambushes(out):
-    """Return each policy's regret, strike and wait at its worst, as chosen on another key."""
+    """Play each policy against its worst ambush, as chosen on another key."""
     policies = with_the_untold(told_the_total)
     search = jaxrot.sweep(
         policies,
@@ -91,33 +90,16 @@ def worst_ambushes(out):
         rho=STRIKES,
         horizon=HORIZON,
         seeds=SEEDS,
-        key=jax.random.key(SEARCH_KEY),
+        key=jax.random.key(TUNING_KEY),
         out=f"{out}/search",
     )
     tried = pd.DataFrame(search.summary(parameters=True))
     worst = tried.loc[tried.groupby("policy")["mean"].idxmax()[list(policies)]]
-    waits, strikes = worst["rotting.rotting.wait"], worst["rho"]
-    envs = dict(zip(policies, map(ambush, waits, strikes), strict=True))
-    found = pd.DataFrame(sweep(policies, env=envs, out=f"{out}/worst").summary())
-    return {
-        "Worst ambush": per_pull(found[found["env"] == found["policy"]]),
-        "Its ϱ": strikes.map("{:g}".format),
-        "Its wait": waits.map("{:,.0f}".format),
-    }
-
-
-def slopes(results, against):
-    """Write each policy's fitted slope, with half of its 95% interval."""
-    fit = theory.slopes(results, against)
-    return with_margins(fit["slope"], (fit["high"] - fit["low"]) / 2, places=3)
-
-
-def met(results, measure, x, name):
-    """Tabulate the mean of a measure, with a row for each policy and a column for each x."""
-    found = pd.DataFrame(results.summary(measure=measure, parameters=True))
-    table = found.pivot_table("mean", "policy", x, sort=False).map("{:,.4g}".format)
-    table.columns = [f"{name} = {value:,.0f}" for value in table.columns]
-    return table.rename_axis("Policy").reset_index()
+    sweeps = []
+    for label, wait, strike in worst[["policy", "rotting.rotting.wait", "rho"]].to_numpy():
+        env = {f"wait {wait:g}": ambush(wait, strike)}
+        sweeps.append(sweep({label: policies[label]}, env=env, out=f"{out}/worst"))
+    return jaxrot.join(sweeps)
 
 
 def draw(by_total, by_changes, by_horizon, path):
@@ -162,18 +144,22 @@ def main(out="results/adversaries"):
     )
     draw(by_total, by_changes, by_horizon, f"{out}/adversaries.png")
 
-    fitted = {
-        "Policy": ["The theorems", *even],
-        "Slope in V": [f"{EXPONENT_IN_V:.3f}", *slopes(by_total, "rho")],
-        "Slope in S − 1": [f"{EXPONENT_IN_S:.3f}", *slopes(by_changes, CHANGES_AND_LEVEL)],
-        "Slope in T": [f"{EXPONENT_IN_T:.3f}", *slopes(by_horizon, "horizon")],
+    for name, results, x, exponent in [
+        ("V", by_total, "rho", EXPONENT_IN_V),
+        ("S − 1", by_changes, CHANGES_AND_LEVEL, EXPONENT_IN_S),
+        ("T", by_horizon, "horizon", EXPONENT_IN_T),
+    ]:
+        slopes = pd.DataFrame(theory.slopes(results, x))[["policy", "slope", "low", "high"]]
+        print(f"\nSlopes in {name}, where the theorem has {exponent:.3f}\n{slopes.round(3)}")
+    tables = {
+        "Changes met": by_changes.table(CHANGES_AND_LEVEL, value="changes"),
+        "Rotting met": by_changes.table(CHANGES_AND_LEVEL, value="rotted"),
+        "Rotting met as V grows": by_horizon.table("horizon", value="rotted"),
+        "Regret per pull under even rotting": by_total.select(rho=AMBUSH_TOTAL / HORIZON).table(),
+        "The same under each policy's worst ambush": worst_ambushes(out).table("policy"),
     }
-    print_table("Slopes of the regret", fitted)
-    print_table("Changes met", met(by_changes, "changes", "rotting.changes", "S − 1"))
-    print_table("Rotting met", met(by_changes, "rotted", "rotting.changes", "S − 1"))
-    print_table("Rotting met as V grows", met(by_horizon, "rotted", "horizon", "T"))
-    evenly = per_pull(by_total.select(rho=AMBUSH_TOTAL / HORIZON).summary())
-    print_table("Ambushes", {"Policy": list(even), "Even rotting": evenly} | worst_ambushes(out))
+    for title, table in tables.items():
+        print(f"\n{title}\n\n{table}")
 
 
 if __name__ == "__main__":

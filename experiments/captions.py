@@ -2,7 +2,7 @@
 
 python experiments/captions.py FILE [DIR]
 
-FILE is the NEXT project's summary of contest 651. docs/your-own-arms.md says where to get it.
+FILE is the NEXT project's summary of contest 651. docs/findings.md says where to get it.
 """
 
 import argparse
@@ -13,7 +13,7 @@ import jaxrot
 
 RATING_NOISE = jaxrot.noise.Gaussian(0.55)
 RHO = [1e-5, 1e-4, 1e-3, 1e-2]
-FILE_HELP = "the NEXT project's summary of caption contest 651: see docs/your-own-arms.md"
+FILE_HELP = "the NEXT project's summary of caption contest 651: see docs/findings.md"
 
 
 def environment(path):
@@ -28,4 +28,4 @@ if __name__ == "__main__":
     options = parser.parse_args()
     env = environment(options.file)
     title = f"{len(env.reservoir.means):,} captions with synthetic rotting"
-    leaderboard(options.folder, env, RHO, [0.2, 0.3, 0.5, 0.7, 1], (0.18, 1.2), title)
+    leaderboard(options.folder, env, RHO, [1, 1.2, 1.5, 2, 3], title)

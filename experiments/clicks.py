@@ -1,18 +1,16 @@
-"""λ* under Bernoulli rewards, and how near OptimalStopping and both Foragers come to it.
+"""How near OptimalStopping and both Foragers come to λ_T under Bernoulli rewards.
 
 python experiments/clicks.py
 
 The table is measured on the leaderboard's key. Forager's fit saw neither it nor these cases.
 """
 
-import time
-
 import numpy as np
-from harness.tables import header, over_the_rate, row, with_margins
+from harness.held_out import optimal_stopping, print_ratios, sweep
 from scipy.special import ndtri
 
 import jaxrot
-from jaxrot import Env, theory
+from jaxrot import Env
 from jaxrot.noise import Bernoulli
 from jaxrot.reservoirs import Empirical
 
@@ -43,26 +41,14 @@ def environment(name, rho):
     return Env(rho, reservoir=Empirical(MEANS[name]), noise=Bernoulli())
 
 
-def policies(env):
-    optimal = jaxrot.OptimalStopping(reservoir=env.reservoir, noise=env.noise)
-    return [optimal, jaxrot.Forager(), jaxrot.Forager.for_clicks()]
-
-
-def print_row(name, rho):
-    """Print one case, and return each policy's regret over λ*."""
-    env, began = environment(name, rho), time.perf_counter()
-    rate = theory.optimal_rate(rho, reservoir=env.reservoir, noise=env.noise)
-    seconds = time.perf_counter() - began
-    ratios, margins = over_the_rate(policies(env), env, seeds=SEEDS)
-    cells = with_margins(ratios, margins, places=3)
-    row(name, f"{rho:g}", f"{rate:.5f}", f"{seconds:.1f} s", *cells)
-    return ratios
+def play(cases):
+    policies = [optimal_stopping, jaxrot.Forager(), jaxrot.Forager.for_clicks()]
+    sweeps = [
+        sweep(policies, env={name: environment(name, rho)}, seeds=SEEDS) for name, rho in cases
+    ]
+    return jaxrot.join(sweeps)
 
 
 if __name__ == "__main__":
-    header("Means", "ϱ", "λ*", "Solved in", "OptimalStopping", "Forager()", "Forager.for_clicks()")
-    all_ratios = [print_row(name, rho) for name, rho in CASES]
-    for title, summary in ("mean", np.mean), ("worst", np.max):
-        row("", "", "", title, *(f"{x:.3f}" for x in summary(all_ratios, axis=0)))
-    for name, rho in WEAK_CASES:
-        print_row(name, rho)
+    print_ratios(play(CASES))
+    print_ratios(play(WEAK_CASES))

@@ -1,4 +1,4 @@
-"""How near Forager comes to λ*, and how it fares outside the environments that it was fitted on.
+"""How near Forager comes to λ_T, and how it fares outside the environments that it was fitted on.
 
 python experiments/forager_trials.py [near] [elsewhere] [limits] [--captions FILE]
 
@@ -9,10 +9,11 @@ import argparse
 import dataclasses
 
 import captions
+import clicks
 import jax.numpy as jnp
 import numpy as np
-from harness.tables import HORIZON, SEEDS, header, over_the_rate, per_pull, row, sweep, with_margins
-from leaderboard import OTHERS
+from harness.held_out import HORIZON, SEEDS, print_ratios, sweep
+from leaderboard import PUBLISHED
 
 import jaxrot
 from jaxrot import Env, rotting
@@ -29,27 +30,37 @@ class ParetoTails(Noise):
         return mean + self.scale * jnp.sign(normal) * (uniform ** (-1 / 1.5) - 1)
 
 
-NEAR = {  # by noise scale, reservoir and ϱ
-    **{(s, "uniform", 1e-3): Env(1e-3, noise=Gaussian(s)) for s in (0.1, 0.3, 1, 3)},
-    **{(1, f"β = {beta}", 1e-3): Env(1e-3, reservoir=BetaRegular(beta)) for beta in (0.5, 2, 3)},
-    **{(1, "uniform", rho): Env(rho) for rho in (1e-5, 1e-4, 1e-2, 0.1)},
+class Misinformed(jaxrot.Forager):
+    """Is told `factor` times the best mean."""
+
+    factor: float = 1.0
+
+    def init(self, key, problem):
+        return super().init(key, problem._replace(best=self.factor * problem.best))
+
+
+FORAGERS = [jaxrot.Forager(), jaxrot.Forager.for_clicks()]
+NEAR = {
+    **{f"σ = {scale}": Env(1e-3, noise=Gaussian(scale)) for scale in (0.1, 0.3, 1, 3)},
+    **{f"β = {beta}": Env(1e-3, reservoir=BetaRegular(beta)) for beta in (0.5, 2, 3)},
+    **{f"ϱ = {rho}": Env(rho) for rho in (1e-5, 1e-4, 1e-2, 0.1)},
 }
 ELSEWHERE = {  # with the horizon
-    "Bernoulli rewards, ϱ = 0": (Env(0, noise=Bernoulli()), HORIZON),
-    "ϱ = 0": (Env(0), HORIZON),
-    "no noise, ϱ = 10⁻³": (Env(1e-3, noise=Gaussian(0)), HORIZON),
-    "`Random`, ϱ = 10⁻³": (Env(1e-3, rotting.Random()), HORIZON),
-    "`Harmonic`, ϱ = 0.1": (Env(0.1, rotting.Harmonic()), HORIZON),
-    "`Abrupt` ten times, ϱ = 1": (Env(1, rotting.Abrupt(range(50_000, HORIZON, 10**5))), HORIZON),
-    "`Plateau`, ϱ = 10⁻²": (Env(1e-2, rotting.Plateau()), HORIZON),
-    "`Adversary`, ϱ = 10⁻³": (Env(1e-3, rotting.Adversary()), HORIZON),
-    "T = 10⁴, ϱ = 10⁻³": (Env(1e-3), 10**4),
-    "T = 10⁴, ϱ = 10⁻⁵": (Env(1e-5), 10**4),
+    "clicks, no rotting": (Env(0, noise=Bernoulli()), HORIZON),
+    "no rotting": (Env(0), HORIZON),
+    "no noise": (Env(1e-3, noise=Gaussian(0)), HORIZON),
+    "random": (Env(1e-3, rotting.Random()), HORIZON),
+    "harmonic": (Env(0.1, rotting.Harmonic()), HORIZON),
+    "abrupt ten times": (Env(1, rotting.Abrupt(range(50_000, HORIZON, 10**5))), HORIZON),
+    "plateau": (Env(1e-2, rotting.Plateau()), HORIZON),
+    "adversary": (Env(1e-3, rotting.Adversary()), HORIZON),
+    "short": (Env(1e-3), 10**4),
+    "short, slow rotting": (Env(1e-5), 10**4),
 }
 LIMITS = {
-    "ϱ = 0, T = 10⁸": (Env(0), 10**8),
-    "Pareto noise of scale 1, ϱ = 10⁻³": (Env(1e-3, noise=ParetoTails(1)), HORIZON),
-    "Pareto noise of scale 2, ϱ = 10⁻³": (Env(1e-3, noise=ParetoTails(2)), HORIZON),
+    "no rotting": (Env(0), 10**8),
+    "Pareto, scale 1": (Env(1e-3, noise=ParetoTails(1)), HORIZON),
+    "Pareto, scale 2": (Env(1e-3, noise=ParetoTails(2)), HORIZON),
 }
 
 
@@ -59,47 +70,49 @@ def with_captions(path):
         return NEAR
     env = captions.environment(path)
     return NEAR | {
-        (0.55, "the captions", rho): dataclasses.replace(env, rho=rho) for rho in (1e-3, 1e-4, 1e-5)
+        f"captions, ϱ = {rho}": dataclasses.replace(env, rho=rho) for rho in (1e-3, 1e-4, 1e-5)
     }
 
 
 def near(cases):
-    header("Noise scale", "Reservoir", "ϱ", "MarginalValue", "Forager()", "Forager.for_clicks()")
-    policies = [jaxrot.MarginalValue(), jaxrot.Forager(), jaxrot.Forager.for_clicks()]
-    all_ratios = []
-    for (scale, reservoir, rho), env in cases.items():
-        ratios, margins = over_the_rate(policies, env)
-        cells = with_margins(ratios, margins, places=3)
-        row(f"{scale:g}", reservoir, f"{rho:g}", *cells)
-        all_ratios.append(ratios)
-    for title, summary in ("mean", np.mean), ("worst", np.max):
-        row("", "", title, *(f"{x:.3f}" for x in summary(all_ratios, axis=0)))
+    print_ratios(sweep([jaxrot.MarginalValue(), *FORAGERS], env=cases))
 
 
 def elsewhere():
-    """The best other policy is picked on a few seeds, as some are slow. It then plays them all."""
-    others = {policy.name: policy for policy in OTHERS if policy.name != "forager"}
-    header("Setting", "Forager", "The best other policy", "Its regret", "Forager's, less that")
+    """The best published policy is picked on a few seeds, as some are slow. It then plays all."""
+    published = {cls.name: cls() for cls in PUBLISHED}
+    sweeps = []
     for title, (env, horizon) in ELSEWHERE.items():
         trial_seeds = 2 if horizon == HORIZON else SEEDS
-        trial = sweep(others, env=env, horizon=horizon, seeds=trial_seeds).summary()
-        rivals = [others[name] for name in trial["policy"][np.argsort(trial["mean"])[:3]]]
-        results = sweep([jaxrot.Forager(), *rivals], env=env, horizon=horizon)
-        ours, *theirs = results.summary()["mean"] / horizon
-        best = rivals[np.argmin(theirs)].name
-        lead = results.compare("forager", best)
-        mean, high = (lead[column][0] / horizon for column in ("mean", "high"))
-        row(title, f"{ours:.4f}", best, f"{min(theirs):.4f}", f"{mean:+.4f} ± {high - mean:.4f}")
+        trial = sweep(published, env=env, horizon=horizon, seeds=trial_seeds).summary()
+        rival = published[trial["policy"][np.argmin(trial["mean"])]]
+        print(f"{title}: the best published policy is {rival.name}")
+        policies = {
+            "forager": jaxrot.Forager(),
+            "marginal_value": jaxrot.MarginalValue(),
+            "best published": lambda horizon, env, rival=rival: rival,
+        }
+        sweeps.append(sweep(policies, env={title: env}, horizon=horizon))
+    print(jaxrot.join(sweeps).table(columns="policy"))
 
 
 def limits():
     """Where both sets of weights do badly. Runs vary widely there, so it takes more seeds."""
-    foragers = jaxrot.Forager(), jaxrot.Forager.for_clicks()
-    policies = [*foragers, jaxrot.MarginalValue(), jaxrot.AlwaysFresh()]
-    header("Setting", "Forager()", "Forager.for_clicks()", "MarginalValue", "AlwaysFresh")
-    for title, (env, horizon) in LIMITS.items():
-        found = sweep(policies, env=env, horizon=horizon, seeds=4 * SEEDS).summary()
-        row(title, *per_pull(found))
+    policies = [*FORAGERS, jaxrot.MarginalValue(), jaxrot.AlwaysFresh()]
+    sweeps = [
+        sweep(policies, env={title: env}, horizon=horizon, seeds=4 * SEEDS)
+        for title, (env, horizon) in LIMITS.items()
+    ]
+    print(jaxrot.join(sweeps).table(columns="policy"), end="\n\n")
+
+    weights = jaxrot.Forager.for_clicks().weights
+    told = {f"told the best mean times {x:g}": Misinformed(weights, x) for x in (1, 1.25, 2)}
+    results = sweep(
+        told | {"always_fresh": jaxrot.AlwaysFresh()},
+        env=clicks.environment("headlines", rho=1e-6),
+        measures={"click rate": lambda step: step.reward / step.horizon},
+    )
+    print(results.table(value="click rate", higher_is_better=True))
 
 
 if __name__ == "__main__":

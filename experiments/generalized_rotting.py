@@ -37,7 +37,7 @@ def main(out="results/generalized_rotting"):
         for beta in (0.5, 1, 2)
     }
     results = jaxrot.sweep(policies, env=envs, rho="1/log(T)", horizon=HORIZONS, seeds=10, out=out)
-    print(results.select(horizon=HORIZONS[-1]))
+    print(results.select(horizon=HORIZONS[-1]).table(columns="env"))
     results.plot_panels(kind="horizon").savefig(f"{out}/generalized_rotting.png", dpi=100)
 
 

@@ -1,73 +1,116 @@
-"""Every policy's regret per pull against rho, beside the lowest possible.
+"""Every policy's regret over the lower bound T·λ_T. Each published one also has a tuned row.
 
 python experiments/leaderboard.py [DIR]
 """
 
 import sys
 
-from harness.tables import HORIZON, SEEDS, header, per_pull, row, sweep
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from harness.held_out import HORIZON, SEEDS, TUNING_KEY, optimal_stopping, sweep
 from matplotlib.figure import Figure
 
 import jaxrot
-from jaxrot import rotting, theory
+from jaxrot import rotting
 
-RHO = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1]
-OTHERS = [
-    jaxrot.MarginalValue(),
-    jaxrot.Forager(),
-    jaxrot.UCBTP(),
-    jaxrot.AUCBTP(),
-    jaxrot.UCBTASW(),
-    jaxrot.AUCBTASW(),
-    jaxrot.SSUCB(),
-    jaxrot.SSGreedy(),
-    jaxrot.SSThompson(),
-    jaxrot.CBT(),
-    jaxrot.Blackbox(),
-    jaxrot.Elimination(),
-    jaxrot.AlwaysFresh(),
-]
+RHO = [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1]
+TUNING_SEEDS = 8
+
+
+class ScaledThompson(jaxrot.IndexPolicy):
+    """`SSThompson`, with the width of its posterior as a constant to tune."""
+
+    name = "ss_thompson"
+    scale: float = 1.0
+
+    def index(self, n, total, t, normal):
+        return total / n + self.scale * normal / jnp.sqrt(n)
+
+
+OURS = {
+    "optimal_stopping": optimal_stopping,
+    "forager": jaxrot.Forager(),
+    "marginal_value": jaxrot.MarginalValue(),
+}
+WIDTHS = [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10]
+TOLERANCES = [1e-4, 3e-4, *WIDTHS]
+PUBLISHED = {  # each with its main constant, and the values to try
+    jaxrot.UCBTP: ("confidence", WIDTHS),
+    jaxrot.AUCBTP: ("confidence", WIDTHS),
+    jaxrot.UCBTASW: ("confidence", WIDTHS),
+    jaxrot.AUCBTASW: ("confidence", WIDTHS),
+    jaxrot.SSUCB: ("confidence", WIDTHS),
+    jaxrot.SSGreedy: ("arms", [1000, 3000, 10_000, 30_000, 100_000]),
+    jaxrot.SSThompson: ("scale", [0.1, 0.3, 0.5, 1, 2]),
+    jaxrot.CBT: ("beta", [0.1, 0.3, 1, 2, 3, 5, 10]),
+    jaxrot.Blackbox: ("tolerance", TOLERANCES),
+    jaxrot.Elimination: ("tolerance", TOLERANCES),
+}
 DUELS = {
     "constant": (rotting.Constant(), [0, *(f"T^-{tenths / 10}" for tenths in range(10, 2, -1))]),
-    "random": (rotting.Random(), RHO),
+    "random": (rotting.Random(), RHO[1:]),
     "harmonic": (rotting.Harmonic(), [0.01, "1/log(T)", 1]),
     "abrupt": (rotting.Abrupt(range(50_000, HORIZON, 100_000)), [0.01, 0.1, 1]),
 }
 
 
-def leaderboard(out, env, rho, ticks, limits, title):
-    parts = {"reservoir": env.reservoir, "noise": env.noise}
-    policies = [jaxrot.OptimalStopping(**parts), *OTHERS]
-    results = sweep(policies, env=env, rho=rho, out=f"{out}/all")
-    header("ϱ", *(f"{value:g}" for value in rho))
-    row("λ*", *(f"{theory.optimal_rate(value, **parts):.4f}" for value in rho))
-    for policy in policies:
-        row(policy.name, *per_pull(results.select(policy.name).summary()))
+def tuned(published, env, rho, out):
+    """Label the setting with the least geometric mean of regret over all rho, on another key."""
+    constant, values = PUBLISHED[published]
+    tunable = ScaledThompson if published is jaxrot.SSThompson else published
+    settings = {f"{published.name}({constant}={x:g})": tunable(**{constant: x}) for x in values}
+    key = jax.random.key(TUNING_KEY)
+    trial = jaxrot.sweep(
+        settings, env=env, rho=rho, horizon=HORIZON, seeds=TUNING_SEEDS, key=key, out=out
+    )
+    found = pd.DataFrame(trial.summary())
+    best = np.log(found["mean"]).groupby(found["policy"]).mean().idxmin()
+    return {best: settings[best]}
 
-    figure = Figure(figsize=(9, 4.8), layout="constrained")
-    ax = results.plot(figure.subplots(), log=True, per_pull=True, baselines=True, legend=False)
-    ax.set(ylim=limits, title=f"{title}\nT = {HORIZON:,}, {SEEDS} seeds, 95% intervals")
-    ax.set_yticks(ticks, map(str, ticks))
-    ax.set_yticks([], minor=True)
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
-    figure.savefig(f"{out}/leaderboard.png", dpi=130)
+
+def leaderboard(out, env, rho, ticks, title):
+    as_published, as_tuned, rows = {}, {}, dict(OURS)
+    for published in PUBLISHED:
+        first, second = {published.name: published()}, tuned(published, env, rho, f"{out}/tuning")
+        as_published |= first
+        as_tuned |= second
+        rows |= first | second
+    rows["always_fresh"] = jaxrot.AlwaysFresh()
+    results = sweep(rows, env=env, rho=rho, out=f"{out}/all")
+    print(results.table(value="over_optimum"))
+    print(
+        "\nλ_T:", *map("{:.4g}".format, results.select("forager").summary(optimum=True)["optimum"])
+    )
+
+    figure = Figure(figsize=(10, 4.8), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    for ax, panel in (left, as_published), (right, as_tuned):
+        saved = sweep(OURS | panel, env=env, rho=rho, out=f"{out}/all")
+        saved.plot(ax, log=True, over_optimum=True, baselines=True, legend=False)
+    left.set(title="Published constants", ylim=(0.9, ticks[-1]))
+    right.set(title="One constant of each tuned", ylabel="")
+    left.set_yticks(ticks, map(str, ticks))
+    left.set_yticks([], minor=True)
+    figure.legend(*left.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.suptitle(f"{title}: T = {HORIZON:,}, {SEEDS} seeds, 95% intervals")
+    figure.savefig(f"{out}/leaderboard.png", dpi=110)
 
 
 def duels(out):
-    """The two policies that are not told rho, under each kind of rotting."""
-    header("rotting", "ϱ", "marginal_value", "aucb_tp", "paired difference")
-    for name, (part, rho) in DUELS.items():
-        policies = [jaxrot.MarginalValue(), jaxrot.AUCBTP()]
-        results = sweep(policies, rho=rho, env=jaxrot.Env(rotting=part), out=f"{out}/{name}")
-        difference = results.compare("marginal_value", "aucb_tp")
-        tables = [*(results.select(policy.name).summary() for policy in policies), difference]
-        for value, *cells in zip(difference["rho"], *map(per_pull, tables), strict=True):
-            row(name, f"{value:.3g}", *cells)
+    """Two policies that are not told rho, under each kind of rotting."""
+    policies = [jaxrot.MarginalValue(), jaxrot.AUCBTP()]
+    sweeps = [
+        sweep(policies, rho=rho, env={name: jaxrot.Env(rotting=part)}, out=f"{out}/duels")
+        for name, (part, rho) in DUELS.items()
+    ]
+    print(jaxrot.join(sweeps).table(columns="policy"))
 
 
 if __name__ == "__main__":
     folder = sys.argv[1] if sys.argv[1:] else "results/leaderboard"
-    ticks = [0.05, 0.1, 0.2, 0.5, 1, 2]
-    leaderboard(folder, jaxrot.Env(), RHO, ticks, (0.03, 3), "The 2022 paper's environment")
+    ticks = [1, 1.5, 2, 3, 5, 10, 20, 50, 120]
+    leaderboard(folder, jaxrot.Env(), RHO, ticks, "The 2022 paper's environment")
     print()
     duels(folder)

@@ -93,8 +93,7 @@ def main(out="results/learning"):
     rho = [RHO / 10, RHO / 3, RHO, 3 * RHO, 10 * RHO]
     # On other bandits than it was trained on, and for longer.
     results = jaxrot.sweep(policies, rho=rho, horizon=1e5, seeds=64, key=jax.random.key(2), out=out)
-    print(results.select(rho=RHO))
-    print(f"lowest long-run regret per pull: {jaxrot.theory.optimal_rate(RHO):.4f}")
+    print(results.table(value="over_optimum"))
     ax = results.plot(per_pull=True, baselines=True)
     ax.set_title(f"A network trained at a rotting rate of {RHO:g}")
     ax.figure.savefig(f"{out}/plot.png", dpi=150)

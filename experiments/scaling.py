@@ -6,7 +6,7 @@ python experiments/scaling.py [DIR]
 import sys
 
 import numpy as np
-from harness.tables import header, row
+import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxrot
@@ -30,7 +30,7 @@ def main(out="results/scaling"):
     figure.suptitle(
         "Dotted: orders of growth, moved to meet each last point. Only their slopes count."
     )
-    header("exponent in", "where", *(policy.name for policy in POLICIES))
+    rows = {}
     for ax, (against, title, horizon, rho) in zip(figure.subplots(2, 3).flat, CASES, strict=True):
         results = jaxrot.sweep(POLICIES, rho=rho, horizon=horizon, seeds=64, out=out)
         results.plot(ax, kind=against, log=True).set_title(title)
@@ -43,7 +43,8 @@ def main(out="results/scaling"):
             exponent = abs(np.polyfit(np.log(points[against]), np.log(growth), 1)[0])
             slope, low, high = (fit[name][0] for name in ("slope", "low", "high"))
             cells.append(f"{slope:.3f} ({low:.3f} to {high:.3f}) [{exponent:.2f}]")
-        row("ϱ" if against == "rho" else "T", title, *cells)
+        rows[f"in {against}, {title}"] = cells
+    print(pd.DataFrame(rows, index=[policy.name for policy in POLICIES]).T.to_string())
     figure.savefig(f"{out}/scaling.png", dpi=110)
 
 

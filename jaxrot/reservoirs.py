@@ -104,6 +104,14 @@ class Empirical(Reservoir):
         warning. Other text among the numbers is an error. So is a long column of only 0 and 1: it
         is more likely a log of clicks than a list of arms.
 
+        A row is one of totals if its first text is a word such as `Total`, `Grand total` or
+        `Gesamt`, alone or before a colon. `Total recall` is an arm. The row numbers that R and
+        pandas write, under a blank name, are no column of means.
+
+        Whether `1,234` has a decimal comma is decided by the column's other cells, and failing that
+        by the other columns. Between semicolons, the comma is decimal unless the column has a
+        point. Between other delimiters, the point is, unless something shows otherwise.
+
         Args:
             path: a CSV or TSV file, which may be compressed, or an `.xlsx` or `.parquet` file.
             column: its name in the header. A file with one column of numbers needs neither.

@@ -6,7 +6,6 @@ import clicks
 import jax
 import numpy as np
 import pytest
-from harness.tables import over_the_rate
 from scipy.optimize import brentq
 
 import jaxrot
@@ -37,11 +36,10 @@ def ratio_for_clicks(case):
     """Check a row of the table, and return the ratio of `Forager.for_clicks()`."""
     env = clicks.environment(*case)
     assert rate_of(env.rho, env.reservoir) == pytest.approx(RATES[case], rel=0.005)
-    optimal, _, for_clicks = clicks.policies(env)
-    ratios, _ = over_the_rate([optimal, for_clicks], env, seeds=clicks.SEEDS)
-    assert ratios[0] == pytest.approx(1, abs=0.02)
-    assert 1 < ratios[1] <= 1.13
-    return ratios[1]
+    optimal, _, for_clicks = clicks.play([case]).summary(optimum=True)["over_optimum"]
+    assert optimal == pytest.approx(1, abs=0.02)
+    assert 1 < for_clicks <= 1.13
+    return for_clicks
 
 
 @pytest.mark.end_to_end
@@ -124,19 +122,26 @@ def test_the_order_of_the_clicks_is_worth_little_under_slow_rotting():
     assert rate_of(1e-5, clicks.environment(*case).reservoir) == pytest.approx(exact, rel=0.001)
 
 
-@pytest.mark.parametrize(("rho", "means"), [(1e-3, [0.02, 0.5, 0.7]), (5e-5, [0.01] * 30 + [0.1])])
-def test_the_rate_is_that_of_the_boundary(rho, means):
+@pytest.mark.parametrize(
+    ("rho", "horizon", "means"),
+    [
+        (1e-3, math.inf, [0.02, 0.5, 0.7]),
+        (5e-5, math.inf, [0.01] * 30 + [0.1]),
+        (1e-7, 6000, [0.3, 0.45, 0.5]),
+    ],
+)
+def test_the_rate_is_that_of_the_boundary(rho, horizon, means):
     """Each mean is followed one pull at a time, over every count of clicks."""
-    solved = stopping.solve(rho, Gaps.of(Empirical(means)), Bernoulli())
+    solved = stopping.solve(rho, horizon, Gaps.of(Empirical(means)), Bernoulli())
     (means, held), best = np.unique(means, return_counts=True), max(means)
     held, regret, pulls = held[:, None].astype(float), 0, 0  # [mean, clicks]
-    while held.any():
+    while held.any() and held.shape[1] <= horizon:
         n = held.shape[1]
         now = np.maximum(means - rho * (n - 1), 0)[:, None]
         regret, pulls = regret + np.sum(held * (best - now)), pulls + held.sum()
         held = np.pad(held * (1 - now), [(0, 0), (0, 1)]) + np.pad(held * now, [(0, 0), (1, 0)])
         d = n * best - np.arange(n + 1) - rho * n * (n - 1) / 2
-        held[:, d > np.interp(n, solved.pulls, solved.boundary, right=-np.inf)] = 0
+        held[:, d > solved.at(n)] = 0
     assert solved.rate == pytest.approx(regret / pulls, rel=1e-4)
 
 
@@ -193,5 +198,7 @@ def test_baselines_come_from_a_saved_directory(tmp_path):
     env = Env(reservoir=Between(0, 0.25, ideal=0.25), noise=Bernoulli())
     jaxrot.sweep(jaxrot.AlwaysFresh(), env=env, rho=[1e-3, 0.01], horizon=10, out=tmp_path)
     *_, lowest, fresh = jaxrot.load(tmp_path).plot(baselines=True, per_pull=True).lines
-    assert list(lowest.get_ydata()) == [rate_of(rho, env.reservoir) for rho in (1e-3, 0.01)]
+    assert list(lowest.get_ydata()) == pytest.approx(
+        [rate_of(rho, env.reservoir, horizon=10) for rho in (1e-3, 0.01)]
+    )
     assert fresh.get_ydata() == pytest.approx([0.125] * 2)

@@ -60,13 +60,25 @@ def test_examples_run(page):
 @pytest.mark.end_to_end
 @pytest.mark.skipif(not shutil.which("bash"), reason="needs Bash")
 def test_the_job_array_script_splits_the_seeds():
-    (script,) = (x for x in blocks(ROOT / "docs" / "sweeps.md", "sh") if "#SBATCH" in x)
+    (script,) = (x for x in blocks(ROOT / "docs" / "your-own-setup.md", "sh") if "#SBATCH" in x)
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     for job in "01":
         environment = os.environ | {"SLURM_ARRAY_TASK_ID": job, "PATH": path}
         subprocess.run(["bash", "-c", script], env=environment, check=True)
     joined = jaxrot.load(Path("results", "array").iterdir())
     assert joined.select("cbt").runs["seed"].tolist() == list(range(100))
+
+
+@pytest.mark.end_to_end
+def test_twenty_lines_go_from_a_new_policy_to_a_table_and_a_figure():
+    script = blocks(ROOT / "docs" / "figures.md", "python")[0]
+    assert len(script.splitlines()) <= 20
+    exec(script, namespace := {})
+    table, ax = Path("table.tex").read_text(), namespace["ax"]
+    (row,) = (line for line in table.splitlines() if line.startswith("Credit"))
+    assert numbers(row)[::2] == pytest.approx(ax.lines[0].get_ydata(), rel=0.05)
+    assert ax.get_ylabel() == "regret / optimum"
+    assert Path("figure.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_the_first_loop_is_short():

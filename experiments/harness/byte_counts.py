@@ -1,7 +1,7 @@
 """The bytes that one GPU kernel reads from memory and writes to it, from its HLO operations.
 
 A kernel reads each operand once and writes each result once. Where it only picks from an array, or
-changes it in place, just that part counts.
+changes it in place, just that part counts. A number at a scattered place counts as 32 bytes.
 """
 
 import collections

@@ -1,4 +1,16 @@
-"""Count what a compiled program asks of an accelerator, over all turns of its loops."""
+"""Count what a compiled program asks of an accelerator, over all turns of its loops.
+
+- A launch is any operation that does work: a fused kernel, a copy, a loop's test. CUDA graphs may
+  make launches cheaper than this suggests.
+- A host wait is a stop until the CPU has read a result: for a branch, or for a loop whose length
+  the compiler does not know.
+- A loop over runs is what the TPU's compiler makes of an index that differs between runs: it
+  handles them one at a time. No built-in policy has one.
+- Work that only some steps do, such as starting a block, counts as often as it comes in T steps.
+  Any other branch counts as if its costlier side were always taken.
+- Left out are the host's read of the curve after each call of the program, and OptimalStopping's
+  one call to the host at the start.
+"""
 
 import re
 from typing import NamedTuple

@@ -3,6 +3,33 @@
 No one program is fast everywhere. A CPU is fastest when it branches around work. An accelerator is
 fastest when it never branches, and does the work for every slot and run. So the helpers in this
 folder ask which form is being traced. That is a setting of the thread, like x64 mode.
+
+The forms differ only in how the engine loops, and in these helpers:
+
+- `draws.scan_steps`: on a CPU, is a loop over single steps. On an accelerator, writes out 4 or 8
+  steps, which XLA fuses.
+- `draws.normals`: on a CPU, works out each pair of an index's normals once. On an accelerator,
+  works it out twice, which saves a kernel.
+- `batching.refresh`: on a CPU, skips work that no run of the batch needs. On an accelerator, always
+  does the work.
+- `indexing.read_slot`, `write_slot`, `change_slot`: on a CPU, touch one slot. On an accelerator,
+  touch every slot, through a mask.
+- `slot_table.full_table`: on a CPU, has an array for each field of a slot's record. On an
+  accelerator, with over 256 slots, packs each record into one row, which a GPU changes in place and
+  a TPU through a mask.
+- `forms.cpu_barrier`: on a CPU, has a value worked out once, and before what reads it. On an
+  accelerator, does nothing.
+- `floats.log`, `exp`: on a CPU, are written out, from a float's bits. On an accelerator, are XLA's
+  own in x64 mode, as a TPU cannot read 64 bits.
+- `arms.Arms`: on a CPU, marks its spare arm as used, and draws anew only when a run needs one. On
+  an accelerator, draws at every step.
+- `best_slot`: on a CPU, keeps a tournament, so that a step compares few slots. On an accelerator,
+  compares all slots.
+- `scored_table`: on a CPU, keeps Blackbox's indices in a binary tree. On an accelerator, works them
+  all out at each step.
+- `folds`: on a CPU, are real loops, which may end early. On an accelerator, write every turn out.
+- `optimum.boundary`: on a CPU, reads its table at each step. On an accelerator, reads it a chunk
+  ahead.
 """
 
 import os

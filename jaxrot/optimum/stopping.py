@@ -60,8 +60,10 @@ def solve(
         clicks.check_means(gaps)
     if gaps.mean_excess == 0:  # no arm is better than a fresh one, so each is left at once
         return Solution(rate=gaps.values[0], pulls=np.zeros(1), boundary=np.zeros(1))
-    if rho * (horizon - 1) > gaps.mean_excess:  # no arm lasts so long: such horizons share one
-        horizon = math.inf
+    if horizon < math.inf and rho >= _LEAST_LONG_RUN_RHO:
+        long_run = solve(rho, math.inf, gaps, noise, resolution)
+        if long_run.pulls[-1] < horizon:  # no arm lasts so long, so all such horizons share it
+            return long_run
     with _lock:  # threads that want the same solution work it out once
         if isinstance(noise, Bernoulli):
             solution = clicks.solve(rho, horizon, gaps, resolution)

@@ -4,27 +4,22 @@
 """
 
 import collections
-import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import same_color
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator
 
-from jaxrot.backend.indexing import divide_up
-from jaxrot.inputs import checks
 from jaxrot.measures import REGRET
 from jaxrot.plots import legends, lettering, names, styles
 from jaxrot.plots.names import Markup, Name
 
 _X_LABELS = {"rho": r"rotting rate $\varrho$", "horizon": "horizon $T$", "time": "step $t$"}
 _SYMBOLS = {"horizon": names.HORIZON, "rule": names.RHO, "rho": names.RHO}
-_BOX_INCHES = 0.22
-_TITLE_LETTERS_PER_INCH = 10
+BOX_INCHES = 0.22
 
 
 class View(NamedTuple):
@@ -51,85 +46,16 @@ class View(NamedTuple):
 def draw(ax: Axes | None, points: pd.DataFrame, view: View) -> Axes:
     """Draw all lines together, on these axes or on new ones."""
     may_grow, ax = ax is None, ax or styles.new_figure().subplots()
-    points = _styled(points, view, ax, with_env=points["env"].nunique() > 1)
-    _choose_scales(ax, points, view)
+    points = styled(points, view, ax, with_env=points["env"].nunique() > 1)
+    choose_scales(ax, points, view)
     if view.kind == "spread":
-        _draw_boxes(ax, points, view, may_grow)
+        draw_boxes(ax, points, view, may_grow)
         return ax
-    entries = legends.entries_of(ax) + _draw_lines(ax, points, view)
-    entries += _draw_baselines(ax, points, view, spare_colour=points["style"].iloc[0]["color"])
+    entries = legends.entries_of(ax) + draw_lines(ax, points, view)
+    entries += draw_baselines(ax, points, view, spare_colour=points["style"].iloc[0]["color"])
     if view.legend:
         legends.add(ax, entries, may_grow)
     return ax
-
-
-def draw_panels(
-    figure: Figure | None, points: pd.DataFrame, view: View, columns: int | None, titled: bool
-) -> Figure:
-    """Draw each environment's lines in a panel of their own, on the same scales."""
-    count, is_spread = points["env"].nunique(), view.kind == "spread"
-    if columns is None:  # boxes lie sideways, so they are compared from top to bottom
-        columns = 1 if is_spread else 2 if count == 4 else 3
-    columns = min(count, checks.whole("columns", columns))
-    rows, may_grow = divide_up(count, columns), figure is None
-    if figure is None:
-        width, height = (3.8, 3.2) if count > 1 else (6.4, 4.4)
-        if is_spread:
-            width, height = 6.4, 1 + _BOX_INCHES * points["env"].value_counts().max()
-        figure = styles.new_figure(figsize=(columns * width, rows * height))
-    checks.instance("figure", figure, Figure)
-    if figure.axes:
-        raise ValueError("figure must be empty: on axes of your own, use select(env=...).plot(ax)")
-    if figure.get_layout_engine() is None:  # only this layout leaves room for the legend
-        figure.set_layout_engine("constrained")
-
-    first = figure.add_subplot(rows, columns, 1)
-    points = _styled(points, view, first, with_env=False)
-    letters = _TITLE_LETTERS_PER_INCH * figure.get_figwidth() / columns * (0.6 if is_spread else 1)
-    lines, baselines = [], []
-    for place, (env, panel) in enumerate(points.groupby("env", sort=False)):
-        # The vertical axis of boxes holds their names, which need not be the same in each panel.
-        shared = {"sharex": first, "sharey": None if is_spread else first}
-        ax = figure.add_subplot(rows, columns, place + 1, **shared) if place else first
-        title = textwrap.fill(env if titled else "", max(10, int(letters)))
-        ax.set_title("", fontsize="medium").set(**lettering.typeset((title,)))
-        _choose_scales(ax, points, view)
-        if is_spread:
-            _draw_boxes(ax, panel, view, may_grow)
-            continue
-        lines += _draw_lines(ax, panel, view)
-        baselines += _draw_baselines(ax, panel, view, spare_colour=styles.ink())
-    _label_once(figure, columns, shares_y=not is_spread)
-    if lines and view.legend:
-        once_each = {text["text"]: (handle, text) for handle, text in lines + baselines}
-        legends.add_below(figure, list(once_each.values()), may_grow, loc="outside lower center")
-    return figure
-
-
-def _label_once(figure: Figure, columns: int, shares_y: bool) -> None:
-    """Keep the numbers of a shared axis only at the figure's edge, and one copy of its label."""
-    panels = figure.axes
-    for place, ax in enumerate(panels):
-        if place + columns < len(panels):
-            ax.tick_params("x", which="both", labelbottom=False)
-            ax.xaxis.offsetText.set_visible(False)
-        if place % columns and shares_y:
-            ax.tick_params("y", which="both", labelleft=False)
-            ax.yaxis.offsetText.set_visible(False)
-    bottom_row, left_column = panels[(len(panels) - 1) // columns * columns :], panels[::columns]
-    _keep_middle_label([ax.xaxis for ax in panels], edge=[ax.xaxis for ax in bottom_row])
-    if shares_y:
-        _keep_middle_label([ax.yaxis for ax in panels], edge=[ax.yaxis for ax in left_column[::-1]])
-
-
-def _keep_middle_label(shared: list[Any], edge: list[Any]) -> None:
-    """A label of the figure's own would collide with its legend, so a panel's stands for all."""
-    middle = edge[(len(edge) - 1) // 2]
-    for axis in shared:
-        if axis is not middle:
-            axis.set_label_text("")
-    if len(edge) % 2 == 0:  # move it on to the gap between the two middle panels
-        middle.label.set(**{middle.axis_name: 1.04})
 
 
 def _line_labels_of_all(points: pd.DataFrame, view: View) -> list[str]:
@@ -142,7 +68,7 @@ def _line_labels_of_all(points: pd.DataFrame, view: View) -> list[str]:
     ]
 
 
-def _styled(points: pd.DataFrame, view: View, ax: Axes, with_env: bool) -> pd.DataFrame:
+def styled(points: pd.DataFrame, view: View, ax: Axes, with_env: bool) -> pd.DataFrame:
     """Add each line's `name` and `style`. Dashes tell one policy's lines apart, while they last."""
     among = _line_labels_of_all(points, view)
     chosen = styles.checked(view.styles or {}, [*among, *points["policy"]])
@@ -172,7 +98,7 @@ def _styled(points: pd.DataFrame, view: View, ax: Axes, with_env: bool) -> pd.Da
     )
 
 
-def _choose_scales(ax: Axes, points: pd.DataFrame, view: View) -> None:
+def choose_scales(ax: Axes, points: pd.DataFrame, view: View) -> None:
     """Choose linear or logarithmic axes, for these points and for those that the axes hold."""
     if view.kind == "spread":
         return _scale(ax.xaxis, np.concatenate([*points["totals"] / points["divisor"]]), view.log)
@@ -202,7 +128,7 @@ def _level_marker(points: int) -> dict[str, Any]:
     return {"marker": styles.LEVEL_MARKER, "markersize": 20} if points == 1 else {"marker": "None"}
 
 
-def _draw_lines(ax: Axes, points: pd.DataFrame, view: View) -> list[legends.Entry]:
+def draw_lines(ax: Axes, points: pd.DataFrame, view: View) -> list[legends.Entry]:
     """Draw means with their intervals, and return the legend's entries."""
     entries, over_time = [], view.kind == "time"
     for _, line in points.groupby("line"):
@@ -227,7 +153,7 @@ def _draw_lines(ax: Axes, points: pd.DataFrame, view: View) -> list[legends.Entr
     return entries
 
 
-def _draw_baselines(
+def draw_baselines(
     ax: Axes, points: pd.DataFrame, view: View, spare_colour: str
 ) -> list[legends.Entry]:
     """Draw one pair for all the lines that differ only in their policy, where there is a bound.
@@ -237,9 +163,9 @@ def _draw_baselines(
     if not view.baselines:
         return []
     symbol = names.LOWEST_RATE if view.per_pull else names.LOWEST_REGRET
-    ink = styles.ink()
+    optimum: Name = ("optimum",) if view.over_optimum else ("optimum ", symbol)
     kinds: dict[str, tuple[Name, dict[str, Any]]] = {
-        "optimum": (("optimum ", symbol), {"color": ink, "ls": "--", "lw": 1, "zorder": 3}),
+        "optimum": (optimum, {"color": styles.ink(), "ls": "--", "lw": 1, "zorder": 3}),
         "mean_gap": (("always fresh",), {"color": "#777777", "ls": ":"}),
     }
     entries = []
@@ -263,7 +189,7 @@ def _draw_baselines(
     return entries
 
 
-def _draw_boxes(ax: Axes, points: pd.DataFrame, view: View, may_grow: bool) -> None:
+def draw_boxes(ax: Axes, points: pd.DataFrame, view: View, may_grow: bool) -> None:
     """Draw a box for each point, below any that the axes hold, and make room for their names."""
     has_boxes = ax.has_data() and isinstance(ax.yaxis.get_major_locator(), FixedLocator)
     earlier = ax.get_yticks().tolist() if has_boxes else []
@@ -294,7 +220,7 @@ def _draw_boxes(ax: Axes, points: pd.DataFrame, view: View, may_grow: bool) -> N
     shown, figure = ax.get_yticklabels(), ax.get_figure(root=True)
     widest = max((name.get_window_extent().width for name in shown), default=0)  # shared: hidden
     if may_grow and figure:
-        needed = 4.5 + widest / figure.dpi, _BOX_INCHES * (len(shown) + 4)
+        needed = 4.5 + widest / figure.dpi, BOX_INCHES * (len(shown) + 4)
         figure.set_size_inches(*np.maximum(figure.get_size_inches(), needed))
     elif (excess := widest / (ax.bbox.width / 2)) > 1:
         ax.tick_params("y", labelsize=float(shown[0].get_fontsize()) / excess)

@@ -31,7 +31,8 @@ class MarginalValue(Policy):
         credit ← min(credit + allowance·λ + patience/√n - (1 - r), memory/λ²),
 
     and the arm is left when its credit is negative. This is jaxrot's own heuristic, with no proof.
-    Its constants suit noise of unit variance.
+    Its constants suit noise of unit variance. They are rounded from a Nelder–Mead fit at T = 10⁶
+    and ϱ = 2·10⁻², 3·10⁻³, 3·10⁻⁴ and 2·10⁻⁵, on other draws than any reported result.
 
     Args:
         allowance: the share of the average loss that an arm may lose in each pull.

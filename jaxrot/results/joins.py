@@ -81,6 +81,10 @@ def join(results: Iterable[Results], *, trust: bool = False) -> Results:
     other measures, one label with two meanings, or one run with two outcomes, is a ValueError. A
     gap in the seeds gives a warning.
 
+    What a function returned may differ between its arguments: an environment between horizons, and
+    a policy between environments, horizons and rho. So may `OptimalStopping`. Your code must have
+    the same stamp. To have an edit checked, run the older sweep again.
+
     Args:
         results: those to join.
         trust: True says that your code was the same in all, even where its stamps differ.

@@ -395,7 +395,7 @@ class Results:
         Returns:
             The figure. Its `axes` are the panels, in the order of the environments.
         """
-        from jaxrot.plots import figures
+        from jaxrot.plots import panels
 
         view = self._view(
             kind,
@@ -409,7 +409,7 @@ class Results:
             styles=styles,
         )
         points = self._points(view)
-        return figures.draw_panels(figure, points, view, columns, titled=self._shows_env)
+        return panels.draw(figure, points, view, columns, titled=self._shows_env)
 
     def _view(self, kind: str | None, x: Names, measure: str, **options: Any) -> "View":
         """Settle what a plot is against."""

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 import pytest
-from helpers import DATA, ROOT, Stay, assert_same_runs, pretend, rows
+from helpers import DATA, ROOT, Stay, assert_same_runs, blocks, pretend, rows
 from matplotlib.figure import Figure
 
 import jaxrot
@@ -63,10 +63,9 @@ def test_sweep_is_the_librarys():
 
 
 @pytest.mark.end_to_end
-def test_the_readme_goes_from_the_shipped_headlines_to_a_plot_with_the_optimum(monkeypatch):
+def test_the_manual_goes_from_the_shipped_headlines_to_a_plot_with_the_optimum(monkeypatch):
     shutil.copytree(ROOT / "experiments" / "data", "experiments/data")
-    readme = (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
-    (line,) = (line for line in readme if "empirical(file=" in line)
+    (line,) = blocks(ROOT / "docs" / "your-own-arms.md", "sh")
     figures = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     for command in line.split(" && "):
@@ -74,7 +73,8 @@ def test_the_readme_goes_from_the_shipped_headlines_to_a_plot_with_the_optimum(m
     for_clicks, *_, lowest, fresh = (dict(line.get_xydata()) for line in figures[0].axes[0].lines)
     arms = jaxrot.reservoirs.Empirical.read("experiments/data/synthetic-headlines.csv", "rate")
     rate = jaxrot.theory.optimal_rate(1e-5, reservoir=arms, noise=jaxrot.noise.Bernoulli())
-    assert lowest[1e-5] == rate < for_clicks[1e-5] < 1.13 * rate
+    assert lowest[1e-5] == pytest.approx(rate)
+    assert rate < for_clicks[1e-5] < 1.13 * rate
     assert fresh[1e-5] == pytest.approx(arms.best() - arms.means.mean())
 
 

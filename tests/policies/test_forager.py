@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 from forager_trials import NEAR
-from harness.tables import over_the_rate, sweep
+from harness.held_out import sweep
 from helpers import label
 from scipy.optimize import brentq
 
@@ -28,15 +28,15 @@ class Scaled(jaxrot.reservoirs.Reservoir):
 
 
 @pytest.mark.end_to_end
-@pytest.mark.parametrize("case", [(0.1, "uniform", 1e-3), (3, "uniform", 1e-3)])
+@pytest.mark.parametrize("case", ["σ = 0.1", "σ = 3"])
 def test_it_is_near_the_rate_where_marginal_value_is_not(case):
-    (ratio,), (margin,) = over_the_rate(jaxrot.Forager(), NEAR[case])
-    assert 1 < ratio + margin < 1.05
+    found = sweep(jaxrot.Forager(), env=NEAR[case]).summary(optimum=True)
+    assert 1 < found["high"] / found["horizon"] / found["optimum"] < 1.05
 
 
 @pytest.mark.slow
 def test_all_the_cases_that_need_no_file():
-    ratios = [over_the_rate(jaxrot.Forager(), env)[0] for env in NEAR.values()]
+    ratios = sweep(jaxrot.Forager(), env=NEAR).summary(optimum=True)["over_optimum"]
     assert len(ratios) == 11
     assert np.mean(ratios) <= 1.05
     assert np.max(ratios) <= 1.12

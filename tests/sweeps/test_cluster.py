@@ -13,7 +13,7 @@ import sysconfig
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
-from helpers import ROOT, Stay, assert_same_runs, python, running, wait_for
+from helpers import ROOT, Stay, assert_same_runs, blocks, python, running, wait_for
 
 import jaxrot
 from jaxrot.backend import machine
@@ -188,7 +188,7 @@ def test_a_scheduler_that_dies_late_costs_no_saved_tile(tmp_path):
 
 @pytest.mark.slow
 def test_the_manuals_shell_lines_as_typed(tmp_path):
-    (lines,) = re.findall(r"```sh\n(dask sch.*?)```", (ROOT / "docs/sweeps.md").read_text(), re.S)
+    (lines,) = (x for x in blocks(ROOT / "docs/your-own-setup.md", "sh") if x.startswith("dask"))
     path = f"{sysconfig.get_path('scripts')}{os.pathsep}{os.environ['PATH']}"
     script = ["bash", "-ec", f"trap 'kill $(jobs -p); wait' EXIT\n{lines}"]
     subprocess.run(script, cwd=tmp_path, env=os.environ | {"PATH": path}, check=True, timeout=600)

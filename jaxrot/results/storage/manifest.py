@@ -1,4 +1,44 @@
-"""The manifest: what a results directory holds, as JSON."""
+"""The manifest: what a results directory holds, as JSON.
+
+- `format`, `format_version`: `"jaxrot results"` and `5`.
+- `key`: the two 32-bit words of the Threefry key.
+- `dtype`: `float32` or `float64`.
+- `measures`: the names of the measures, which every run has.
+- `environments`: by label, those that are not functions: `rotting`, `reservoir` and `noise`, each
+  described as a policy is.
+- `shows_env`: whether tables have an `env` column even for a single environment.
+- `label_of_unlabelled`: the label of the environment that the first sweep was given alone, or `""`.
+- `policies`: by label, those that are not functions: `name`, `parameters` and, for your own class,
+  `"code": "user"`. A description never changes once it has a saved run.
+- `grid`: a list of cells, as below.
+- `versions`: the versions of jaxrot, JAX, jaxlib, NumPy and Python, and the kind of processor, of
+  the sweeps that wrote here.
+- `backends`: the back ends that ran its tiles, such as `cpu`, `gpu`, or `cpu (accelerator form)`
+  under `JAXROT_FORM`.
+
+A cell has:
+
+- `env`, `policy`, `horizon`, `rho`: which runs it is.
+- `seeds`: a list of ranges: `[[50, 100]]` is seeds 50 to 99.
+- `rules`: the ways in which ϱ was written. `env.rho` stands for the one that an environment's
+  function gave.
+- `from_function`, `env_from_function`: whether its policy, or its environment, is what a function
+  returned. If the second is absent, it is false.
+- `recipe`: its `environment` and its `policy`, as below; the stamp of each of its `measures`; and
+  jaxrot's `source`, as its version and a hash of its files.
+
+The environment and the policy of a recipe have:
+
+- `description`: the cell's own. It is absent if it is that of the label.
+- `revision`: of its built-in code.
+- `stamp`, `leaves`: the stamp of your code in it, and a hash of its arrays. Both are absent for
+  built-in code. A stamp that begins with `unique:` equals no other.
+- `outline`: beside a stamp, as JSON text: the parameters that differ from their defaults, and a
+  hash of the static ones. It only groups and labels the lines of a plot, and may be absent.
+
+An array of over 1,000 numbers is described by its `shape` and a `hash`, though older manifests may
+have it in full. Two values of ϱ that round to the same `dtype` load as one cell, under the first.
+"""
 
 import dataclasses
 import json
@@ -31,7 +71,7 @@ _Descriptions = dict[tuple[Role, str], str]  # by role and label
 
 @dataclasses.dataclass(kw_only=True)
 class Manifest:
-    """docs/results.md describes each field of its file.
+    """The top of this module describes each field of its file.
 
     Its recipes keep their descriptions word for word, because each tile carries a hash of them.
     """

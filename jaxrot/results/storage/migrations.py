@@ -1,4 +1,16 @@
-"""Bring the manifests of earlier formats up to date, one format at a time. Tiles never change."""
+"""Bring the manifests of earlier formats up to date, one format at a time. Tiles never change.
+
+Each format differs from the next in that:
+
+- 4: an environment that was given alone has the label `""`, in its tiles too. A cell has no
+  `recipe`. It has `returned`, the description of what a function returned, and `definitions`:
+  hashes of the code, of which the last becomes its stamps.
+- 3: it has no `measures`.
+- 2: it has one `environment`, and its tiles have no `env`. A cell's `seeds` is a number, counted
+  from 0. `definitions` is a field of the manifest, by label and horizon.
+- 1: it has no definitions, so your code gets a stamp that equals no other. Its `code` is a hash of
+  the class's source, which is not compared.
+"""
 
 from typing import Any
 
