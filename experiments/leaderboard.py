@@ -61,9 +61,9 @@ def tuned(published, env, rho, out):
     constant, values = PUBLISHED[published]
     tunable = ScaledThompson if published is jaxrot.SSThompson else published
     settings = {f"{published.name}({constant}={x:g})": tunable(**{constant: x}) for x in values}
-    key = jax.random.key(TUNING_KEY)
+    key, folder = jax.random.key(TUNING_KEY), f"{out}/tuning/{published.name}"
     trial = jaxrot.sweep(
-        settings, env=env, rho=rho, horizon=HORIZON, seeds=TUNING_SEEDS, key=key, out=out
+        settings, env=env, rho=rho, horizon=HORIZON, seeds=TUNING_SEEDS, key=key, out=folder
     )
     found = pd.DataFrame(trial.summary())
     best = np.log(found["mean"]).groupby(found["policy"]).mean().idxmin()
@@ -73,7 +73,7 @@ def tuned(published, env, rho, out):
 def leaderboard(out, env, rho, ticks, title):
     as_published, as_tuned, rows = {}, {}, dict(OURS)
     for published in PUBLISHED:
-        first, second = {published.name: published()}, tuned(published, env, rho, f"{out}/tuning")
+        first, second = {published.name: published()}, tuned(published, env, rho, out)
         as_published |= first
         as_tuned |= second
         rows |= first | second

@@ -53,10 +53,10 @@ def test_the_whole_table():
     assert np.mean([ratio_for_clicks(case) for case in RATES]) <= 1.06
 
 
-def exact_rate_of_histories(rho, means, ceiling):
-    """λ*, if it is below `ceiling`, by a search over every sequence of clicks and misses."""
+def exact_rate_of_histories(rho, means, ceiling, horizon=math.inf):
+    """λ_T, if it is below `ceiling`, by a search over every sequence of clicks and misses."""
     chances, levels = np.full((1, len(means)), 1 / len(means)), []  # [history, arm]
-    for n in range(math.ceil(ceiling / rho)):
+    for n in range(min(math.ceil(ceiling / rho), horizon)):
         now = np.maximum(means - rho * n, 0)
         levels.append((chances.sum(axis=1), chances @ (means.max() - now)))
         chances = np.concatenate([chances * now, chances * (1 - now)])
@@ -86,6 +86,12 @@ SIXTEEN = (np.arange(16) + 0.5) / 16
 )
 def test_the_order_of_the_clicks_is_worth_little(rho, means):
     assert -1e-10 < excess_over_histories(rho, means) < 0.001
+
+
+@pytest.mark.parametrize(("rho", "horizon"), [(1e-7, 16), (1e-3, 16), (0.02, 8), (0.3, 2)])
+def test_a_short_horizon_matches_the_search_over_histories(rho, horizon):
+    exact = exact_rate_of_histories(rho, SIXTEEN, ceiling=0.9, horizon=horizon)
+    assert rate_of(rho, Empirical(SIXTEEN), horizon=horizon) == pytest.approx(exact, rel=0.001)
 
 
 def test_the_order_of_the_clicks_is_worth_more_if_poor_arms_soon_rot_to_nothing():

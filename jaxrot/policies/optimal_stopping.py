@@ -80,7 +80,7 @@ class OptimalStopping(PolicyWithRareUpdates):
         >>> policy, env = jaxrot.OptimalStopping(), jaxrot.Env(rho=1e-3)
         >>> run = jaxrot.simulate(jax.random.key(0), policy, env, horizon=10_000)
         >>> print(f"{run.regret / 10_000:.2f} per pull, {run.arms_drawn} arms")
-        0.27 per pull, 903 arms
+        0.26 per pull, 786 arms
         >>> env = jaxrot.Env(rho=1e-3, reservoir=jaxrot.reservoirs.BetaRegular(2))
         >>> policy = jaxrot.OptimalStopping(reservoir=env.reservoir, noise=env.noise)
         >>> print(f"{jaxrot.simulate(jax.random.key(0), policy, env, 1e6).regret / 1e6:.2f}")

@@ -65,7 +65,12 @@ def test_nothing_overlaps_or_is_cut_off(kind):
     policies = {f"setting number {k} of many": Restless(50 + k) for k in range(13)}
     figure = sweep(policies, long, rho=0.01, seeds=2).plot_panels(kind=kind)
     figure.draw_without_rendering()
-    boxes = [x.get_tightbbox() for x in [*figure.axes, *figure.legends]]
+    # The label of a shared axis may lie beside two panels, so it gets a box of its own.
+    labels = [x.label for ax in figure.axes for x in (ax.xaxis, ax.yaxis) if x.label.get_text()]
+    boxes = [label.get_window_extent() for label in labels]
+    for label in labels:
+        label.set_visible(False)
+    boxes += [x.get_tightbbox() for x in [*figure.axes, *figure.legends]]
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
     assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
 
