@@ -32,7 +32,7 @@ class Entry(NamedTuple):
 
 
 class Row(NamedTuple):
-    block: int  # rows that were compared with each other have the same
+    block: int  # LaTeX gets a rule between blocks
     labels: list[Name]
     entries: list[Entry]
 

@@ -27,33 +27,38 @@ def arranged(cells: pd.DataFrame, x: list[str], level: float, higher_is_better: 
     """
     scaled = [cell.totals.astype(float) / cell.divisor for cell in cells.itertuples()]
     points = _in_columns(cells.assign(totals=scaled), x)
-    others = [axis for axis in _AXES if axis != x[0]]
+    points = tables.with_estimates(points, level).assign(is_bold=False)
+
+    # Only runs on the same bandits are compared. Where policies are the columns, that is a row.
+    same_bandits = ["env", "horizon", "rho"] + ([] if x == ["policy"] else ["column"])
+    for _, rivals in points[points["mean"].notna()].groupby(same_bandits, sort=False):
+        points.loc[rivals.index, "is_bold"] = _as_good_as_best(rivals, level, higher_is_better)
+    return _laid_out(points, x[0])
+
+
+def _laid_out(points: pd.DataFrame, x: str) -> Table:
+    """Show each other axis that varies: in the titles if it moves with x, and else in the rows."""
+    others = [axis for axis in _AXES if axis != x]
     most_in_a_column = points.groupby("column")[others].nunique().max()
     in_rows = [axis for axis in others if axis == "policy" or most_in_a_column[axis] > 1]
     in_titles = [axis for axis in others if axis not in in_rows and points[axis].nunique() > 1]
-
-    # Only runs on the same bandits are compared. Where policies are the columns, that is a row.
     setting = [axis for axis in in_rows if axis != "policy"]
-    rivals = [*setting, "column"] if x != ["policy"] else ["env", "horizon", "rho"]
-    points = tables.with_estimates(points, level).assign(is_bold=False)
-    for _, group in points[points["mean"].notna()].groupby(rivals, sort=False):
-        points.loc[group.index, "is_bold"] = _as_good_as_best(group, level, higher_is_better)
-
     points["block"] = points.groupby(setting, sort=False).ngroup() if setting else 0
-    columns = list(points.sort_values("column").drop_duplicates("column").itertuples())
+
+    first_of_each_column = list(points.sort_values("column").drop_duplicates("column").itertuples())
     rows = []
-    for (block, *_), row in points.groupby(["block", "line"]):
+    for (block, _), row in points.groupby(["block", "line"]):
         entries = {point.column: _entry(point) for point in row.itertuples()}
         rows.append(
             Row(
-                block=block if "policy" in in_rows else 0,
+                block=0 if x == "policy" else block,  # a rule under every row would be clutter
                 labels=[(row[axis].iloc[0],) for axis in in_rows],
-                entries=[entries.get(point.column, _ABSENT) for point in columns],
+                entries=[entries.get(first.column, _ABSENT) for first in first_of_each_column],
             )
         )
     return Table(
         label_titles=[(_TITLES.get(axis, axis),) for axis in in_rows],
-        entry_titles=[_title(point, x[0], in_titles) for point in columns],
+        entry_titles=[_title(first, x, in_titles) for first in first_of_each_column],
         rows=rows,
     )
 
