@@ -106,7 +106,10 @@ def limits():
     print(jaxrot.join(sweeps).table(columns="policy"), end="\n\n")
 
     weights = jaxrot.Forager.for_clicks().weights
-    told = {f"told the best mean times {x:g}": Misinformed(weights, x) for x in (1, 1.25, 2)}
+    told = {
+        f"told the best mean times {x:g}": Misinformed(weights=weights, factor=x)
+        for x in (1, 1.25, 2)
+    }
     results = sweep(
         told | {"always_fresh": jaxrot.AlwaysFresh()},
         env=clicks.environment("headlines", rho=1e-6),

@@ -80,13 +80,13 @@ def leaderboard(out, env, rho, ticks, title):
     rows["always_fresh"] = jaxrot.AlwaysFresh()
     results = sweep(rows, env=env, rho=rho, out=f"{out}/all")
     print(results.table(value="over_optimum"))
-    print(
-        "\nλ_T:", *map("{:.4g}".format, results.select("forager").summary(optimum=True)["optimum"])
-    )
+    bounds = results.select("forager").summary(optimum=True)["optimum"]
+    print("\nλ_T:", ", ".join(f"{bound:.4g}" for bound in bounds))
 
     figure = Figure(figsize=(10, 4.8), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     for ax, panel in (left, as_published), (right, as_tuned):
+        # These runs are saved. Unlike `select`, a sweep gives a tuned policy its usual colour.
         saved = sweep(OURS | panel, env=env, rho=rho, out=f"{out}/all")
         saved.plot(ax, log=True, over_optimum=True, baselines=True, legend=False)
     left.set(title="Published constants", ylim=(0.9, ticks[-1]))

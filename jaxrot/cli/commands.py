@@ -44,6 +44,7 @@ class _Report(NamedTuple):
 
 
 def _word(name: str, text: str) -> np.uint32:
+    """Read a key or a seed, which has 32 bits."""
     return np.uint32(checks.whole(name, notation.number(name, text), 0, 2**32 - 1))
 
 

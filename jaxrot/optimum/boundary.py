@@ -55,7 +55,7 @@ def _laws(sample: Sample | None) -> np.ndarray:
 
 
 def _middles(horizon: float) -> np.ndarray:
-    """The middle of each entry's pulls, of those that the horizon allows."""
+    """The middle of each entry's range of n. A range ends at the horizon, if that lies within."""
     edges = ((_FIRST + np.arange(_ENTRIES + 1, dtype=np.int32)) << _DROPPED_BITS).view(np.float32)
     first, last = edges[:-1].astype(float), np.minimum(edges[1:].astype(float) - 1, horizon)
     return np.maximum(first, (first + last) / 2)
@@ -72,7 +72,7 @@ def _tabulate(rho: Any, horizon: Any, scale: Any, sample: Sample | None) -> Tabl
         return Table(entries=solution.at(n) - rate * n, rate=rate)
 
     runs: Any = np.broadcast(np.asarray(rho), np.asarray(horizon), _laws(sample), np.asarray(scale))
-    tables = [table(*run) for run in runs]
+    tables = [table(rho, horizon, gaps, scale) for rho, horizon, gaps, scale in runs]
     return Table(
         entries=np.array([x.entries for x in tables], np.float32).reshape(*runs.shape, _ENTRIES),
         rate=np.array([x.rate for x in tables]).reshape(runs.shape),
@@ -95,10 +95,9 @@ def solve(rho: Array, horizon: Any, noise: Gaussian | Bernoulli, sample: Sample 
     )
     scale = noise.scale if isinstance(noise, Gaussian) else None
     # A boundary only steers decisions. The callback's thread may not be in x64 mode.
-    problem = jax.tree.map(
-        lambda x: lax.stop_gradient(jnp.asarray(x, np.float32)), (rho, horizon, scale, sample)
-    )
-    return jax.pure_callback(_tabulate, shapes, *problem, vmap_method="expand_dims")
+    problem = {"rho": rho, "horizon": horizon, "scale": scale, "sample": sample}
+    problem = jax.tree.map(lambda x: lax.stop_gradient(jnp.asarray(x, np.float32)), problem)
+    return jax.pure_callback(_tabulate, shapes, vmap_method="expand_dims", **problem)
 
 
 def look_ahead(table: Array, n: Array) -> Array | None:

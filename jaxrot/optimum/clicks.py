@@ -39,8 +39,10 @@ class _Arms(NamedTuple):
     shares: np.ndarray
 
     @classmethod
-    def of(cls, rho: float, gaps: Gaps, ceiling: float) -> Self:
-        top, (excess, shares) = min(gaps.best - gaps.values[0], 1), gaps.kinds(ceiling)
+    def of(cls, rho: float, gaps: Gaps, rate: float) -> Self:
+        """Tell kinds apart as finely as a λ near `rate` needs."""
+        top = min(gaps.best - gaps.values[0], 1)
+        excess, shares = gaps.kinds(rate)
         return cls(rho=rho, top=top, means=np.maximum(top - excess, 0), shares=shares)
 
     def miss_rates(self, n: int, pulls: int) -> np.ndarray:
@@ -80,7 +82,7 @@ def _log_binomial(misses: np.ndarray, pulls: int, miss_rate: np.ndarray) -> np.n
 
 
 def _reach(pulls: int, miss_rate: Any) -> Any:
-    """How far the misses in so many pulls may stray from their mean. A few have a long tail."""
+    """How far the misses in so many pulls may stray. A small count has a long tail."""
     return GRID_SIGMAS * np.sqrt(pulls * miss_rate * (1 - miss_rate)) + 3
 
 
@@ -90,10 +92,10 @@ def _noisiest(least: float, most: float) -> float:
 
 
 def _grid(arms: _Arms, n: int, stride: int, ceiling: float, resolution: float) -> np.ndarray:
-    """Counts of misses in `n` pulls, from those of a top arm to those of one not worth λ.
+    """List counts of misses in `n` pulls, from a top arm's up to those of an arm not worth λ.
 
-    There are three to each standard deviation of the last stride's misses. That is small where
-    misses or clicks are rare, but the same everywhere in the angle asin √(misses/n).
+    The grid has three points to each standard deviation of the last stride's misses. The deviation
+    is small where misses or clicks are rare, but constant in the angle asin √(misses/n).
     """
     of_top_arm = arms.miss_rates(0, n).min()
     of_poor_arm = min(of_top_arm + ceiling, 1)
@@ -124,7 +126,7 @@ def _lattice(rho: float, horizon: float, gaps: Gaps, ceiling: float, resolution:
         width = max(last - first)
         targets = np.minimum(first, len(grid) - width)[:, None] + np.arange(width)
         log_chances = _log_binomial(grid[targets] - misses[:, None], stride, miss_rate[:, None])
-        counts_stood_for = np.gradient(grid)
+        counts_stood_for = np.gradient(grid)  # a point also takes the chances of the counts near it
 
         stages.append(
             Stage(
@@ -152,7 +154,7 @@ def _rate_of_rule(arms: _Arms, horizon: float, rule: Solution, resolution: float
     For each kind, the chances of the arms still held lie at points `spacing` misses apart, about
     its expected misses `centre`. They are in the order of a Fourier transform's frequencies.
     """
-    width = 128 * math.ceil(2 * resolution)
+    width = 128 * math.ceil(2 * resolution)  # so that a stride's spread covers a point or more
     offsets = np.rint(np.fft.fftfreq(width) * width).astype(int)
     chances = np.tile(offsets == 0, (len(arms.means), 1)).astype(float)  # [kind, point]
     centre, spacing = np.zeros((len(arms.means), 1)), np.ones((len(arms.means), 1))
@@ -174,10 +176,13 @@ def _rate_of_rule(arms: _Arms, horizon: float, rule: Solution, resolution: float
 
         # A kind that outgrows its points keeps every other one.
         outgrown = (_reach(n, average_rates) > spacing * width / 2).ravel()
-        chances[outgrown] = 2 * chances[outgrown][:, 2 * offsets] * (abs(offsets) < width / 4)
+        every_other = chances[outgrown][:, 2 * offsets]
+        was_covered = abs(offsets) < width / 4
+        chances[outgrown] = np.where(was_covered, 2 * every_other, 0)
         spacing[outgrown] *= 2
 
-        chances[centre + spacing * offsets - arms.misses_at_no_gap(n) > rule.at(n)] = 0
+        d = centre + spacing * offsets - arms.misses_at_no_gap(n)
+        chances[d > rule.at(n)] = 0
         live = chances.sum(axis=1) > _NEVER
         arms = arms._replace(means=arms.means[live], shares=arms.shares[live])
         chances, centre, spacing = chances[live], centre[live], spacing[live]

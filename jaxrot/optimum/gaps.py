@@ -103,7 +103,7 @@ class Gaps:
         return float(self.excess @ self.shares)
 
     def kinds(self, rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """The excess and the share of each kind of arm. Those within 1% of `rate` are one kind."""
+        """Merge gaps into kinds of arm, each `rate`/100 wide. Return their excess and shares."""
         _, kind = np.unique(self.excess // (rate / 100), return_inverse=True)
         shares = np.bincount(kind, self.shares)
         return np.bincount(kind, self.excess * self.shares) / shares, shares

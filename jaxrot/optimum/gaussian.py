@@ -16,6 +16,11 @@ from jaxrot.optimum.induction import GRID_SIGMAS, SHARP, Lattice, Solution, Stag
 _OVERSHOOT = 0.5826
 
 
+class _Posterior(NamedTuple):
+    gap: np.ndarray  # E[g | n, d]
+    log_evidence: np.ndarray  # the logarithm of E exp(gd - ng²/2), up to a constant
+
+
 class Prior(NamedTuple):
     """The gap above the least one, in units of the noise. Without `values`, uniform on [0, 1]."""
 
@@ -37,8 +42,8 @@ class Prior(NamedTuple):
             log_shares=np.log(shares),
         )
 
-    def posterior(self, n: int, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """E[g | n, d], and the logarithm of E exp(gd - ng²/2), up to a constant."""
+    def posterior(self, n: int, d: np.ndarray) -> _Posterior:
+        """What is known of an arm after `n` pulls, at each `d`."""
         if self.values is None:
             return _truncated_normal(n, d)
         exponents = d[:, None] * self.values + (self.log_shares - n * self.values**2 / 2)
@@ -46,24 +51,25 @@ class Prior(NamedTuple):
         # Underflow is slow.
         weights = np.exp(np.maximum(exponents - largest[:, None], -100))
         total = weights.sum(axis=1)
-        return np.einsum("ij,j->i", weights, self.values) / total, largest + np.log(total)
+        gap = np.einsum("ij,j->i", weights, self.values) / total
+        return _Posterior(gap=gap, log_evidence=largest + np.log(total))
 
 
-def _truncated_normal(n: int, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _truncated_normal(n: int, d: np.ndarray) -> _Posterior:
     """The uniform prior's posterior is normal with mean d/n and variance 1/n, cut to [0, 1]."""
     from scipy.special import ndtr  # slow to load
 
     a, b = -d / math.sqrt(n), (n - d) / math.sqrt(n)
     mass = np.where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a))
     shift = (np.exp(-a * a / 2) - np.exp(-b * b / 2)) / (math.sqrt(2 * math.pi * n) * mass)
-    return d / n + shift, a * a / 2 + np.log(mass)
+    return _Posterior(gap=d / n + shift, log_evidence=a * a / 2 + np.log(mass))
 
 
 def _lattice(
     rho: float, horizon: float, gaps: Gaps, scale: float, ceiling: float, resolution: float
 ) -> Lattice:
     """Strides and grids coarsen as n grows."""
-    unit = max(scale, ceiling / (SHARP * resolution))  # less noise than that changes nothing
+    unit = max(scale, ceiling / (SHARP * resolution))  # quieter noise would tell no more about λ
     has_closed_form = gaps == UNIFORM and scale == 1
     prior = Prior() if has_closed_form else Prior.of(gaps, unit, ceiling)
     rho, ceiling = rho / unit, ceiling / unit
@@ -83,7 +89,8 @@ def _lattice(
         first = targets.min()
         points = lowest + spacing * np.arange(first, targets.max() + 1)
         moves = points[targets - first] - d[:, None]
-        log_chances = prior.posterior(after, points)[1][targets - first] - moves**2 / (2 * stride)
+        log_evidence = prior.posterior(after, points).log_evidence
+        log_chances = log_evidence[targets - first] - moves**2 / (2 * stride)
 
         stages.append(
             Stage(
@@ -96,7 +103,7 @@ def _lattice(
                 overshoot=_OVERSHOOT * (math.sqrt(stride) - 1),
             )
         )
-        d, gap = grid, prior.posterior(after, grid)[0]
+        d, gap = grid, prior.posterior(after, grid).gap
     return Lattice(
         unit=unit,
         rho=rho,

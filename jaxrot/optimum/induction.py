@@ -102,8 +102,14 @@ def _known(margin: np.ndarray, rho: float, pulls_left: float) -> tuple[np.ndarra
     return pulls * (margin - rho * (pulls - 1) / 2), pulls
 
 
-def _induct(lattice: Lattice, rate: float) -> tuple[float, float, np.ndarray]:
-    """A fresh arm's value at λ = `rate`, its expected pulls, and the boundary at each stage."""
+class _FreshArm(NamedTuple):
+    value: float
+    expected_pulls: float
+    boundary: np.ndarray  # at each stage
+
+
+def _induct(lattice: Lattice, rate: float) -> _FreshArm:
+    """Work back from the last grid to a fresh arm, at λ = `rate`."""
     rate, boundary = rate / lattice.unit, []
     value, pulls = _known(rate - lattice.last_gap, lattice.rho, lattice.pulls_left)
     for stage in reversed(lattice.stages):
@@ -118,8 +124,11 @@ def _induct(lattice: Lattice, rate: float) -> tuple[float, float, np.ndarray]:
         )
         value, pulls = np.maximum(staying, 0), np.where(staying > 0, staying_pulls, 0)
         boundary.append(np.interp(0, -staying, stage.d) + stage.overshoot)
-    unit = lattice.unit
-    return float(staying[0]) * unit, float(staying_pulls[0]), np.array(boundary[::-1]) * unit
+    return _FreshArm(
+        value=float(staying[0]) * lattice.unit,
+        expected_pulls=float(staying_pulls[0]),
+        boundary=np.array(boundary[::-1]) * lattice.unit,
+    )
 
 
 def _rate_without_noise(rho: float, horizon: float, gaps: Gaps) -> float:
@@ -136,25 +145,27 @@ def _root(lattice: Lattice, rate: float) -> Solution:
     """The λ at which a fresh arm is worth zero on this lattice, from a first guess."""
     # The value is convex in λ, and its slope is the expected pulls: Newton's method converges.
     while True:
-        value, pulls, boundary = _induct(lattice, rate)
-        rate -= value / pulls
-        if abs(value / pulls) <= 1e-6 * abs(rate):
+        fresh = _induct(lattice, rate)
+        step = fresh.value / fresh.expected_pulls
+        rate -= step
+        if abs(step) <= 1e-6 * abs(rate):
             counts = np.array([stage.n for stage in lattice.stages])
-            return Solution(rate=rate, pulls=counts, boundary=boundary)
+            return Solution(rate=rate, pulls=counts, boundary=fresh.boundary)
 
 
 def solve(
     rho: float, horizon: float, gaps: Gaps, lattice_up_to: LatticeMaker, resolution: float
 ) -> Solution:
     """λ and its boundary. The arms must not be all alike."""
-    always_fresh = gaps.mean_excess  # what that policy loses, so λ is no more
+    always_fresh = gaps.mean_excess  # the loss of a new arm at every step, which λ cannot pass
     ceiling = _rate_without_noise(rho, horizon, gaps)
     while True:
         ceiling = min(2 * ceiling, always_fresh)
         lattice = lattice_up_to(ceiling, _ROUGH)
-        if ceiling == always_fresh or _induct(lattice, ceiling)[0] >= 0:
+        if ceiling == always_fresh or _induct(lattice, ceiling).value >= 0:
             break
     guess = _root(lattice, ceiling).rate
+    # A lattice grows with its ceiling, so the fine one gets little room above the rough λ.
     lattice = lattice_up_to(min(1.2 * guess, always_fresh), resolution)
     solution = _root(lattice, guess)
 

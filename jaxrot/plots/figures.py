@@ -61,6 +61,7 @@ def draw(ax: Axes | None, points: pd.DataFrame, view: View) -> Axes:
 def _line_labels_of_all(points: pd.DataFrame, view: View) -> list[str]:
     """List the labels that the lines would have, if no policies had been selected."""
     line_label = dict(zip(points["own_policy"], points["policy"], strict=True))
+    # Against a parameter, `mine(period=3)` and `mine(period=4)` would have been one line.
     lines_join_policies = any(own != label for own, label in line_label.items())
     return [
         line_label.get(own, own.partition("(")[0] if lines_join_policies else own)

@@ -22,7 +22,7 @@ def _font_is_computer_modern() -> bool:
 def typeset(name: Name) -> dict[str, Any]:
     """Keywords for `Text.set`, under the present `rcParams`."""
     words = "".join(piece for piece in name if isinstance(piece, str))
-    has_symbols = any(isinstance(piece, Symbol | Markup) for piece in name)
+    has_mathematics = any(isinstance(piece, Symbol | Markup) for piece in name)
     # LaTeX stops at most letters outside ASCII, so Matplotlib itself draws a name that has one.
     usetex = matplotlib.rcParams["text.usetex"] and words.isascii()
 
@@ -33,9 +33,9 @@ def typeset(name: Name) -> dict[str, Any]:
             return piece
         if usetex:
             return escaped_for_tex(piece)
-        return piece.replace("$", r"\$") if has_symbols else piece
+        return piece.replace("$", r"\$") if has_mathematics else piece
 
-    found = {"text": "".join(map(source, name)), "usetex": usetex, "parse_math": has_symbols}
+    found = {"text": "".join(map(source, name)), "usetex": usetex, "parse_math": has_mathematics}
     labels = "".join(piece for piece in name if not isinstance(piece, Symbol | Markup))
     if not usetex and _NOT_IN_COMPUTER_MODERN.search(labels) and _font_is_computer_modern():
         found["fontfamily"] = _SERIF_WITH_ALL_SIGNS

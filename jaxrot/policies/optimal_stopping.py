@@ -33,7 +33,7 @@ class StoppingState(NamedTuple):
     leave: Array
     upcoming: Array | None = None  # see `boundary.look_ahead`
     best: Array | float = 1.0
-    rate: Array | float = 0.0  # λ
+    rate: Array | float = 0.0  # λ. A pickle from jaxrot 0.3 has none, and its table is of b(n)
 
 
 def _look_ahead(state: StoppingState, t: Array) -> StoppingState:

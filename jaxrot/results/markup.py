@@ -10,7 +10,7 @@ from jaxrot.plots.names import Name, Symbol, escaped_for_tex, plain
 # Within a word, an underscore is no emphasis. An ampersand is markup only before an entity's name.
 _MARKDOWN_SIGNS = re.compile(r"[\\`*\[\]|]|(?<![^\W_])_|_(?![^\W_])")
 _HTML_SIGNS = re.compile(r"[<$~]|&(?=#?\w+;)")
-_GREEK = re.compile("[α-ξπρσ-ωΓΔΘΛΞΠΣΥΦΨΩ]")  # those that have a command of their Unicode name
+_GREEK = re.compile("[α-ξπρσ-ωΓΔΘΛΞΠΣΥΦΨΩ]")  # LaTeX has a command for each of these
 _OTHER_SIGNS = {
     "ϱ": r"\varrho",
     "ϵ": r"\epsilon",
@@ -60,10 +60,10 @@ def as_markdown(table: Table) -> str:
 
 
 def _latex_sign(sign: str) -> str:
-    """pdfLaTeX stops at Greek letters and at most mathematical signs."""
+    """Write a Greek letter or a mathematical sign as a command, since pdfLaTeX stops at it."""
     if _GREEK.match(sign):
-        _, case, _, letter = unicodedata.name(sign).replace("LAMDA", "LAMBDA").split()
-        return f"$\\{letter.lower() if case == 'SMALL' else letter.title()}$"
+        letter = unicodedata.name(sign).rpartition("LETTER ")[-1].replace("LAMDA", "LAMBDA")
+        return f"$\\{letter.lower() if sign.islower() else letter.title()}$"
     return f"${_OTHER_SIGNS[sign]}$" if sign in _OTHER_SIGNS else sign
 
 
@@ -73,7 +73,8 @@ def _latex_name(name: Name) -> str:
             return f"${piece.mathematics}$"
         return "".join(map(_latex_sign, escaped_for_tex(piece)))
 
-    text = re.sub(r"(?<=-)(?=-)", "{}", "".join(map(source, name)))  # or they would form a dash
+    text = "".join(map(source, name))
+    text = re.sub(r"-(?=-)", "-{}", text)  # two hyphens would become a dash
     # At the start of a row, these would be read as options of the command before it.
     return "{}" + text if text.lstrip().startswith(("[", "*", "(")) else text
 

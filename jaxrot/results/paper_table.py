@@ -17,7 +17,7 @@ _AXES = Cell._fields
 _TITLES: dict[str, str | Symbol] = {"horizon": HORIZON, "rho": RHO._replace(plain="rho")}
 _POWER_OF_T = re.compile(r"(?P<base>[\d./]*T)(?:(?:\^|\*\*)[({]?(?P<power>[-\d./]+)[)}]?)?")
 _ABSENT = Entry("n/a")
-_MOST_DIGITS = 7  # that a float32 has
+_MOST_DIGITS = 7  # a float32 has no more
 
 
 def arranged(cells: pd.DataFrame, x: list[str], level: float, higher_is_better: bool) -> Table:
@@ -70,10 +70,11 @@ def _in_columns(cells: pd.DataFrame, x: list[str]) -> pd.DataFrame:
     """
     if len(x) == 1 and x[0] in _AXES:
         points = lines.for_each_rule(cells) if cells["horizon"].nunique() > 1 else cells
-        by_size = points.sort_values(x[0], kind="stable") if x[0] in lines.OF_THE_GRID else points
-        column = _as_shown(by_size).groupby(x[0], sort=False).ngroup()
+        order = points.sort_values(x[0], kind="stable") if x[0] in lines.OF_THE_GRID else points
+        points = _as_shown(points)
+        column = points.loc[order.index].groupby(x[0], sort=False).ngroup()
         line = 0 if x == ["policy"] else points.groupby("policy", sort=False).ngroup()
-        return _as_shown(points).assign(column=column, line=line).reset_index(drop=True)
+        return points.assign(column=column, line=line).reset_index(drop=True)
 
     points = lines.against(x, cells)
     values = np.unique(points["x"][~points["is_level"]])
@@ -131,15 +132,14 @@ def _as_good_as_best(rivals: pd.DataFrame, level: float, higher_is_better: bool)
     best = rivals["mean"].idxmax() if higher_is_better else rivals["mean"].idxmin()
     winner, others = rivals.loc[best], rivals.drop(best)
     is_as_good = pd.Series(True, rivals.index)
-    differences = []
-    for _, other in others.iterrows():
-        differences.append(tables.differences(other, winner))
-        if not len(differences[-1]):
+    others["totals"] = [tables.differences(other, winner) for _, other in others.iterrows()]
+    for other in others.itertuples():
+        if not len(other.totals):
             raise ValueError(
-                f"{other['policy']!r} and {winner['policy']!r} have no seed in common, so a paired "
+                f"{other.policy!r} and {winner['policy']!r} have no seed in common, so a paired "
                 "test cannot compare them: run the same seeds for both, or select one"
             )
-    p_values = pd.Series(map(tables.p_value, differences), others.index, float)
+    p_values = tables.with_t_tests(others, level)["p"]
     for rank, (rival, p) in enumerate(p_values.sort_values().items()):
         if not p <= (1 - level) / (len(others) - rank):  # NaN, as from one seed, tells nothing
             break
@@ -153,11 +153,12 @@ def _entry(point: Any) -> Entry:
         return _ABSENT
     if not np.isfinite(point.mean):
         return Entry(str(point.mean).replace("nan", "NaN"))
-    margin, size = point.high - point.mean, math.floor(math.log10(abs(point.mean) or 1))
+    margin = point.high - point.mean
+    power_of_ten = math.floor(math.log10(abs(point.mean) or 1))
     if margin > 0:
-        places = min(-math.floor(math.log10(margin / 3)), _MOST_DIGITS - 1 - size)
-    else:  # of one seed, or of seeds that all agree
-        places = max(0, 3 - size)
+        places = min(-math.floor(math.log10(margin / 3)), _MOST_DIGITS - 1 - power_of_ten)
+    else:  # one seed, or seeds that all agree, get four digits
+        places = max(0, 3 - power_of_ten)
 
     def written(number: float) -> str:
         return f"{round(number, places):z,.{max(0, places)}f}"

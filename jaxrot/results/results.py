@@ -82,7 +82,7 @@ class Results:
         envs = {env_id(cell, entry) for cell, entry in grid.items()}
         self._gaps = {env: its_own for env, its_own in gaps.items() if env in envs}
         self._shows_env = shows_env or len({cell.env for cell in grid}) > 1
-        # A selection keeps those of the whole, so that each policy keeps its colour.
+        # `select` passes these labels on whole, so that each policy keeps its colour.
         self._all_policies = tuple(dict.fromkeys(cell.policy for cell in grid))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -148,6 +148,7 @@ class Results:
         return tables.of_cells(self._grid, self._cells, measure)
 
     def _with_bounds(self, cells: "DataFrame", measure: str, required: bool) -> "DataFrame":
+        """Add each row's lower bound, as `bounds.with_bounds` does. Only the regret has one."""
         from jaxrot.results import bounds
 
         if measure != REGRET:
@@ -249,8 +250,8 @@ class Results:
     ) -> Columns:
         """The measure of the policy labelled `a` minus that of `b`, paired by seed.
 
-        `p` is that of the two-sided paired t-test. `over` averages each seed's runs first, as in
-        `summary`.
+        `p` is the p-value of the two-sided paired t-test. `over` averages each seed's runs first,
+        as in `summary`.
         """
         from jaxrot.results import pooling, tables
 
@@ -441,12 +442,12 @@ class Results:
             points = self._with_bounds(points, view.measure, required=True)
         divisor = points["pulls"] if view.per_pull else 1
         if view.over_optimum:
-            points = points[bounds.least_regret(points).notna()]
+            least = bounds.least_regret(points)
+            points, divisor = points[least.notna()], least.dropna()
             if points.empty:
                 raise ValueError(
                     "the optimum is 0, as all arms are the best: plot per_pull instead"
                 )
-            divisor = bounds.least_regret(points)
         return lines.for_drawing(points, lines.fixed_along(x or [view.kind]), divisor)
 
     def _for_display(self, measure: str) -> "DataFrame":

@@ -101,13 +101,13 @@ def differences(first: pd.Series, second: pd.Series) -> np.ndarray:
     return first["totals"][mine] - second["totals"][theirs]
 
 
-def p_value(differences: np.ndarray) -> float:
-    """Return that of the two-sided paired t-test. It is NaN for one seed, or if all are 0."""
-    if (runs := len(differences)) < 2:
-        return np.nan
-    with np.errstate(divide="ignore", invalid="ignore"):
-        t = differences.mean(dtype=float) / differences.std(dtype=float, ddof=1) * np.sqrt(runs)
-    return 2 * stdtr(runs - 1, -abs(t))
+def with_t_tests(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Add estimates, and as `p` the two-sided p-value for each row's mean being 0.
+
+    It is NaN for a single run, and for totals that are all 0.
+    """
+    found = with_estimates(table, level)
+    return found.assign(p=2 * stdtr(found["runs"] - 1, -abs(found["mean"] / found["stderr"])))
 
 
 def paired(first: pd.DataFrame, second: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -116,8 +116,7 @@ def paired(first: pd.DataFrame, second: pd.DataFrame, level: float) -> pd.DataFr
     pairs = first.merge(second[axes].assign(partner=second.index), on=axes)
     pairs["totals"] = [differences(x, second.loc[x["partner"]]) for _, x in pairs.iterrows()]
     shared = pairs.loc[[len(x) > 0 for x in pairs["totals"]]]
-    found = with_estimates(shared, level).assign(p=shared["totals"].map(p_value))
-    return found.filter(["env", "horizon", "rho", *ESTIMATE, "p"])
+    return with_t_tests(shared, level).filter(["env", "horizon", "rho", *ESTIMATE, "p"])
 
 
 class Parameter(NamedTuple):

@@ -354,7 +354,7 @@ def _boundary(rho, horizon):
 
     solution = stopping.solve(rho, horizon, gaps.UNIFORM, Gaussian())
     pulls = np.arange(solution.pulls[-1] + 2)
-    return np.interp(pulls, solution.pulls, solution.boundary, right=-1e300)
+    return np.maximum(solution.at(pulls), -1e300)  # fast-math has no infinity
 
 
 def _forager_weights():
