@@ -136,6 +136,20 @@ def test_without_noise_two_kinds_of_arm_cost_one_pull_of_a_poor_one():
         assert found == pytest.approx(1 / 10_001, rel=1e-4)
 
 
+@pytest.mark.parametrize("best", [10, 50, 70, 100, 170])
+def test_the_bound_holds_to_a_percent_where_one_rare_arm_sets_most_of_the_regret(best):
+    """The common arms differ by about 1% of λ, and the better kind is hard to find."""
+    means, counts, horizon = np.array([0, 1, best]), np.array([1_990_000, 10_000, 1]), 1000
+    gaps, shares = best - means, counts / counts.sum()
+
+    def worth_of_a_fresh_arm(rate):  # the noise is so small that one pull tells its mean
+        return shares @ (rate - gaps + (horizon - 1) * np.maximum(rate - gaps, 0))
+
+    parts = {"reservoir": Empirical(np.repeat(means, counts)), "noise": Gaussian(1e-3)}
+    found = theory.optimal_rate(0, horizon=horizon, **parts)
+    assert found == pytest.approx(brentq(worth_of_a_fresh_arm, 0, best), rel=0.01)
+
+
 @pytest.mark.parametrize("horizon", [0, 1.5, np.inf, 3e9])
 def test_a_bad_horizon_is_named(horizon):
     with pytest.raises(ValueError, match="horizon must be a whole number"):

@@ -18,6 +18,9 @@ from jaxrot.optimum.induction import GRID_SIGMAS, Lattice, Solution, Stage
 
 _ROUNDING = 1e-6  # of a float32 mean that should be 0 or 1
 _NEVER = 1e-12  # a chance too small to matter
+# A mean counts as known to within λ/_SHARPNESS. This may be coarse, since the reported rate comes
+# from playing the boundary, which goes on to leave an arm that proves worse.
+_SHARPNESS = 100
 
 
 def check_means(gaps: Gaps) -> None:
@@ -113,7 +116,9 @@ def _lattice(rho: float, horizon: float, gaps: Gaps, ceiling: float, resolution:
     arms = _Arms.of(rho, gaps, ceiling)
     noisiest = _noisiest(1 - arms.top, 1 - arms.top + ceiling)
     noise = math.sqrt(noisiest * (1 - noisiest))
-    counts = induction.stage_counts(rho / noise, horizon, ceiling / noise, resolution)
+    counts = induction.stage_counts(
+        rho / noise, horizon, ceiling / noise, sharpness=_SHARPNESS, resolution=resolution
+    )
     stages, misses = [], np.zeros(1)
     for n, after in itertools.pairwise(counts):
         stride = after - n

@@ -103,8 +103,13 @@ class Gaps:
         return float(self.excess @ self.shares)
 
     def kinds(self, rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """Merge gaps into kinds of arm, each `rate`/100 wide. Return their excess and shares."""
-        _, kind = np.unique(self.excess // (rate / 100), return_inverse=True)
+        """Merge gaps into kinds of arm, each `rate`/100 wide. Return their excess and shares.
+
+        Gaps from half of `rate` up stay apart, since it is among those that a policy must choose.
+        """
+        width = rate / 100
+        merged = np.where(self.excess < rate / 2, self.excess // width * width, self.excess)
+        _, kind = np.unique(merged, return_inverse=True)
         shares = np.bincount(kind, self.shares)
         return np.bincount(kind, self.excess * self.shares) / shares, shares
 

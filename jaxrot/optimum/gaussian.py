@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxrot.optimum import induction
 from jaxrot.optimum.gaps import UNIFORM, Gaps
-from jaxrot.optimum.induction import GRID_SIGMAS, SHARP, Lattice, Solution, Stage
+from jaxrot.optimum.induction import GRID_SIGMAS, Lattice, Solution, Stage
 
 # -ζ(½)/√(2π): a boundary that is checked every m steps lies this many √m inside a continuous one
 # (Chernoff's correction for discrete time).
 _OVERSHOOT = 0.5826
+# Means within λ/_SHARPNESS of each other are not told apart. That can raise λ by about as much.
+_SHARPNESS = 250
 
 
 class _Posterior(NamedTuple):
@@ -69,11 +71,13 @@ def _lattice(
     rho: float, horizon: float, gaps: Gaps, scale: float, ceiling: float, resolution: float
 ) -> Lattice:
     """Strides and grids coarsen as n grows."""
-    unit = max(scale, ceiling / (SHARP * resolution))  # quieter noise would tell no more about λ
+    unit = max(scale, ceiling / (_SHARPNESS * resolution))  # quieter noise would tell no more
     has_closed_form = gaps == UNIFORM and scale == 1
     prior = Prior() if has_closed_form else Prior.of(gaps, unit, ceiling)
     rho, ceiling = rho / unit, ceiling / unit
-    counts = induction.stage_counts(rho, horizon, ceiling, resolution)
+    counts = induction.stage_counts(
+        rho, horizon, ceiling, sharpness=_SHARPNESS, resolution=resolution
+    )
     stages, d, gap = [], np.zeros(1), np.full(1, prior.mean)
     for n, after in itertools.pairwise(counts):
         stride, root = after - n, math.sqrt(after)

@@ -18,9 +18,6 @@ import numpy as np
 from jaxrot.optimum.gaps import Gaps
 
 GRID_SIGMAS = 5.5  # standard deviations that a grid covers
-# The induction ends once an arm's mean is known to within λ over this. From there on, the solver
-# treats the mean as known exactly.
-SHARP = 100
 _ROUGH = 0.5  # the resolution of the lattices that only find how large a finer one must be
 
 
@@ -72,11 +69,16 @@ def stride_after(n: int, horizon: float, resolution: float) -> int:
     return int(min(max(1, n * 0.01 / resolution), horizon - n))
 
 
-def stage_counts(rho: float, horizon: float, ceiling: float, resolution: float) -> list[int]:
-    """The n of each stage, and of the last grid. `rho` and `ceiling` are in units of the noise."""
+def stage_counts(
+    rho: float, horizon: float, ceiling: float, *, sharpness: float, resolution: float
+) -> list[int]:
+    """The n of each stage, and of the last grid. `rho` and `ceiling` are in units of the noise.
+
+    Once a mean's standard error is down to `ceiling`/`sharpness`, it counts as known exactly.
+    """
     counts = [0, 1]
     while (n := counts[-1]) < horizon:
-        has_rotted, is_known = n * rho > ceiling, n**0.5 * ceiling >= SHARP * resolution
+        has_rotted, is_known = n * rho > ceiling, n**0.5 * ceiling >= sharpness * resolution
         if has_rotted or is_known:
             break
         counts.append(n + stride_after(n, horizon, resolution))
