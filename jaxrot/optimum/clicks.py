@@ -18,8 +18,8 @@ from jaxrot.optimum.induction import GRID_SIGMAS, Lattice, Solution, Stage
 
 _ROUNDING = 1e-6  # of a float32 mean that should be 0 or 1
 _NEVER = 1e-12  # a chance too small to matter
-# A mean counts as known to within λ/_SHARPNESS. This may be coarse, since the reported rate comes
-# from playing the boundary, which goes on to leave an arm that proves worse.
+# The induction ends once a mean's standard error is about λ/_SHARPNESS. Clicks can end sooner than
+# Gaussian noise does, since `_rate_of_rule` follows each arm on, and drops one that proves poor.
 _SHARPNESS = 100
 
 

@@ -103,9 +103,11 @@ class Gaps:
         return float(self.excess @ self.shares)
 
     def kinds(self, rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """Merge gaps into kinds of arm, each `rate`/100 wide. Return their excess and shares.
+        """Group the gaps into kinds of arm, for a λ near `rate`. Return their excess and shares.
 
-        Gaps from half of `rate` up stay apart, since it is among those that a policy must choose.
+        Arms whose excess is under half of `rate` are clearly worth keeping, so they are merged into
+        kinds `rate`/100 wide. Each larger gap is a kind of its own: near λ, a small difference
+        decides whether an arm is kept.
         """
         width = rate / 100
         merged = np.where(self.excess < rate / 2, self.excess // width * width, self.excess)

@@ -14,7 +14,8 @@ from jaxrot.optimum.induction import GRID_SIGMAS, Lattice, Solution, Stage
 # -ζ(½)/√(2π): a boundary that is checked every m steps lies this many √m inside a continuous one
 # (Chernoff's correction for discrete time).
 _OVERSHOOT = 0.5826
-# Means within λ/_SHARPNESS of each other are not told apart. That can raise λ by about as much.
+# The induction ends once a mean's standard error is about λ/_SHARPNESS. Closer means are not told
+# apart, so λ may come out too high by about one such error.
 _SHARPNESS = 250
 
 
@@ -71,7 +72,8 @@ def _lattice(
     rho: float, horizon: float, gaps: Gaps, scale: float, ceiling: float, resolution: float
 ) -> Lattice:
     """Strides and grids coarsen as n grows."""
-    unit = max(scale, ceiling / (_SHARPNESS * resolution))  # quieter noise would tell no more
+    # Noise below the final standard error would only make the grids larger.
+    unit = max(scale, ceiling / (_SHARPNESS * resolution))
     has_closed_form = gaps == UNIFORM and scale == 1
     prior = Prior() if has_closed_form else Prior.of(gaps, unit, ceiling)
     rho, ceiling = rho / unit, ceiling / unit
