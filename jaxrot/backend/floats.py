@@ -5,6 +5,7 @@ some things differently from one shape of batch, or one release, to the next. An
 sum stops counting its small terms.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -28,6 +29,31 @@ def unfused(product: ArrayLike) -> Array:
     if not is_traced(product):  # nothing to fuse with, and no NaN to debug
         return jnp.asarray(product)
     return jnp.where(product == product, product, jnp.nan)
+
+
+def quotient(total: Array, count: Array) -> Array:
+    """`total / count`, so rounded that equal fractions tie, such as 1/2 and 3/6.
+
+    A GPU's own division in float32 may be off by two last bits.
+    """
+    rough = total / count
+    if rough.dtype != jnp.float32:
+        return rough
+    return lax.platform_dependent(cpu=lambda: rough, default=lambda: refined(rough, total, count))
+
+
+def refined(rough: Array, total: Array, count: Array) -> Array:
+    """Correct a float32 quotient by its remainder. For a count below 2¹⁸, no bit stays wrong."""
+
+    def halves(x: Array) -> tuple[Array, Array]:
+        """Two parts of 12 bits each, so that a product of parts is exact (Dekker, 1971)."""
+        high = lax.reduce_precision(x, exponent_bits=8, mantissa_bits=11)
+        return high, x - high
+
+    remainder = total
+    for of_rough, of_count in itertools.product(halves(rough), halves(count)):
+        remainder -= of_rough * of_count
+    return rough + remainder / count
 
 
 def has_nan(tree: Any) -> Array:

@@ -112,3 +112,14 @@ def test_exp(dtype):
     assert all(
         abs(np.asarray(found) / np.exp(clipped) - 1) < (2 + abs(clipped)) * np.finfo(dtype).eps
     )
+
+
+@pytest.mark.parametrize("last_bits", [-2, -1, 0, 1, 2])
+def test_a_rough_quotient_is_refined_to_the_nearest_float(last_bits):
+    rng, pulls = np.random.default_rng(0), np.arange(1, 2**18)
+    clicks, normal_sums = rng.integers(1, pulls + 1), rng.normal(0, pulls)
+    total = np.concatenate([pulls, clicks, normal_sums]).astype("float32")
+    count = np.tile(pulls, 3).astype("float32")
+    rough = ((total / count).view("int32") + last_bits).view("float32")
+    np.testing.assert_array_equal(jax.jit(floats.refined)(rough, total, count), total / count)
+    np.testing.assert_array_equal(jax.jit(floats.quotient)(total, count), total / count)

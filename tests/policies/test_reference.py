@@ -115,6 +115,17 @@ def test_subsamples_of_many_rows_with_ties(cls):
     compare(cls, {"arms": 203}, 3001, 0.002, **BERNOULLI)
 
 
+def test_equal_click_rates_tie_in_float32():
+    """With a GPU's own division they would not. At rho = 0, nothing else here is rounded."""
+    policy, env = jaxrot.SSGreedy(), jaxrot.Env(0, **BERNOULLI["parts"])
+    for key in map(jax.random.key, range(8)):
+        bandit = reference.Bandit(drawn_from(key), 2311, 0, **BERNOULLI["model"])
+        bandit.play(reference.ss_greedy)
+        np.testing.assert_array_equal(jaxrot.trace(key, policy, env, 2311).arm, bandit.arms)
+    by_hand = own_loop(key, policy, env, 2311)
+    np.testing.assert_array_equal(by_hand.actions.slot, bandit.arms)
+
+
 @pytest.mark.parametrize(
     ("cls", "parameters"),
     [

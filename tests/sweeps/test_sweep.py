@@ -166,7 +166,7 @@ def test_large_states_get_fewer_threads(horizon, threads, monkeypatch):
     monkeypatch.setattr(machine, "memory", lambda: 40e9)
     monkeypatch.setattr("jaxrot.sweeps.workers.ThreadPoolExecutor", pool)
     with pytest.raises(LookupError, match=f"^{threads} threads"):
-        sweep(jaxrot.UCBTASW(), horizon=horizon)
+        sweep(jaxrot.UCBTASW(), horizon=horizon, device="cpu")
 
 
 @pytest.mark.parametrize("faulty", [Stay(fill=0), Stay(slot=1)])

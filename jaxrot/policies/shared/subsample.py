@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot.backend import best_slot
-from jaxrot.backend.floats import KahanSum
+from jaxrot.backend.floats import KahanSum, quotient
 from jaxrot.backend.slot_table import Table, full_table
 from jaxrot.backend.tournament import capacity
 from jaxrot.inputs import checks
@@ -101,5 +101,5 @@ def count_reward(
     tallies = state.tallies.hold(slot)
     n, total = tallies.held
     n, total = n + 1, total.add(reward)
-    mean = total.value / n.astype(float)
+    mean = quotient(total.value, n.astype(float))
     return state._replace(tallies=tallies._replace(held=(n, total))), mean, n
