@@ -1,7 +1,7 @@
 """jaxrot beside its peers, on all cores. The races against Numba need the `bench` extra.
 
 python experiments/benchmark.py [--rounds N] [SECTION ...]
-python experiments/benchmark.py accelerator [--quick] [--minutes 8] [--policy NAME ...] [--stand-in]
+python experiments/benchmark.py accelerator [--quick] [--seeds N] [--policy NAME ...] [--stand-in]
 
 The contestants of a race take turns, round after round, so that a busy machine slows all alike.
 A ratio is the median over rounds. The slowest peers run fewer seeds, at the same horizon.
@@ -342,6 +342,7 @@ def parse_options():
     parser.add_argument("sections", nargs="*", help=known)
     parser.add_argument("--rounds", type=int, help="by default 5, or 1 with --quick")
     parser.add_argument("--policy", nargs="+", choices=POLICIES, metavar="NAME", default=POLICIES)
+    parser.add_argument("--seeds", type=int, help="for each rho on an accelerator; by default 1024")
     parser.add_argument("--stand-in", action="store_true", help="let the CPU play the accelerator")
     parser.add_argument("--quick", action="store_true", help="check it within a time limit")
     parser.add_argument("--minutes", type=float, help="that limit; by default 8")
@@ -356,6 +357,10 @@ def parse_options():
         parser.error("--minutes must be a number above 0, and needs --quick")
     if options.rounds is not None and options.rounds < 1:
         parser.error("--rounds must be at least 1")
+    if options.seeds is not None and wanted != {"accelerator"}:
+        parser.error("--seeds is for the section accelerator alone")
+    if options.seeds is not None and options.seeds < accelerator_races.FEWEST_SEEDS:
+        parser.error(f"--seeds must be at least {accelerator_races.FEWEST_SEEDS}")
     if numba_loops is None and wanted != {"accelerator"}:
         parser.error("Numba is missing: install jaxrot with its bench extra")
     if not hasattr(os, "wait4") and (lost := wanted & {f.__name__ for f in PROCESSES}):
@@ -384,8 +389,6 @@ def print_setting():
 def main():
     options, began = parse_options(), time.perf_counter()
     rounds = options.rounds or (1 if options.quick else 5)
-    # The accelerator's races share a GPU between two processes, so neither may take all its memory.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print_setting()
     for name, section in SECTIONS.items():
         if name in options.sections:
@@ -393,7 +396,8 @@ def main():
     if "accelerator" in options.sections:
         left = 60 * (options.minutes or 8) - (time.perf_counter() - began)
         seconds = left if options.quick else None
-        sys.exit(accelerator_races.run(options.policy, rounds, options.stand_in, seconds))
+        names, seeds = options.policy, options.seeds
+        sys.exit(accelerator_races.run(names, rounds, seeds, options.stand_in, seconds))
 
 
 if __name__ == "__main__":

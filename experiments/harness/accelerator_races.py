@@ -2,12 +2,10 @@
 
 import contextlib
 import functools
-import multiprocessing
 import os
 import sys
 import threading
 import traceback
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 from unittest import mock
 
@@ -16,41 +14,24 @@ import numpy as np
 from harness.contestants import POLICIES
 from harness.races import means_agree, ours, panel_rhos, speeds_in_turns
 
-from jaxrot.backend import forms
+from jaxrot.backend import forms, machine
 from jaxrot.sweeps import devices
 
-# XLA leaves loops out of CUDA graphs unless it is told otherwise.
-GRAPH_FLAGS = "--xla_gpu_enable_command_buffer=+WHILE --xla_gpu_command_buffer_unroll_loops=true"
+FEWEST_SEEDS = 32  # for a standard error that can be trusted
 ROUNDING = 1e-3  # of a mean regret: far more than float32 can move it, if no decision changes
 
 
 class Work(NamedTuple):
-    """Each policy plays the paper's 8 values of rho. The CPU plays only the first seeds."""
+    """Each policy plays the paper's 8 values of rho."""
 
     device: str
     horizon: int
     seeds: int
-    cpu_seeds: int
-    cpu_seeds_of_many_arms: int
 
 
 def accelerated(device, *work):
     with mock.patch.dict(os.environ, {forms.VARIABLE: "accelerator"}):
         return ours(*work, device=device)
-
-
-@contextlib.contextmanager
-def process_with_graphs(device):
-    """XLA reads its flags once, so these need a second process. None if they cannot be tried."""
-    flags = f"{os.getenv('XLA_FLAGS', '')} {GRAPH_FLAGS}"
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        with mock.patch.dict(os.environ, XLA_FLAGS=flags):
-            trial = pool.submit(accelerated, device, "always_fresh", [0], 64, 10**4)
-        error = trial.exception()  # XLA ends the process at a flag that it does not know
-        print(f"'+graphs' is with XLA_FLAGS='{GRAPH_FLAGS}'")
-        if error:
-            print(f"It is left out, since it failed: {error!r}")
-        yield None if error else pool
 
 
 def agrees(regret, on_cpu):
@@ -64,33 +45,30 @@ def agrees(regret, on_cpu):
     return means_agree(on_cpu, regret) and all(abs(differences.mean(axis=1)) <= allowed)
 
 
-def measure(name, work, rounds, graphs):
+def measure(name, work, rounds):
     """Return whether a policy agrees with the CPU, and the other cells of its row."""
     task = name, panel_rhos(work.horizon), work.horizon
-    has_many_arms = POLICIES[name].slots(work.horizon) > 1
-    cpu_seeds = work.cpu_seeds_of_many_arms if has_many_arms else work.cpu_seeds
+    cpu_seeds = work.seeds
+    if POLICIES[name].slots(work.horizon) > 1:  # a CPU plays these one by one, so a few will do
+        cpu_seeds = min(work.seeds, max(FEWEST_SEEDS, 8 * machine.cores()))
     runs = [
         functools.partial(accelerated, work.device, *task, work.seeds),
         functools.partial(ours, *task, cpu_seeds, device="cpu"),
     ]
-    if graphs:
-        runs.append(lambda: graphs.submit(accelerated, work.device, *task, work.seeds).result())
     regrets, speeds, compiling = speeds_in_turns(runs, work.horizon, rounds)
-    on_device, on_cpu, *with_graphs = regrets
-    cells = [f"{regret[:, :cpu_seeds].mean() / work.horizon:.4f}" for regret in (on_device, on_cpu)]
+    cells = [f"{regret[:, :cpu_seeds].mean() / work.horizon:.4f}" for regret in regrets]
     cells += [f"{speed / 1e6:,.1f}" for speed in np.median(speeds, axis=0)]
     cells += [f"{np.median(speeds[:, 0] / speeds[:, 1]):.2f}", f"{compiling[0]:.0f}"]
-    return all(agrees(regret, on_cpu) for regret in (on_device, *with_graphs)), cells
+    return agrees(*regrets), cells
 
 
 class Table:
     """Prints each row as it ends, so that a run that is cut short is still of use."""
 
-    def __init__(self, names, device, with_graphs):
+    def __init__(self, names, device):
         self.names, self.passed = list(dict.fromkeys(names)), {}
         self.titles = ["policy".ljust(16), "check".ljust(6), f"regret/pull, {device}", "on CPU"]
-        self.titles += [f"M pulls/s, {device}", "on CPU ", *(["+graphs"] if with_graphs else [])]
-        self.titles += ["ratio", "compile, s"]
+        self.titles += [f"M pulls/s, {device}", "on CPU ", "ratio", "compile, s"]
         print()
         self._print(self.titles)
         self._print(["-" * len(title) for title in self.titles])
@@ -116,25 +94,20 @@ class Table:
         return 1 if failed or not passed else 0
 
 
-def run(names, rounds, stand_in, seconds=None):
-    """Return the exit status. With a limit of `seconds`, CUDA graphs are not tried.
-
-    A stand-in is the CPU itself, in the accelerator form.
-    """
+def run(names, rounds, seeds, stand_in, seconds=None):
+    """Return the exit status. A stand-in is the CPU itself, in the accelerator form."""
     device = "cpu" if stand_in else jax.default_backend()
     if device == "cpu" and not stand_in:
         sys.exit(f"There is no accelerator to time: {devices.available_in_words()}")
-    work = Work(device, horizon=10**5, seeds=1024, cpu_seeds=256, cpu_seeds_of_many_arms=32)
     if stand_in:
-        work = work._replace(horizon=1000, seeds=32, cpu_seeds=32)
+        work = Work(device, horizon=1000, seeds=seeds or FEWEST_SEEDS)
     else:
+        work = Work(device, horizon=10**5, seeds=seeds or 1024)
         print(*jax.devices()[0].client.platform_version.split())  # such as CUDA's release
     print(f"8 rho x {work.seeds:,} seeds, T = {work.horizon:,}. Regret is of the CPU's seeds.")
 
+    table = Table(names, "stand-in" if stand_in else device.upper())
     with contextlib.ExitStack() as stack:
-        tries_graphs = seconds is None and device != "tpu"
-        graphs = stack.enter_context(process_with_graphs(device)) if tries_graphs else None
-        table = Table(names, "stand-in" if stand_in else device.upper(), with_graphs=bool(graphs))
         if seconds is not None:
             # Nothing can interrupt a compiler or a device, so the process ends at once.
             timer = threading.Timer(seconds, lambda: os._exit(table.conclude()))
@@ -142,7 +115,7 @@ def run(names, rounds, stand_in, seconds=None):
             stack.callback(timer.cancel)
         for name in table.names:
             try:
-                table.add(name, *measure(name, work, rounds, graphs))
+                table.add(name, *measure(name, work, rounds))
             except Exception:  # the other policies may still work
                 traceback.print_exc()
                 table.add(name, has_passed=False, cells=[])

@@ -37,8 +37,9 @@ def test_the_benchmark_stops_without_an_accelerator():
 
 @pytest.mark.end_to_end
 def test_the_quick_check_passes_and_names_its_setting():
-    printed = python(BENCHMARK, *QUICK, "--policy", "ucb_tp")
+    printed = python(BENCHMARK, *QUICK, "--seeds=40", "--policy", "ucb_tp")
     assert checks(printed) == [("ucb_tp", "ok")]
+    assert "8 rho x 40 seeds" in printed
     assert all(word in printed.partition("|")[0] for word in ("jaxlib 0.", "1 x cpu", "jaxrot 0."))
 
 
@@ -76,13 +77,6 @@ def test_the_time_limit_ends_a_row_that_hangs(first, status):
     done = benchmark(*QUICK, "--minutes=0.05", "--policy", first, "cbt", "cusum", before=STUCK)
     assert done.stdout.endswith("Time ran out. To check the rest, add: --policy cbt cusum\n")
     assert done.returncode == status
-
-
-@pytest.mark.slow
-def test_the_whole_section_tries_cuda_graphs_too():
-    printed = python(BENCHMARK, "accelerator", "--stand-in", "--rounds=1", "--policy=cusum")
-    assert checks(printed) == [("cusum", "ok")]
-    assert "| +graphs |" in printed
 
 
 def test_runs_agree_if_a_few_part_ways_but_not_if_some_are_wrong():
