@@ -90,7 +90,7 @@ class Workers:
         if platform != "cpu" and not self.are_remote and widest < planning.FEWEST_ACCELERATED_RUNS:
             checks.warn(
                 f"The widest batch of this sweep has {widest:,} runs, and a {platform.upper()} "
-                f"needs about {planning.FEWEST_ACCELERATED_RUNS:,} to be worth using. Widen it "
+                f"needs at least {planning.FEWEST_ACCELERATED_RUNS:,} to be worth using. Widen it "
                 'with more seeds or a larger tile_size, or pass device="cpu" (--device cpu)'
             )
         self.run(tiles, receive, self.executor)

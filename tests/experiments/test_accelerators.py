@@ -130,7 +130,8 @@ def test_every_built_in_policy_is_counted():
 
 def counts_in_the_manual(name):
     """Read a policy's launches and bytes on an A100 from the table of counts."""
-    lines = (ROOT / "docs" / "accelerators.md").read_text(encoding="utf-8").splitlines()
+    page = (ROOT / "docs" / "accelerators.md").read_text(encoding="utf-8")
+    lines = page.partition("## Counts")[2].splitlines()
     (row,) = (line for line in lines if line.startswith("| `") and f"`{name}`" in line)
     _, launches, _, _, moved, *_ = row.strip("|").replace(",", "").split("|")
     return {"launches": float(launches), "bytes": float(moved)}

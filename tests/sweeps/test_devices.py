@@ -146,7 +146,7 @@ def advice(planned):
 def test_a_narrow_sweep_says_so_once(advice):
     policies = [jaxrot.UCBTP(), jaxrot.SSUCB()]
     (message,) = advice(policies, horizon=[10, 20], seeds=499)
-    assert "has 998 runs, and a GPU needs about 1,000" in message
+    assert "has 998 runs, and a GPU needs at least 1,000" in message
     assert advice(policies, horizon=[10, 20], seeds=500) == []
     assert len(advice(policies, horizon=10, seeds=5000, tile_size=500)) == 1
 
