@@ -116,14 +116,20 @@ def test_subsamples_of_many_rows_with_ties(cls):
 
 
 def test_equal_click_rates_tie_in_float32():
-    """With a GPU's own division they would not. At rho = 0, nothing else here is rounded."""
-    policy, env = jaxrot.SSGreedy(), jaxrot.Env(0, **BERNOULLI["parts"])
-    for key in map(jax.random.key, range(8)):
-        bandit = reference.Bandit(drawn_from(key), 2311, 0, **BERNOULLI["model"])
+    """A GPU's own division would break the ties. At rho = 0, only the mean rewards are rounded."""
+    policy, env, horizon = jaxrot.SSGreedy(), jaxrot.Env(0, **BERNOULLI["parts"]), 2311
+
+    def reference_arms(key):
+        bandit = reference.Bandit(drawn_from(key), horizon, 0, **BERNOULLI["model"])
         bandit.play(reference.ss_greedy)
-        np.testing.assert_array_equal(jaxrot.trace(key, policy, env, 2311).arm, bandit.arms)
-    by_hand = own_loop(key, policy, env, 2311)
-    np.testing.assert_array_equal(by_hand.actions.slot, bandit.arms)
+        return bandit.arms
+
+    keys = [jax.random.key(seed) for seed in range(8)]
+    for key in keys:
+        steps = jaxrot.trace(key, policy, env, horizon)
+        np.testing.assert_array_equal(steps.arm, reference_arms(key))
+    by_hand = own_loop(keys[-1], policy, env, horizon)
+    np.testing.assert_array_equal(by_hand.actions.slot, reference_arms(keys[-1]))
 
 
 @pytest.mark.parametrize(
